@@ -1,0 +1,2 @@
+//! What the eBPF programs and user space share.
+#![no_std]

@@ -1,0 +1,10 @@
+//! Pure state machines that tell lost segments from needless retransmissions.
+
+#![forbid(unsafe_code)]
+
+mod paper;
+mod range_set;
+mod refined;
+
+pub(crate) use paper::Paper;
+pub(crate) use refined::Refined;

@@ -1,0 +1,13 @@
+//! How many TCP segments the network really lost, judged from the sender's side.
+//!
+//! Feed [`event::Event`]s to a [`Tracker`] and read [`report`]s from it.
+
+mod diagnosis;
+mod estimator;
+pub mod event;
+pub mod report;
+mod seq;
+mod tracker;
+mod warning;
+
+pub use tracker::{Tracker, TrackerOptions};

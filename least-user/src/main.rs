@@ -1,0 +1,3 @@
+//! The `least-bpf` command.
+
+fn main() {}

@@ -1,0 +1,136 @@
+//! Why segments were resent, and what that cost.
+
+use std::ops::AddAssign;
+use std::time::Duration;
+
+use crate::event::Trigger;
+
+/// Why the retransmission timer fired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeoutCause {
+    /// The data was only late.
+    Spurious,
+    /// An earlier retransmission of the same data was lost.
+    LostRetransmit,
+    /// Too few segments were in flight to draw three duplicate ACKs.
+    SmallWindow,
+    /// Several segments of one window were lost.
+    MultipleLosses,
+    /// A whole window drew no ACK.
+    Silence,
+    /// None of these.
+    Other,
+}
+
+impl TimeoutCause {
+    /// Every cause, in the order of [`Causes::timeouts`].
+    pub const ALL: [Self; 6] = [
+        Self::Spurious,
+        Self::LostRetransmit,
+        Self::SmallWindow,
+        Self::MultipleLosses,
+        Self::Silence,
+        Self::Other,
+    ];
+
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Spurious => "spurious",
+            Self::LostRetransmit => "lost_retransmit",
+            Self::SmallWindow => "small_window",
+            Self::MultipleLosses => "multiple_losses",
+            Self::Silence => "silence",
+            Self::Other => "other",
+        }
+    }
+}
+
+impl Trigger {
+    /// Every trigger, in the order of [`Causes::retransmits`].
+    pub const ALL: [Self; 5] = [
+        Self::Fast,
+        Self::TailProbe,
+        Self::Timeout,
+        Self::AfterTimeout,
+        Self::Other,
+    ];
+
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Fast => "fast",
+            Self::TailProbe => "tail_probe",
+            Self::Timeout => "timeout",
+            Self::AfterTimeout => "after_timeout",
+            Self::Other => "other",
+        }
+    }
+}
+
+/// One firing of the retransmission timer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Timeout {
+    /// Why it fired.
+    pub cause: TimeoutCause,
+    /// How long the connection stood waiting for it.
+    pub stalled: Duration,
+    /// Its place in a chain of timeouts with no progress between them, from 1.
+    pub backoff: u32,
+    /// Segments outstanding when it fired.
+    pub outstanding: u32,
+}
+
+/// Counts by size: 1, 2, 3 to 4, 5 to 8 and so on; the last bucket has no upper end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Histogram(pub [u64; 12]);
+
+/// The diagnosis of one connection, or the sum over many.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Causes {
+    /// Retransmitted segments, indexed by `Trigger as usize`.
+    pub retransmits: [u64; 5],
+    /// Spurious segments, indexed by `Trigger as usize`.
+    pub spurious: [u64; 5],
+    /// Timeouts, indexed by `TimeoutCause as usize`.
+    pub timeouts: [u64; 6],
+    /// The part of `timeouts` that no later evidence will change. It never goes down.
+    pub timeouts_settled: [u64; 6],
+    /// Time spent waiting for the retransmission timer.
+    pub stalled: Duration,
+    /// Losses that a retransmission repaired.
+    pub repaired: u64,
+    /// Those among them that needed no timeout.
+    pub repaired_without_timeout: u64,
+    /// Lost segments that were themselves retransmissions.
+    pub lost_retransmits: u64,
+    /// The longest chain of timeouts with no progress between them.
+    pub max_backoff: u32,
+    /// The lengths of runs of consecutive lost segments.
+    pub loss_periods: Histogram,
+    /// The distance from each lost segment to the one before, in segments.
+    pub loss_distances: Histogram,
+}
+
+impl AddAssign<&Causes> for Causes {
+    fn add_assign(&mut self, other: &Causes) {
+        fn add(sums: &mut [u64], more: &[u64]) {
+            sums.iter_mut()
+                .zip(more)
+                .for_each(|(sum, more)| *sum = sum.saturating_add(*more));
+        }
+        add(&mut self.retransmits, &other.retransmits);
+        add(&mut self.spurious, &other.spurious);
+        add(&mut self.timeouts, &other.timeouts);
+        add(&mut self.timeouts_settled, &other.timeouts_settled);
+        add(&mut self.loss_periods.0, &other.loss_periods.0);
+        add(&mut self.loss_distances.0, &other.loss_distances.0);
+        self.stalled = self.stalled.saturating_add(other.stalled);
+        self.repaired += other.repaired;
+        self.repaired_without_timeout += other.repaired_without_timeout;
+        self.lost_retransmits += other.lost_retransmits;
+        self.max_backoff = self.max_backoff.max(other.max_backoff);
+    }
+}

@@ -1,0 +1,105 @@
+//! The verdict on one retransmission, and the evidence behind it.
+
+use crate::event::{Nanos, SeqRange, Trigger};
+
+/// What a retransmitted copy turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The transmission before it was lost. Counts as a loss.
+    Needed,
+    /// The receiver got the data twice. No loss.
+    Spurious,
+    /// An earlier transmission arrived, and this copy was itself lost. Counts as a loss.
+    NeedlessAndLost,
+}
+
+impl Verdict {
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Needed => "needed",
+            Self::Spurious => "spurious",
+            Self::NeedlessAndLost => "needless_and_lost",
+        }
+    }
+
+    /// Whether it stands for a segment that the path lost.
+    pub fn is_loss(self) -> bool {
+        self != Self::Spurious
+    }
+}
+
+/// What decided a [`Verdict`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Evidence {
+    /// The receiver reported the duplicate (RFC 2883).
+    Dsack,
+    /// An ACK told nothing new, so what drew it had arrived before.
+    RedundantSack,
+    /// The same, from a D-SACK receiver: it discarded a late original unreported (PAWS).
+    ReceiverDiscard,
+    /// A duplicate ACK that no out-of-order segment accounts for.
+    DuplicateAck,
+    /// The timestamp echo names the transmission that filled the hole (RFC 3522).
+    TimestampEcho,
+    /// It was acknowledged sooner than any round trip.
+    Timing,
+    /// The cumulative ACK jumped over it.
+    AckJump,
+    /// Data sent after the copy before it arrived, and that copy did not (SACK+).
+    LostRetransmit,
+    /// It was acknowledged in due time, and no sign of a duplicate followed.
+    NoDuplicate,
+    /// No ACK for it was seen.
+    Unanswered,
+}
+
+impl Evidence {
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Dsack => "dsack",
+            Self::RedundantSack => "redundant_sack",
+            Self::ReceiverDiscard => "receiver_discard",
+            Self::DuplicateAck => "duplicate_ack",
+            Self::TimestampEcho => "timestamp_echo",
+            Self::Timing => "timing",
+            Self::AckJump => "ack_jump",
+            Self::LostRetransmit => "lost_retransmit",
+            Self::NoDuplicate => "no_duplicate",
+            Self::Unanswered => "unanswered",
+        }
+    }
+}
+
+/// The verdict on one retransmitted segment.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Ruling {
+    /// The time of its `Retransmit` event.
+    pub sent: Nanos,
+    /// Its payload.
+    pub range: SeqRange,
+    /// Why it was sent.
+    pub trigger: Trigger,
+    /// 1 for the first retransmission of these bytes, 2 for the second, and so on.
+    pub attempt: u32,
+    /// What it turned out to be.
+    pub verdict: Verdict,
+    /// What decided that.
+    pub evidence: Evidence,
+    /// Whether the evidence rules out the other reading.
+    pub certain: bool,
+}
+
+impl Ruling {
+    /// Whether the segment that the path lost was itself a retransmission.
+    pub fn is_lost_retransmit(&self) -> bool {
+        match self.verdict {
+            Verdict::Needed => self.attempt > 1,
+            Verdict::Spurious => false,
+            Verdict::NeedlessAndLost => true,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! TCP sequence numbers, which wrap at 2^32 and so have no total order.
+
+use std::ops::Add;
+
+/// A position in a connection's byte stream, as it stands on the wire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Seq(pub u32);
+
+impl Seq {
+    /// Bytes from `earlier` to `self` by the shorter way round; negative if `self` comes first.
+    pub fn since(self, earlier: Seq) -> i32 {
+        self.0.wrapping_sub(earlier.0) as i32
+    }
+
+    /// Whether `self` comes before `other`.
+    pub fn before(self, other: Seq) -> bool {
+        self.since(other) < 0
+    }
+
+    /// Whether `self` comes after `other`.
+    pub fn after(self, other: Seq) -> bool {
+        self.since(other) > 0
+    }
+}
+
+impl Add<u32> for Seq {
+    type Output = Seq;
+
+    fn add(self, bytes: u32) -> Seq {
+        Seq(self.0.wrapping_add(bytes))
+    }
+}
+
+/// The bytes from `start` up to, but without, `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SeqRange {
+    /// The first byte.
+    pub start: Seq,
+    /// One past the last byte.
+    pub end: Seq,
+}
+
+impl SeqRange {
+    /// The range between two raw sequence numbers.
+    pub fn new(start: u32, end: u32) -> Self {
+        Self {
+            start: Seq(start),
+            end: Seq(end),
+        }
+    }
+
+    /// The number of bytes; 0 if the ends are the wrong way round.
+    pub fn len(self) -> u32 {
+        self.end.since(self.start).max(0) as u32
+    }
+
+    /// Whether it holds no byte.
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether all of `other` lies within `self`.
+    pub fn covers(self, other: SeqRange) -> bool {
+        !other.start.before(self.start) && !other.end.after(self.end)
+    }
+}
+
+/// Turns wrapping sequence numbers into offsets that can be ordered.
+///
+/// Each is placed within 2^31 bytes of the anchor, which the caller moves along with the stream.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Unwrapper {
+    anchor: Option<i64>,
+}
+
+impl Unwrapper {
+    /// The offset of `seq`. Its low 32 bits are `seq` itself.
+    pub(crate) fn offset(&self, seq: Seq) -> i64 {
+        match self.anchor {
+            Some(anchor) => anchor + i64::from(seq.since(Seq(anchor as u32))),
+            None => i64::from(seq.0),
+        }
+    }
+
+    /// The offsets of a range's ends.
+    pub(crate) fn span(&self, range: SeqRange) -> std::ops::Range<i64> {
+        let start = self.offset(range.start);
+        start..start + i64::from(range.len())
+    }
+
+    /// Moves the anchor to `seq` and gives its offset.
+    pub(crate) fn follow(&mut self, seq: Seq) -> i64 {
+        let offset = self.offset(seq);
+        self.anchor = Some(offset);
+        offset
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn order_holds_across_the_wrap() {
+        let (early, late) = (Seq(u32::MAX - 9), Seq(u32::MAX - 9) + 20);
+        assert!(early.before(late) && late.after(early));
+        assert_eq!(
+            SeqRange {
+                start: early,
+                end: late
+            }
+            .len(),
+            20
+        );
+        assert_eq!(
+            SeqRange {
+                start: late,
+                end: early
+            }
+            .len(),
+            0
+        );
+    }
+
+    #[test]
+    fn offsets_keep_rising_through_many_wraps() {
+        let mut unwrapper = Unwrapper::default();
+        for step in 0..40_i64 {
+            let offset = 7 + (step << 30);
+            assert_eq!(unwrapper.follow(Seq(offset as u32)), offset);
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! The reasons to trust a figure less.
+
+macro_rules! warnings {
+    ($($bit:literal $name:ident $code:literal $meaning:literal,)*) => {
+        /// A reason to trust a figure less. Its code and its number never change.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum Warning {
+            $(#[doc = $meaning] $name = $bit,)*
+        }
+
+        impl Warning {
+            pub(crate) const ALL: &[Warning] = &[$(Self::$name,)*];
+
+            /// The name that reports use.
+            pub fn code(self) -> &'static str {
+                match self { $(Self::$name => $code,)* }
+            }
+
+            /// What it means for the figures, and the remedy if there is one.
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$name => $meaning,)* }
+            }
+        }
+    };
+}
+
+warnings! {
+    0 EventsDropped "events_dropped" "the reader fell behind: retransmitted is right, lost is rough; raise --ring-size",
+    1 AcksUnseen "acks_unseen" "ACKs passed unseen (IPsec, or a hook not yet attached): lost rests on the socket's own count",
+    2 LedgerFull "ledger_full" "too many retransmissions were open at once, so some were judged early; raise --max-ranges",
+    3 Unsettled "unsettled" "it ended with retransmissions unanswered, which count as lost",
+    4 LocalDrops "local_drops" "this host refused some sends: they are no path loss, and segments_sent is approximate",
+    5 Resegmented "resegmented" "data was resent in segments of another size, so the path may have lost more or fewer packets",
+    6 SharedListener "shared_listener" "a process outside the selection shares the listener and may own this connection",
+    7 ConnectionsMissed "connections_missed" "some connections have no row because a table was full; raise --max-connections",
+    8 NamespaceUnseen "namespace_unseen" "a network namespace could not be entered, so its older connections and its ACKs are missing",
+    9 Truncated "truncated" "the file ends early or is damaged; the report covers what came before",
+    10 NotAtSender "not_at_sender" "the capture was not taken at the sender, so earlier losses and the timing are unseen",
+    11 OneDirection "one_direction" "the capture holds no ACKs, so every retransmission counts as lost",
+    12 OptionsCut "options_cut" "the snap length cut off TCP options; capture with -s 128 or more",
+    13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
+}
+
+/// A set of [`Warning`]s.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Warnings(u32);
+
+impl Warnings {
+    /// Adds one.
+    pub fn insert(&mut self, warning: Warning) {
+        self.0 |= 1 << warning as u32;
+    }
+
+    /// Adds all of `other`.
+    pub fn merge(&mut self, other: Warnings) {
+        self.0 |= other.0;
+    }
+
+    /// Whether it holds `warning`.
+    pub fn contains(self, warning: Warning) -> bool {
+        self.0 & (1 << warning as u32) != 0
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Its members, in a fixed order.
+    pub fn iter(self) -> impl Iterator<Item = Warning> {
+        Warning::ALL
+            .iter()
+            .copied()
+            .filter(move |&warning| self.contains(warning))
+    }
+}

@@ -1,0 +1,1 @@
+//! The lab, the live tests and the simulator.
