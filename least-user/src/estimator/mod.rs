@@ -5,6 +5,8 @@
 mod paper;
 mod range_set;
 mod refined;
+#[cfg(test)]
+pub(crate) mod script;
 
 pub(crate) use paper::Paper;
 pub(crate) use refined::Refined;

@@ -1,0 +1,121 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::{Paper, feed, play};
+use crate::estimator::script::Script;
+use crate::event::{Ack, Kind, Resume, Retransmit, Seq, SeqRange, Trigger};
+use crate::report::Method;
+
+/// Numbers that collide, that sit at either wrap, and that mean nothing at all.
+fn number() -> impl Strategy<Value = u32> {
+    let near = |point: u32| (0..16_u32).prop_map(move |n| point.wrapping_add(n).wrapping_sub(8));
+    prop_oneof![4 => near(0), 1 => near(1 << 31), 1 => any::<u32>()]
+}
+
+fn range() -> impl Strategy<Value = SeqRange> {
+    (number(), number()).prop_map(|(start, end)| SeqRange::new(start, end))
+}
+
+fn nonsense(max_blocks: usize) -> impl Strategy<Value = Kind> {
+    let copy = (range(), range(), number(), 0..Trigger::ALL.len()).prop_map(
+        |(range, flight, segment_size, trigger)| {
+            Kind::Retransmit(Retransmit {
+                range,
+                segment_size,
+                trigger: Trigger::ALL[trigger],
+                snd_una: flight.start,
+                snd_nxt: flight.end,
+                ..Retransmit::default()
+            })
+        },
+    );
+    let resume = proptest::option::weighted(0.2, (number(), any::<u16>()));
+    let ack = (range(), vec(range(), 0..=max_blocks), 0..2_u16, resume).prop_map(
+        |(flight, blocks, window, resume)| {
+            Kind::Ack(Ack {
+                ack: flight.start,
+                snd_nxt: flight.end,
+                window,
+                pure: true,
+                sacks: blocks.into_iter().collect(),
+                resumes: resume.map(|(ack, duplicates)| Resume {
+                    ack: Seq(ack),
+                    window,
+                    duplicates,
+                }),
+                ..Ack::default()
+            })
+        },
+    );
+    prop_oneof![copy, ack]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(2003),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_events_give_a_figure_within_the_retransmissions(
+        sack: bool,
+        max_ranges in 0..8_usize,
+        events in prop_oneof![vec(nonsense(0), 0..80), vec(nonsense(4), 0..80)],
+    ) {
+        let (mut paper, mut retransmitted) = (Paper::new(sack, max_ranges), 0);
+        for kind in &events {
+            let (method, lost) = (paper.method(), paper.lost());
+            feed(&mut paper, kind);
+            if let Kind::Retransmit(copy) = kind {
+                retransmitted += u64::from(copy.segments());
+            } else if paper.method() == method {
+                prop_assert!(paper.lost() <= lost, "an ACK added to the loss");
+            }
+            prop_assert!(paper.lost() <= retransmitted);
+            prop_assert!(method != Method::Dsack || paper.method() == Method::Dsack);
+        }
+    }
+
+    /// Each segment's first `drops` copies are lost and `surplus` more than needed arrive.
+    #[test]
+    fn both_sack_algorithms_are_exact_when_every_ack_arrives(
+        dsack: bool,
+        fates in vec((0..3_u64, 0..3_u64), 1..20),
+        isn: u32,
+    ) {
+        let end = fates.len() as u32 + 1;
+        // Segment 0 stays out to the last, so that all the rest is told in SACK blocks.
+        let mut script = Script::sent(0..end);
+        for (n, &(drops, surplus)) in (1..).zip(&fates) {
+            script = (0..drops + surplus).fold(script, |script, _| script.resend(n, Trigger::Fast));
+            script = script.ack(0).sack(1..n + 1);
+            for _ in 0..surplus {
+                script = script.ack(0).sack(1..n + 1);
+                if dsack {
+                    script = script.dsack(n..n + 1);
+                }
+            }
+        }
+        let paper = play(Paper::new(true, 64), script.ack(end).steps(isn));
+        prop_assert_eq!(paper.lost(), fates.iter().map(|fate| fate.0).sum::<u64>());
+    }
+
+    #[test]
+    fn dsacks_agree_with_a_plain_array(
+        batches in vec((0..24_u32, 1..8_u32), 1..12),
+        (first, count) in (0..24_u32, 1..8_u32),
+        isn: u32,
+    ) {
+        let (mut script, mut resent, mut copies) = (Script::sent(0..32), [false; 32], 0);
+        for (start, len) in batches {
+            script = script.resend_batch(start..start + len, Trigger::Fast);
+            (start..start + len).for_each(|n| resent[n as usize] = true);
+            copies += u64::from(len);
+        }
+        let needless = (first..first + count).filter(|&n| resent[n as usize]).count();
+        let steps = script.ack(32).dsack(first..first + count).steps(isn);
+        prop_assert_eq!(play(Paper::new(true, 64), steps).lost(), copies - needless as u64);
+    }
+}
