@@ -1,6 +1,8 @@
 //! Sorts events by connection and keeps the figures of each.
 
 mod connection;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 

@@ -1,0 +1,220 @@
+use super::*;
+use crate::estimator::script::Script;
+use crate::event::{Open, Owner, Totals, Trigger};
+use crate::report::Method;
+
+fn open(port: u16) -> Kind {
+    Kind::Open(Box::new(Open {
+        local: ([10, 0, 0, 1], port).into(),
+        remote: ([10, 0, 0, 2], 443).into(),
+        netns: None,
+        owner: Owner::default(),
+        partial: false,
+        sack: true,
+    }))
+}
+
+fn totals(segments_sent: u64, amend: impl FnOnce(&mut Totals)) -> Kind {
+    let mut totals = Totals {
+        segments_sent,
+        ..Totals::default()
+    };
+    amend(&mut totals);
+    Kind::Totals(Box::new(totals))
+}
+
+fn sent(segments: u64) -> Kind {
+    totals(segments, |_| ())
+}
+
+/// Three segments are resent, and nothing suggests that any had arrived.
+fn three_lost() -> impl Iterator<Item = Kind> {
+    let script = Script::sent(1..9).rtt(10).at(10).ack(1).sack(4..9);
+    let script = script.resend_batch(1..4, Trigger::Fast).at(20).ack(9);
+    script.steps(0).into_iter().map(|(_, kind)| kind)
+}
+
+/// Gives the events ten milliseconds apart.
+fn feed(tracker: &mut Tracker, connection: u64, kinds: impl IntoIterator<Item = Kind>) {
+    for kind in kinds {
+        let time = tracker.last + 10_000_000;
+        tracker.observe(&Event {
+            time,
+            connection,
+            kind,
+        });
+    }
+}
+
+fn closed(tracker: &mut Tracker) -> Vec<Connection> {
+    let rows = tracker.updates().map(|update| match update {
+        Update::Closed(row) => *row,
+        other => panic!("not asked for: {other:?}"),
+    });
+    rows.collect()
+}
+
+/// The final row of a connection that lost three segments, after `more` events.
+fn row_after(more: impl IntoIterator<Item = Kind>) -> Connection {
+    let mut tracker = Tracker::default();
+    feed(
+        &mut tracker,
+        1,
+        [open(1)].into_iter().chain(three_lost()).chain(more),
+    );
+    tracker.finish();
+    closed(&mut tracker).remove(0)
+}
+
+fn warnings(row: &Connection) -> Vec<Warning> {
+    row.figures.warnings.iter().collect()
+}
+
+#[test]
+fn each_connection_gets_one_final_row() {
+    let mut tracker = Tracker::default();
+    feed(&mut tracker, 9, [open(1), sent(10)]);
+    feed(
+        &mut tracker,
+        5,
+        [open(2), sent(20), Kind::Close, Kind::Close, sent(99)],
+    );
+    feed(&mut tracker, 3, [open(3), sent(15), sent(30)]);
+    assert_eq!(tracker.connections().filter(|row| !row.is_final).count(), 2);
+    let before = tracker.summary();
+    tracker.finish();
+    tracker.finish();
+    let rows = closed(&mut tracker);
+    let rows: Vec<_> = rows
+        .iter()
+        .map(|row| (row.id, row.figures.segments_sent, row.is_final))
+        .collect();
+    assert_eq!(rows, [(2, 20, true), (1, 10, true), (3, 30, true)]);
+    assert_eq!((before.connections, before.figures.segments_sent), (3, 60));
+    assert_eq!(tracker.summary(), before);
+}
+
+#[test]
+fn finishing_in_batches_misses_none() {
+    let mut tracker = Tracker::default();
+    (0..20_000).for_each(|key| feed(&mut tracker, key, [open(1), sent(1)]));
+    tracker.finish();
+    assert!(closed(&mut tracker).iter().map(|row| row.id).eq(1..=20_000));
+}
+
+#[test]
+fn a_reused_key_starts_afresh_even_if_the_close_was_missed() {
+    let mut tracker = Tracker::default();
+    feed(&mut tracker, 1, [open(1)].into_iter().chain(three_lost()));
+    feed(&mut tracker, 1, [open(1), sent(5), Kind::Close]);
+    feed(&mut tracker, 1, [open(1), sent(6), Kind::Close]);
+    let rows = closed(&mut tracker);
+    let rows: Vec<_> = rows
+        .iter()
+        .map(|row| (row.id, row.figures.segments_sent, row.figures.lost))
+        .collect();
+    assert_eq!(rows, [(1, 3, 3), (2, 5, 0), (3, 6, 0)]);
+}
+
+#[test]
+fn forgotten_and_unknown_connections_leave_no_trace() {
+    let mut tracker = Tracker::default();
+    feed(
+        &mut tracker,
+        1,
+        [open(1), sent(11)].into_iter().chain(three_lost()),
+    );
+    feed(&mut tracker, 1, [Kind::Forget, sent(12), Kind::Close]);
+    feed(&mut tracker, 2, three_lost().chain([sent(11), Kind::Close]));
+    tracker.finish();
+    assert_eq!(closed(&mut tracker), []);
+    let summary = tracker.summary();
+    let elapsed = summary.elapsed;
+    assert_eq!(
+        summary,
+        Summary {
+            elapsed,
+            ..Summary::default()
+        }
+    );
+}
+
+#[test]
+fn a_connection_that_only_receives_has_no_row_but_is_counted() {
+    let mut tracker = Tracker::default();
+    let received = totals(0, |totals| totals.segments_received = 70);
+    feed(&mut tracker, 1, [open(1), received, Kind::Close]);
+    assert_eq!(closed(&mut tracker), []);
+    let summary = tracker.summary();
+    assert_eq!((summary.connections, summary.silent_connections), (0, 1));
+    assert_eq!(summary.segments_received, 70);
+    assert_eq!(summary.elapsed, Duration::from_millis(20));
+}
+
+#[test]
+fn a_row_joins_the_counters_the_estimates_and_the_latest_owner() {
+    let owner = Owner {
+        pid: Some(42),
+        ..Owner::default()
+    };
+    let row = row_after([Kind::Owner(Box::new(owner.clone())), sent(11)]);
+    assert_eq!(warnings(&row), []);
+    assert_eq!((row.open.owner, row.method), (owner, Method::Sack));
+    let figures = row.figures;
+    assert_eq!((figures.segments_sent, figures.retransmitted), (11, 3));
+    assert_eq!((figures.lost, figures.lost_paper), (3, 3));
+}
+
+#[test]
+fn dropped_events_keep_retransmitted_right_and_open_the_range() {
+    let row = row_after([totals(50, |totals| totals.unreported = 4)]);
+    assert_eq!(warnings(&row), [Warning::EventsDropped]);
+    let figures = row.figures;
+    assert_eq!((figures.retransmitted, figures.lost), (7, 7));
+    assert_eq!((figures.lost_min, figures.lost_max), (0, 7));
+    assert_eq!(figures.causes.retransmits.iter().sum::<u64>(), 7);
+}
+
+#[test]
+fn unseen_acks_fall_back_on_the_sockets_count() {
+    for (dsacks, lost) in [(2, 1), (99, 0)] {
+        let totals = totals(50, |totals| totals.socket_dsacks = Some(dsacks));
+        let row = row_after([Kind::Warning(Warning::AcksUnseen), totals]);
+        assert_eq!(warnings(&row), [Warning::AcksUnseen]);
+        assert_eq!((row.method, row.figures.lost), (Method::Dsack, lost));
+        assert_eq!((row.figures.lost_min, row.figures.lost_max), (0, 3));
+    }
+}
+
+#[test]
+fn refused_sends_are_warned_of_and_are_no_loss() {
+    let row = row_after([totals(50, |totals| totals.local_drops = Some(5))]);
+    assert_eq!(warnings(&row), [Warning::LocalDrops]);
+    assert_eq!((row.figures.lost, row.figures.local_drops), (3, Some(5)));
+}
+
+#[test]
+fn the_summary_carries_the_warnings_of_rows_and_of_the_run() {
+    let mut health = Health {
+        connections_missed: 2,
+        ..Health::default()
+    };
+    health.warnings.insert(Warning::Truncated);
+    let mut tracker = Tracker::default();
+    feed(
+        &mut tracker,
+        1,
+        [open(1), sent(1), Kind::Warning(Warning::SharedListener)],
+    );
+    feed(&mut tracker, 0, [Kind::Health(health)]);
+    let summary = tracker.summary();
+    assert_eq!(summary.health, health);
+    assert_eq!(
+        summary.figures.warnings.iter().collect::<Vec<_>>(),
+        [
+            Warning::SharedListener,
+            Warning::ConnectionsMissed,
+            Warning::Truncated
+        ]
+    );
+}
