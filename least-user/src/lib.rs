@@ -5,6 +5,7 @@
 mod diagnosis;
 mod estimator;
 pub mod event;
+mod output;
 pub mod report;
 mod seq;
 mod tracker;

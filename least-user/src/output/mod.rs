@@ -1,0 +1,44 @@
+//! The ways to write a report.
+
+mod json;
+mod notice;
+#[cfg(test)]
+mod samples;
+mod table;
+mod text;
+
+use std::io::{self, BufWriter, Write};
+
+pub(crate) use self::notice::notice;
+use crate::Tracker;
+use crate::report::{Summary, Update};
+
+/// Where the figures of a run go.
+pub(crate) trait Output {
+    /// Takes something that the tracker has finished with.
+    fn update(&mut self, update: &Update) -> io::Result<()>;
+    /// Reports the run so far, and flushes.
+    fn interim(&mut self, tracker: &Tracker) -> io::Result<()>;
+    /// Ends the report, once every connection has been closed, and flushes.
+    fn finish(&mut self, summary: &Summary) -> io::Result<()>;
+    /// Writes out what is buffered.
+    fn flush(&mut self) -> io::Result<()>;
+}
+
+/// The form of a report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// The worst connections and a summary, for people
+    Table,
+    /// JSON Lines with every connection, for programs
+    Json,
+}
+
+/// A buffered output that writes to `out`.
+pub(crate) fn open(format: Format, out: Box<dyn Write>) -> Box<dyn Output> {
+    let out = BufWriter::with_capacity(64 * 1024, out);
+    match format {
+        Format::Table => Box::new(table::Table::new(out)),
+        Format::Json => Box::new(json::Json::new(out)),
+    }
+}

@@ -1,0 +1,139 @@
+//! The report for people: the worst connections, their notes, and the finding in a sentence.
+
+mod grid;
+mod notes;
+#[cfg(test)]
+mod tests;
+mod worst;
+
+use std::io::{self, Write};
+
+use self::notes::Notes;
+use self::worst::Worst;
+use super::text::{counted, grouped, percent};
+use super::{Output, notice};
+use crate::Tracker;
+use crate::report::{Figures, Summary, Update};
+
+/// No line is wider.
+const WIDTH: usize = 100;
+
+pub(super) struct Table<W> {
+    out: W,
+    closed: Worst,
+    /// An interim report has gone before, from which the final one must stand apart.
+    after_interim: bool,
+}
+
+impl<W: Write> Table<W> {
+    pub(super) fn new(out: W) -> Self {
+        Self {
+            out,
+            closed: Worst::default(),
+            after_interim: false,
+        }
+    }
+}
+
+impl<W: Write> Output for Table<W> {
+    fn update(&mut self, update: &Update) -> io::Result<()> {
+        if let Update::Closed(row) = update {
+            self.closed.offer(row);
+        }
+        Ok(())
+    }
+
+    fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
+        let (mut worst, summary) = (self.closed.clone(), tracker.summary());
+        tracker.connections().for_each(|row| worst.offer(&row));
+        let seconds = summary.elapsed.as_secs_f64();
+        writeln!(self.out, "--- So far, after {seconds:.1} s ---")?;
+        report(&mut self.out, &worst, &summary)?;
+        writeln!(self.out)?;
+        self.after_interim = true;
+        self.flush()
+    }
+
+    fn finish(&mut self, summary: &Summary) -> io::Result<()> {
+        if self.after_interim {
+            writeln!(self.out, "--- Final report ---")?;
+        }
+        report(&mut self.out, &self.closed, summary)?;
+        self.flush()
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+fn report(out: &mut impl Write, worst: &Worst, summary: &Summary) -> io::Result<()> {
+    let notes = Notes::new(worst.rows(), summary.figures.warnings);
+    let mut table = grid::lines(worst.rows(), &notes);
+    table.extend(left_out(worst).iter().flat_map(|text| wrap("", text)));
+    let mut paragraphs = vec![table, notes.legend()];
+    paragraphs.extend(notice(summary).map(|text| wrap("", &text)));
+    if summary.connections > 0 {
+        let sentences = [traffic(summary), finding(&summary.figures)];
+        paragraphs.push(sentences.iter().flat_map(|text| wrap("", text)).collect());
+    }
+    paragraphs.retain(|lines| !lines.is_empty());
+    let paragraphs: Vec<_> = paragraphs.iter().map(|lines| lines.join("\n")).collect();
+    writeln!(out, "{}", paragraphs.join("\n\n"))
+}
+
+/// Breaks `text` into lines that hang after `label`.
+fn wrap(label: &str, text: &str) -> Vec<String> {
+    let indent = " ".repeat(label.len());
+    let options = textwrap::Options::new(WIDTH)
+        .word_splitter(textwrap::WordSplitter::NoHyphenation)
+        .initial_indent(label)
+        .subsequent_indent(&indent);
+    let lines = textwrap::wrap(text, options);
+    lines.into_iter().map(String::from).collect()
+}
+
+fn left_out(worst: &Worst) -> Option<String> {
+    let (all, lossy) = worst.left_out();
+    let connections = counted(all, "more connection");
+    let lossy = match lossy {
+        0 => "none".to_owned(),
+        _ => grouped(lossy),
+    };
+    (all > 0).then(|| format!("... and {connections}, {lossy} with loss; --format json lists all."))
+}
+
+fn traffic(summary: &Summary) -> String {
+    let figures = &summary.figures;
+    let refused = match figures.local_drops {
+        Some(drops @ 1..) => format!("; this host refused to send {} more", grouped(drops)),
+        _ => String::new(),
+    };
+    format!(
+        "{} sent {} in {:.1} s{refused}.",
+        counted(summary.connections, "connection"),
+        counted(figures.segments_sent, "segment"),
+        summary.elapsed.as_secs_f64(),
+    )
+}
+
+fn finding(figures: &Figures) -> String {
+    let mut remarks = Vec::new();
+    if let Some(rate) = figures.loss_rate().filter(|_| figures.lost > 0) {
+        remarks.push(format!("{} of all sent", percent(rate)));
+    }
+    if figures.lost_min != figures.lost_max {
+        let (min, max) = (grouped(figures.lost_min), grouped(figures.lost_max));
+        remarks.push(format!("could be {min} to {max}"));
+    }
+    let remarks = match remarks.as_slice() {
+        [] => String::new(),
+        some => format!(" ({})", some.join("; ")),
+    };
+    format!(
+        "{} retransmitted: {} really lost{remarks}, {} needless.",
+        grouped(figures.retransmitted),
+        grouped(figures.lost),
+        grouped(figures.spurious()),
+    )
+}

@@ -1,0 +1,60 @@
+//! The marks on rows, and what they stand for.
+
+use super::wrap;
+use crate::event::{Warning, Warnings};
+use crate::report::Connection;
+
+const PARTIAL: &str = "partial: older than the watch; the counts cover the watched time only";
+
+pub(super) struct Notes {
+    partial: bool,
+    on_rows: Warnings,
+    overall: Warnings,
+}
+
+impl Notes {
+    pub(super) fn new(rows: &[Connection], overall: Warnings) -> Self {
+        let mut on_rows = Warnings::default();
+        rows.iter()
+            .for_each(|row| on_rows.merge(row.figures.warnings));
+        Self {
+            partial: rows.iter().any(|row| row.open.partial),
+            on_rows,
+            overall,
+        }
+    }
+
+    /// A letter for each warning of the row, after `*` if it is partial.
+    pub(super) fn marks(&self, row: &Connection) -> String {
+        let own = self
+            .lettered()
+            .filter(|&(_, warning)| row.figures.warnings.contains(warning));
+        let partial = row.open.partial.then_some('*');
+        partial
+            .into_iter()
+            .chain(own.map(|(letter, _)| letter))
+            .collect()
+    }
+
+    /// Explains each mark, and under `!` each warning that no row shown carries.
+    pub(super) fn legend(&self) -> Vec<String> {
+        let mut lines = if self.partial {
+            wrap("*  ", PARTIAL)
+        } else {
+            Vec::new()
+        };
+        let others = self
+            .overall
+            .iter()
+            .filter(|&warning| !self.on_rows.contains(warning));
+        for (mark, warning) in self.lettered().chain(others.map(|warning| ('!', warning))) {
+            let text = format!("{}: {}", warning.code(), warning.meaning());
+            lines.extend(wrap(&format!("{mark}  "), &text));
+        }
+        lines
+    }
+
+    fn lettered(&self) -> impl Iterator<Item = (char, Warning)> {
+        ('a'..='z').chain('A'..='Z').zip(self.on_rows.iter())
+    }
+}

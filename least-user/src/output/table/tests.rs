@@ -1,0 +1,186 @@
+use super::*;
+use crate::event::{Owner, Warning};
+use crate::output::samples::{closed, row, summary, tracker};
+use crate::output::text::width;
+use crate::report::Connection;
+
+const LONG: &str = "[2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535";
+
+fn shown_with(rows: &[Connection], summary: &Summary) -> String {
+    let mut table = Table::new(Vec::new());
+    for row in rows {
+        table.update(&closed(row)).unwrap();
+    }
+    table.finish(summary).unwrap();
+    let text = String::from_utf8(table.out).unwrap();
+    assert!(text.lines().all(|line| width(line) <= 100), "{text}");
+    text
+}
+
+fn shown(rows: &[Connection]) -> String {
+    shown_with(rows, &summary(rows))
+}
+
+/// `expected` starts with a line break, so that its columns line up in the source.
+#[track_caller]
+fn assert_text(text: &str, expected: &str) {
+    assert!(text == &expected[1..], "the report reads:\n{text}");
+}
+
+#[test]
+fn the_worst_comes_first_and_a_sentence_last() {
+    let rows = [
+        row(1, 90_000, 0, 0),
+        row(2, 5000, 610, 3),
+        row(3, 5000, 52, 50),
+    ];
+    let expected = "
+  SENT  RETRANS  LOST   LOSS  PROCESS     SENDER -> RECEIVER
+ 5,000       52    50  1.00%  nginx[812]  10.0.0.1:40003 -> 10.0.0.2:443
+ 5,000      610     3  0.06%  nginx[812]  10.0.0.1:40002 -> 10.0.0.2:443
+90,000        0     0     0%  nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
+
+3 connections sent 100,000 segments in 10.0 s.
+662 retransmitted: 53 really lost (0.05% of all sent), 609 needless.
+";
+    assert_text(&shown(&rows), expected);
+}
+
+#[test]
+fn doubts_are_marked_and_explained() {
+    let mut rows = [row(1, 5000, 120, 52), row(2, 800, 4, 4)];
+    (rows[0].figures.lost_min, rows[0].figures.lost_max) = (50, 55);
+    rows[0].figures.warnings.insert(Warning::Unsettled);
+    rows[0].open.partial = true;
+    rows[1].figures.warnings.insert(Warning::LocalDrops);
+    rows[1].figures.local_drops = Some(7);
+    let mut summary = summary(&rows);
+    summary.figures.warnings.insert(Warning::ConnectionsMissed);
+    let expected = "
+ SENT  RETRANS  LOST   LOSS  RANGE  NOTE  PROCESS     SENDER -> RECEIVER
+5,000      120    52  1.04%  50-55  *a    nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
+  800        4     4  0.50%         b     nginx[812]  10.0.0.1:40002 -> 10.0.0.2:443
+
+*  partial: older than the watch; the counts cover the watched time only
+a  unsettled: it ended with retransmissions unanswered, which count as lost
+b  local_drops: this host refused some sends: they are no path loss, and segments_sent is
+   approximate
+!  connections_missed: some connections have no row because a table was full; raise
+   --max-connections
+
+2 connections sent 5,800 segments in 10.0 s; this host refused to send 7 more.
+124 retransmitted: 56 really lost (0.97% of all sent; could be 54 to 59), 68 needless.
+";
+    assert_text(&shown_with(&rows, &summary), expected);
+}
+
+#[test]
+fn long_addresses_go_on_to_a_second_line() {
+    let mut rows = [row(1, 100, 0, 0)];
+    rows[0].open.local = LONG.parse().unwrap();
+    rows[0].open.remote = LONG.parse().unwrap();
+    let expected = "
+SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
+ 100        0     0    0%  nginx[812]  [2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535
+                                       -> [2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535
+
+1 connection sent 100 segments in 10.0 s.
+0 retransmitted: 0 really lost, 0 needless.
+";
+    assert_text(&shown(&rows), expected);
+}
+
+#[test]
+fn the_widest_of_everything_still_fits_uncut() {
+    let scoped = LONG.replace(']', "%4294967295]");
+    for count in [9, 999_999, 999_999_999, u64::MAX] {
+        for address in ["255.255.255.255:65535", LONG, &scoped] {
+            let mut row = row(1, count, count, count);
+            row.figures.lost_min = count - 1;
+            Warning::ALL
+                .iter()
+                .for_each(|&warning| row.figures.warnings.insert(warning));
+            row.open.owner.pid = Some(u32::MAX);
+            row.open.owner.comm = Some("語".repeat(99).into());
+            row.open.local = address.parse().unwrap();
+            row.open.remote = row.open.local;
+            assert_eq!(shown(&[row]).matches(address).count(), 2);
+        }
+    }
+}
+
+#[test]
+fn names_stay_harmless_and_aligned() {
+    let names = [
+        Some("\x1b[2Ja\nb"),
+        Some("\u{202e}gpj"),
+        Some("日本語"),
+        None,
+    ];
+    let mut rows = [1, 2, 3, 4].map(|id| row(id, 1, 0, 0));
+    for (row, name) in rows.iter_mut().zip(names) {
+        row.open.owner = Owner {
+            comm: name.map(Into::into),
+            ..Owner::default()
+        };
+    }
+    let expected = r"
+SENT  RETRANS  LOST  LOSS  PROCESS      SENDER -> RECEIVER
+   1        0     0    0%  \x1b[2Ja\nb  10.0.0.1:40001 -> 10.0.0.2:443
+   1        0     0    0%  \u{202e}gpj  10.0.0.1:40002 -> 10.0.0.2:443
+   1        0     0    0%  日本語       10.0.0.1:40003 -> 10.0.0.2:443
+   1        0     0    0%               10.0.0.1:40004 -> 10.0.0.2:443
+
+4 connections sent 4 segments in 10.0 s.
+0 retransmitted: 0 really lost, 0 needless.
+";
+    assert_text(&shown(&rows), expected);
+}
+
+#[test]
+fn only_the_worst_are_kept_and_the_rest_counted() {
+    let losses = (0..2000).map(|n| n * 7 % 2000);
+    let rows: Vec<_> = losses.map(|lost| row(lost, 9000, lost, lost)).collect();
+    let text = shown(&rows);
+    let lines: Vec<_> = text.lines().collect();
+    for (line, lost) in lines[1..=30].iter().zip((1970..2000).rev()) {
+        assert_eq!(line.split_whitespace().nth(2), Some(&*grouped(lost)));
+    }
+    assert_eq!(
+        lines[31],
+        "... and 1,970 more connections, 1,969 with loss; --format json lists all."
+    );
+}
+
+#[test]
+fn an_empty_run_gives_the_notice_alone() {
+    assert_eq!(
+        shown(&[]),
+        "No TCP connection matched. Check the selection, or watch for longer.\n"
+    );
+}
+
+#[test]
+fn an_interim_report_shows_open_connections_without_keeping_them() {
+    let mut table = Table::new(Vec::new());
+    table.interim(&tracker(300)).unwrap();
+    let rows = [row(1, 400, 2, 0)];
+    table.update(&closed(&rows[0])).unwrap();
+    table.finish(&summary(&rows)).unwrap();
+    let expected = "
+--- So far, after 2.0 s ---
+SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
+ 300        0     0    0%  nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
+
+1 connection sent 300 segments in 2.0 s.
+0 retransmitted: 0 really lost, 0 needless.
+
+--- Final report ---
+SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
+ 400        2     0    0%  nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
+
+1 connection sent 400 segments in 10.0 s.
+2 retransmitted: 0 really lost, 2 needless.
+";
+    assert_text(&String::from_utf8(table.out).unwrap(), expected);
+}

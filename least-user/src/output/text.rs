@@ -1,0 +1,96 @@
+//! Numbers and names as people read them.
+
+use unicode_width::UnicodeWidthChar;
+
+/// A count with its thousands set apart.
+pub(super) fn grouped(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
+    }
+}
+
+/// A count in at most 11 columns: in full below a billion, then rounded with an SI prefix.
+pub(super) fn compact(count: u64) -> String {
+    let prefixes = [(1e18, 'E'), (1e15, 'P'), (1e12, 'T'), (1e9, 'G')];
+    match prefixes.iter().find(|(unit, _)| count as f64 >= *unit) {
+        Some((unit, prefix)) => format!("{:.2}{prefix}", count as f64 / unit),
+        None => grouped(count),
+    }
+}
+
+/// A count and its noun, which takes an `s` in the plural.
+pub(super) fn counted(count: u64, noun: &str) -> String {
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", grouped(count))
+}
+
+/// A fraction as a percentage that never rounds some loss down to none.
+pub(super) fn percent(fraction: f64) -> String {
+    match fraction * 100.0 {
+        0.0 => "0%".to_owned(),
+        ..0.01 => "<0.01%".to_owned(),
+        percent => format!("{percent:.2}%"),
+    }
+}
+
+/// The terminal columns that [`harmless`] text takes.
+pub(super) fn width(text: &str) -> usize {
+    text.chars().filter_map(UnicodeWidthChar::width).sum()
+}
+
+/// Text from outside, cut to `columns`, with whatever a terminal would obey or hide spelt out.
+pub(super) fn harmless(text: &str, columns: usize) -> String {
+    const CUT: &str = "..";
+    let (mut shown, mut fits_with_cut) = (String::new(), 0);
+    for c in text.chars() {
+        match c {
+            '"' | '\'' => shown.push(c),
+            _ if c.width() == Some(0) => shown.extend(c.escape_unicode()),
+            _ if c.is_ascii() => shown.extend((c as u8).escape_ascii().map(char::from)),
+            _ => shown.extend(c.escape_debug()),
+        }
+        let used = width(&shown);
+        if used > columns {
+            shown.truncate(fits_with_cut);
+            return shown + CUT;
+        } else if used + CUT.len() <= columns {
+            fits_with_cut = shown.len();
+        }
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers() {
+        assert_eq!(
+            [0, 999, 1000, 999_000_007, 1_250_000_000, u64::MAX].map(compact),
+            ["0", "999", "1,000", "999,000,007", "1.25G", "18.45E"]
+        );
+        assert_eq!(
+            [0.0, 1e-9, 0.0104, 1.0].map(percent),
+            ["0%", "<0.01%", "1.04%", "100.00%"]
+        );
+    }
+
+    #[test]
+    fn controls_are_spelt_out() {
+        assert_eq!(harmless("\x1b[2J\r\n\x7f", 40), r"\x1b[2J\r\n\x7f");
+        assert_eq!(
+            harmless("\u{9b}\u{202e}\u{2028}e\u{301}", 40),
+            r"\u{9b}\u{202e}\u{2028}e\u{301}"
+        );
+        assert_eq!(harmless("it's é 日本", 40), "it's é 日本");
+    }
+
+    #[test]
+    fn long_names_are_cut_by_columns() {
+        assert_eq!(harmless("日本語", 6), "日本語");
+        assert_eq!(harmless("日本語", 5), "日..");
+        assert_eq!(harmless("ab\x1b\x1b", 7), "ab..");
+    }
+}
