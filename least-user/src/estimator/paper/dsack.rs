@@ -19,6 +19,10 @@ pub(super) struct Dsack {
     /// What was resent, by the offset of its end. No two runs overlap.
     runs: BTreeMap<i64, Run>,
     max_runs: usize,
+    /// Old runs go in bulk, which costs far less than one at a time.
+    prune_at: usize,
+    /// The highest end of any run so far.
+    top: i64,
     widest_flight: i64,
     needless: u64,
 }
@@ -34,6 +38,8 @@ impl Dsack {
         Self {
             runs: BTreeMap::new(),
             max_runs: max_runs.max(1),
+            prune_at: 0,
+            top: i64::MIN,
             widest_flight: 0,
             needless: 0,
         }
@@ -41,7 +47,10 @@ impl Dsack {
 
     pub(super) fn on_retransmit(&mut self, copy: &Resent) {
         let (start, segment_size) = (copy.bytes.start, copy.segment_size);
-        self.cut_out(&copy.bytes);
+        if start < self.top {
+            self.cut_out(&copy.bytes);
+        }
+        self.top = self.top.max(copy.bytes.end);
         self.runs.insert(
             copy.bytes.end,
             Run {
@@ -51,10 +60,12 @@ impl Dsack {
         );
 
         self.widest_flight = self.widest_flight.max(copy.high_data - copy.high_ack);
-        let horizon = copy.high_ack - HISTORY - 2 * self.widest_flight;
-        while let Some((&end, _)) = self.runs.first_key_value()
-            && (end < horizon || self.runs.len() > self.max_runs)
-        {
+        if self.runs.len() >= self.prune_at {
+            let horizon = copy.high_ack - HISTORY - 2 * self.widest_flight;
+            self.runs = self.runs.split_off(&horizon);
+            self.prune_at = self.runs.len() + self.runs.len() / 4 + 16;
+        }
+        while self.runs.len() > self.max_runs {
             self.runs.pop_first();
         }
     }
@@ -74,10 +85,6 @@ impl Dsack {
 
     /// Makes room for a later copy of `bytes`, which may be cut into segments differently.
     fn cut_out(&mut self, bytes: &Range<i64>) {
-        let top = self.runs.last_key_value();
-        if top.is_none_or(|(&end, _)| end <= bytes.start) {
-            return;
-        }
         while let Some((&end, run)) = self.runs.range_mut(bytes.start + 1..).next()
             && run.start < bytes.end
         {

@@ -117,6 +117,17 @@ fn the_lowest_copies_are_forgotten_at_the_limit() {
 }
 
 #[test]
+fn copies_far_behind_the_ack_are_forgotten_and_recent_ones_kept() {
+    let mut script = Script::sent(0..0);
+    for n in (0..100_000).step_by(1000) {
+        script = script.send(n..n + 1000).resend(n, Fast).ack(n + 1000);
+    }
+    let script = script.ack(100_000);
+    assert_eq!(outcome(script.clone().dsack(0..1)), (Dsack, 100));
+    assert_eq!(outcome(script.dsack(90_000..90_001)), (Dsack, 99));
+}
+
+#[test]
 fn gigabytes_may_pass_between_events() {
     for n in [1_000_000, 3_000_000, 4_000_000, 7_500_000] {
         let script = one_hole().ack(9).send(9..n + 9).unseen_acks(n, 0);
