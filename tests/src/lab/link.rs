@@ -1,0 +1,198 @@
+//! Pumps frames between two devices, through a [`Wire`], in real time.
+
+use std::fs::File;
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+use super::Medium;
+use crate::wire::script::Script;
+use crate::wire::{Direction, Fate, Log, Wire};
+
+/// Frames read from one device before those due get their turn.
+const BATCH: usize = 64;
+/// The largest IP packet, and room for link headers.
+const MAX_FRAME: usize = 65_536 + 64;
+
+/// The running link. Frames other than TCP cross it at once, and are not logged.
+pub struct Link {
+    shared: Arc<Shared>,
+    /// A byte wakes the pump, and the end of the stream stops it.
+    bell: UnixStream,
+    pump: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    wire: Mutex<Wire<Vec<u8>>>,
+    origin: Instant,
+}
+
+impl Shared {
+    fn wire(&self) -> MutexGuard<'_, Wire<Vec<u8>>> {
+        self.wire.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Link {
+    /// `devices` are the sender's and the receiver's.
+    pub(super) fn start(devices: [File; 2], medium: Medium, wire: Wire<Vec<u8>>) -> Result<Self> {
+        let (bell, ear) = UnixStream::pair()?;
+        let shared = Arc::new(Shared {
+            wire: Mutex::new(wire),
+            origin: Instant::now(),
+        });
+        let mut pump = Pump {
+            shared: Arc::clone(&shared),
+            devices,
+            medium,
+            ear,
+            buffer: vec![0; MAX_FRAME],
+            spare: Vec::new(),
+        };
+        let pump = thread::Builder::new().name("link".into()).spawn(move || {
+            if let Err(error) = pump.run() {
+                eprintln!("the link failed: {error:#}");
+            }
+        })?;
+        Ok(Self {
+            shared,
+            bell,
+            pump: Some(pump),
+        })
+    }
+
+    /// Replaces the script. What the last one holds stays held.
+    pub fn script(&self, script: Script) {
+        self.shared.wire().set_script(script);
+    }
+
+    /// Sends on all that is held and changes to `script`, with no packet in between.
+    pub fn release(&self, script: Script) -> Result<()> {
+        let mut wire = self.shared.wire();
+        wire.set_script(script);
+        wire.release(self.shared.origin.elapsed());
+        drop(wire);
+        (&self.bell).write_all(&[0]).context("the link has failed")
+    }
+
+    /// Waits until the log shows `what`.
+    pub fn wait_for(&self, what: &str, mut seen: impl FnMut(&Log) -> bool) -> Result<()> {
+        crate::wait_until(what, || {
+            self.check()?;
+            Ok(seen(self.shared.wire().log()))
+        })
+    }
+
+    /// Waits until nothing is held or under way, and returns the log.
+    pub fn drained(&self) -> Result<Log> {
+        self.wait_for("the link to drain", |log| {
+            log.entries.iter().rev().all(|e| e.fate != Fate::Pending)
+        })?;
+        self.log()
+    }
+
+    /// The log so far. It fails if the link did, for the log would not be the truth then.
+    pub fn log(&self) -> Result<Log> {
+        self.check()?;
+        Ok(self.shared.wire().log().clone())
+    }
+
+    fn check(&self) -> Result<()> {
+        let running = self.pump.as_ref().is_some_and(|pump| !pump.is_finished());
+        ensure!(running, "the link has failed");
+        Ok(())
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        let _ = self.bell.shutdown(std::net::Shutdown::Both);
+        if let Some(pump) = self.pump.take() {
+            let _ = pump.join();
+        }
+    }
+}
+
+struct Pump {
+    shared: Arc<Shared>,
+    /// Indexed by the direction of the frames read from it.
+    devices: [File; 2],
+    medium: Medium,
+    ear: UnixStream,
+    buffer: Vec<u8>,
+    /// Delivered frames, whose memory serves again.
+    spare: Vec<Vec<u8>>,
+}
+
+impl Pump {
+    fn run(&mut self) -> Result<()> {
+        loop {
+            let [forward, reverse, rung] = self.sleep()?;
+            if rung && self.ear.read(&mut self.buffer)? == 0 {
+                return Ok(());
+            }
+            if forward {
+                self.take_in(Direction::Forward)?;
+            }
+            if reverse {
+                self.take_in(Direction::Reverse)?;
+            }
+            self.deliver()?;
+        }
+    }
+
+    /// Sleeps until a frame is due, and tells which of the devices and the bell can be read.
+    fn sleep(&self) -> Result<[bool; 3]> {
+        let due = self.shared.wire().next_arrival();
+        let timeout = due.map(|due| due.saturating_sub(self.shared.origin.elapsed()).into());
+        let [sender, receiver] = &self.devices;
+        let mut fds = [sender.as_fd(), receiver.as_fd(), self.ear.as_fd()]
+            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match ppoll(&mut fds, timeout, None) {
+            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true))),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn take_in(&mut self, direction: Direction) -> Result<()> {
+        let mut wire = self.shared.wire();
+        for _ in 0..BATCH {
+            let frame = match (&self.devices[direction as usize]).read(&mut self.buffer) {
+                Ok(len) => &self.buffer[..len],
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error).context("cannot read a frame"),
+            };
+            match self.medium.parse(frame) {
+                Some(header) => {
+                    let mut copy = self.spare.pop().unwrap_or_default();
+                    frame.clone_into(&mut copy);
+                    wire.send(self.shared.origin.elapsed(), direction, header, copy);
+                }
+                None => self.write(direction, frame)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver(&mut self) -> Result<()> {
+        let mut wire = self.shared.wire();
+        let now = self.shared.origin.elapsed();
+        while let Some((direction, frame)) = wire.receive(now) {
+            self.write(direction, &frame)?;
+            self.spare.push(frame);
+        }
+        Ok(())
+    }
+
+    fn write(&self, direction: Direction, frame: &[u8]) -> Result<()> {
+        let mut device = &self.devices[1 - direction as usize];
+        device.write_all(frame).context("cannot deliver a frame")
+    }
+}
