@@ -1,0 +1,28 @@
+//! Experiments that run the real `least-bpf` in the lab.
+
+mod demo;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Runs least-bpf on real TCP over a private link that knows what it dropped. Needs root.
+#[derive(Parser)]
+#[command(name = "least-lab")]
+enum Experiment {
+    /// Show least-bpf's report beside the link's true count
+    Demo(demo::Options),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Experiment::parse() {
+        Experiment::Demo(options) => demo::run(&options),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("least-lab: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
