@@ -1,9 +1,11 @@
 //! Segments that really were lost.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use least_tests::lab::{Config, ReceiverKind};
 use least_tests::peer::{Request, Stats, Step};
-use least_tests::wire::script::{Action, both, hold_all, lose, lose_copies};
+use least_tests::wire::script::{Action, both, hold_all, lose, lose_copies, on_data};
 use least_tests::wire::{Packet, Truth};
 
 use crate::scene::{FORTY, Scene, figures};
@@ -87,7 +89,13 @@ fn the_tail_repaired_by_a_probe() -> Result<()> {
     };
     // One flight, so that however early the probe fires, it resends the lost last segment.
     let steps = [Step::Segments(10), Step::Finish];
-    let row = Scene::new(&config, lose(9..=10))?.expect(&steps, figures(12, 2, 2))?;
+    let script = on_data(|segment, transmission| match (segment, transmission) {
+        (9 | 10, 1) => Action::Drop,
+        // RACK ignores the probe's SACK if it comes sooner than the shortest round trip so far.
+        (10, 2) => Action::Delay(Duration::from_millis(500)),
+        _ => Action::Pass,
+    });
+    let row = Scene::new(&config, script)?.expect(&steps, figures(12, 2, 2))?;
     assert_eq!(row["lost_paper"], 2);
     assert_eq!(row["retransmits"]["tail_probe"], 1);
     assert_eq!(row["retransmits"]["fast"], 1);

@@ -79,13 +79,9 @@ fn the_table_puts_the_worst_first_and_sums_up_in_a_sentence() -> Result<()> {
     let [worst, mild] = [worst, mild].map(|socket| table.find(&socket.local.to_string()));
     assert!(worst.context("a row is missing")? < mild.context("a row is missing")?);
 
-    let (_, last) = table.rsplit_once("\n\n").context("no closing paragraph")?;
-    let sentence = last.split_whitespace().collect::<Vec<_>>().join(" ");
-    for (count, word) in [("6", "retransmitted"), ("5", "lost"), ("1", "needless")] {
-        let counted = sentence
-            .split(|c: char| !c.is_ascii_digit())
-            .any(|n| n == count);
-        assert!(counted && sentence.contains(word), "{count} {word}?");
-    }
+    assert_eq!(
+        table.lines().last(),
+        Some("6 retransmitted: 5 really lost (5.81% of all sent), 1 needless.")
+    );
     Ok(())
 }
