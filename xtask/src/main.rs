@@ -2,8 +2,12 @@
 
 mod dirs;
 mod ebpf;
+mod lab;
+mod live;
 mod packages;
 mod process;
+mod suite;
+mod vm;
 
 use std::process::ExitCode;
 
@@ -14,6 +18,24 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
+    /// Watch real transfers over a private lossy link, and compare with what it dropped
+    Demo {
+        /// Passed on to `least-lab demo`
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
+    Test,
+    /// Run the live tests on this kernel
+    Live(live::Options),
+    /// Run the live tests, the whole-host ones too, on another kernel under QEMU
+    Vm {
+        /// 6.1, 6.12, or an image; DIR/boot/vmlinuz-X takes its modules from DIR/lib/modules/X
+        #[arg(long, value_name = "VERSION|PATH")]
+        kernel: String,
+        #[command(flatten)]
+        options: live::Options,
+    },
     /// Rebuild the committed eBPF object from its sources
     BuildEbpf {
         /// Build nothing; fail if the committed object is stale or holds a build path
@@ -24,6 +46,10 @@ enum Task {
 
 fn run(task: Task) -> Result<()> {
     match task {
+        Task::Demo { args } => lab::run("demo", &args),
+        Task::Test => suite::run(),
+        Task::Live(options) => live::run(&options),
+        Task::Vm { kernel, options } => vm::run(&kernel, &options),
         Task::BuildEbpf { check: false } => ebpf::update_committed(),
         Task::BuildEbpf { check: true } => ebpf::check_committed(),
     }

@@ -36,9 +36,29 @@ pub(crate) fn install(purpose: &str, needs: &[Need]) -> Result<()> {
     );
     eprintln!("xtask: installing with apt-get, for {purpose}: {names}");
     update_lists()?;
-    apt_get()
-        .args(["install", "--yes", "--no-install-recommends", "--no-remove"])
-        .args(packages)
+    let install = |mode| {
+        let mut command = apt_get("install");
+        command
+            .args([mode, "--no-install-recommends"])
+            .args(&packages);
+        command
+    };
+    let plan = install("--simulate")
+        .read()
+        .with_context(|| format!("cannot install {names}"))?;
+    for package in plan
+        .lines()
+        .filter_map(|line| line.strip_prefix("Remv ")?.split(' ').next())
+    {
+        // QEMU's packages must all be of one version, so a stray backport has to give way.
+        // Anything else is for the machine's owner to decide.
+        ensure!(
+            package.starts_with("qemu-"),
+            "that would remove {package}; if you agree, run `apt-get install {names}` yourself"
+        );
+        eprintln!("xtask: this removes {package}, whose version conflicts with Debian's QEMU");
+    }
+    install("--yes")
         .as_root()?
         .stdout(std::io::stderr())
         .run()
@@ -48,7 +68,7 @@ pub(crate) fn install(purpose: &str, needs: &[Need]) -> Result<()> {
 /// Refreshes apt's lists, once a run: old ones name files that the archive has since dropped.
 pub(crate) fn update_lists() -> Result<()> {
     static UPDATED: Once = Once::new();
-    let mut update = apt_get().arg("update").as_root()?;
+    let mut update = apt_get("update").as_root()?;
     UPDATED.call_once(|| {
         // One broken third-party source fails the update, yet Debian's own lists may be fine.
         if update.stdout(std::io::stderr()).run().is_err() {
@@ -59,9 +79,11 @@ pub(crate) fn update_lists() -> Result<()> {
 }
 
 /// An apt-get that asks no questions and waits for another one to finish.
-pub(crate) fn apt_get() -> Command {
+pub(crate) fn apt_get(subcommand: &str) -> Command {
     let mut command = Command::new("apt-get");
-    command.env("DEBIAN_FRONTEND", "noninteractive");
+    command
+        .env("DEBIAN_FRONTEND", "noninteractive")
+        .arg(subcommand);
     command.args([
         "-qq",
         "-o",

@@ -6,6 +6,7 @@ mod toolchain;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -17,6 +18,7 @@ const PACKAGE: &str = "least-ebpf";
 const TARGET: &str = "bpfel-unknown-none";
 const OBJECT: &str = "least-user/bpf/least.o";
 const STAMP: &str = "least-user/bpf/least.sha256";
+const DEADLINE: Duration = Duration::from_mins(15);
 const REMEDY: &str = "run `cargo xtask build-ebpf` and commit the result";
 
 /// The `ebpf` profile. It is not in the workspace's manifest because stable cargo rejects
@@ -68,7 +70,9 @@ pub(crate) fn build() -> Result<Vec<u8>> {
     let toolchain = Toolchain::get()?;
     let target_dir = dirs::cache("ebpf")?;
     let _lock = dirs::lock(&target_dir)?;
-    compile(&toolchain, &target_dir, "build")?.run()?;
+    compile(&toolchain, &target_dir, "build")?
+        .within(DEADLINE)
+        .run()?;
 
     let stripped = target_dir.join("least.o");
     Command::new(&toolchain.objcopy)
@@ -81,6 +85,17 @@ pub(crate) fn build() -> Result<Vec<u8>> {
     let object = fs::read(stripped)?;
     check_content(&object)?;
     Ok(object)
+}
+
+/// Runs clippy on the programs, for their real target.
+pub(crate) fn lint() -> Result<()> {
+    let toolchain = Toolchain::get()?;
+    let target_dir = dirs::cache("ebpf")?;
+    let _lock = dirs::lock(&target_dir)?;
+    compile(&toolchain, &target_dir, "clippy")?
+        .args(["--", "-Dwarnings"])
+        .within(DEADLINE)
+        .run()
 }
 
 /// Prepares `cargo build` or `cargo clippy` on the programs.

@@ -1,0 +1,121 @@
+//! `cargo xtask test`: every check in turn.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::packages::{self, need};
+use crate::process::{Run, cargo};
+use crate::{dirs, ebpf, lab, live, vm};
+
+const DEADLINE: Duration = Duration::from_mins(30);
+
+/// Runs all steps, also after one has failed, so that one run shows everything that is wrong.
+pub(crate) fn run() -> Result<()> {
+    let all = live::Options::default();
+    let mut steps = vec![
+        step("formatting", formatting),
+        step("clippy", clippy),
+        step("clippy on the eBPF programs", ebpf::lint),
+        step("eBPF build from source", || ebpf::build().map(drop)),
+        step("committed eBPF object", ebpf::check_committed),
+        step("unit and property tests", unprivileged_tests),
+        step("live tests on this kernel", || live::run(&all)),
+    ];
+    for version in vm::debian_versions() {
+        steps.push(step(&format!("live tests on {version}"), || {
+            vm::run(version, &all)
+        }));
+    }
+
+    eprintln!("\nxtask: summary");
+    for step in &steps {
+        eprintln!("{}", step.summary);
+    }
+    let failed = steps.iter().filter(|step| !step.passed).count();
+    ensure!(failed == 0, "{failed} of {} steps failed", steps.len());
+    Ok(())
+}
+
+struct Step {
+    passed: bool,
+    summary: String,
+}
+
+fn step(name: &str, check: impl FnOnce() -> Result<()>) -> Step {
+    eprintln!("\nxtask: {name}");
+    let started = Instant::now();
+    let result = check();
+    let seconds = started.elapsed().as_secs();
+    let summary = match &result {
+        Ok(()) => format!("  ok     {seconds:4} s  {name}"),
+        Err(error) => {
+            eprintln!("xtask: error: {error:#}");
+            format!("  FAILED {seconds:4} s  {name}: {error:#}")
+        }
+    };
+    Step {
+        passed: result.is_ok(),
+        summary,
+    }
+}
+
+fn formatting() -> Result<()> {
+    install_component("fmt", "rustfmt", need("cargo-fmt", "rustfmt-web"))?;
+    cargo()
+        .args(["fmt", "--all", "--check"])
+        .within(DEADLINE)
+        .run()
+}
+
+fn clippy() -> Result<()> {
+    install_component("clippy", "clippy", need("cargo-clippy", "rust-web-clippy"))?;
+    let args = ["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"];
+    cargo().args(args).within(DEADLINE).run()
+}
+
+fn install_component(subcommand: &str, component: &str, debian: packages::Need) -> Result<()> {
+    if cargo().args([subcommand, "--version"]).succeeds() {
+        Ok(())
+    } else if dirs::which("rustup").is_some() {
+        eprintln!("xtask: installing with rustup: {component}");
+        Command::new("rustup")
+            .args(["component", "add", component])
+            .run()
+    } else {
+        packages::install("the lints", &[debian])
+    }
+}
+
+/// Every test but the live ones. Cargo cannot leave one target out, so the others are named.
+fn unprivileged_tests() -> Result<()> {
+    let metadata = cargo()
+        .args(["metadata", "--no-deps", "--format-version=1"])
+        .read()?;
+    let metadata: Value = serde_json::from_str(&metadata)?;
+    let packages = metadata["packages"]
+        .as_array()
+        .context("cargo lists no packages")?;
+    let integration = packages
+        .iter()
+        .filter_map(|package| package["targets"].as_array())
+        .flatten()
+        .filter(|target| target["kind"][0] == "test" && target["name"] != live::TARGET)
+        .filter_map(|target| Some(format!("--test={}", target["name"].as_str()?)));
+    let targets = ["--lib".into(), "--bins".into()]
+        .into_iter()
+        .chain(integration)
+        .collect();
+
+    for targets in [targets, vec!["--doc".to_owned()]] {
+        let mut tests = cargo();
+        tests
+            .args(["test", "--no-fail-fast"])
+            .args(lab::BUILD)
+            .args(targets);
+        tests.within(DEADLINE).run()?;
+    }
+    Ok(())
+}

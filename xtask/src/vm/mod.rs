@@ -1,0 +1,139 @@
+//! Running the live tests on another kernel, under QEMU.
+
+mod initramfs;
+mod kernel;
+
+use std::fs::File;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use self::kernel::Kernel;
+pub(crate) use self::kernel::debian_versions;
+use crate::live;
+use crate::packages::{self, Need, need};
+use crate::process::Run;
+
+const QEMU: &str = "qemu-system-x86_64";
+const TOOLS: &[Need] = &[
+    need(QEMU, "qemu-system-x86"),
+    need("busybox", "busybox-static"),
+    need("cpio", "cpio"),
+    need("depmod", "kmod"),
+    need("xz", "xz-utils"),
+];
+
+/// What `init.sh` prints before the tests' exit status.
+const EXIT_MARK: &str = "vm: the tests exited with status ";
+
+/// Boots `kernel`, a Debian version or the path of an image, and runs the live tests in it.
+pub(crate) fn run(kernel: &str, options: &live::Options) -> Result<()> {
+    ensure!(
+        cfg!(target_arch = "x86_64"),
+        "the VM runs this host's binaries, and needs x86-64"
+    );
+    kernel::validate(kernel)?;
+    packages::install("the VM", TOOLS)?;
+    let name = kernel;
+    let kernel = Kernel::get(name)?;
+    let executables = live::prepare()?;
+    let scratch = tempfile::tempdir()?;
+    let initramfs = initramfs::build(scratch.path(), &kernel, &executables, &options.args)?;
+
+    let accelerator = if kvm_works(&kernel) { "kvm" } else { "tcg" };
+    eprintln!(
+        "xtask: booting {} with {accelerator}",
+        kernel.image.display()
+    );
+    let mut qemu = qemu(&kernel, accelerator);
+    let console = qemu
+        .arg("-initrd")
+        .arg(initramfs)
+        .within(options.deadline())
+        .stream();
+    let passed = console.and_then(|console| verdict(&console));
+    let passed = passed.with_context(|| format!("live tests on {name}"))?;
+    eprintln!("xtask: live tests on {name}: {passed} passed");
+    Ok(())
+}
+
+/// A machine with no network and no disk, which ends at the first oops.
+fn qemu(kernel: &Kernel, accelerator: &str) -> Command {
+    let mut command = Command::new(QEMU);
+    command
+        .args([
+            "-accel",
+            accelerator,
+            "-cpu",
+            "max",
+            "-smp",
+            "2",
+            "-m",
+            "2G",
+        ])
+        .args([
+            "-nodefaults",
+            "-nic",
+            "none",
+            "-display",
+            "none",
+            "-serial",
+            "stdio",
+        ])
+        .args(["-no-reboot", "-kernel"])
+        .arg(&kernel.image)
+        // Mitigations guard nothing here, and are slow to emulate.
+        .args([
+            "-append",
+            "console=ttyS0 quiet oops=panic panic=-1 mitigations=off",
+        ]);
+    command
+}
+
+/// Inside another VM, `/dev/kvm` can exist and yet hang its guests. A kernel that comes as far as
+/// missing its root file system shows that it works.
+fn kvm_works(kernel: &Kernel) -> bool {
+    if File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/kvm")
+        .is_err()
+    {
+        return false;
+    }
+    qemu(kernel, "kvm")
+        .within(Duration::from_secs(3))
+        .output()
+        .is_ok_and(|output| {
+            output.status.success()
+                && String::from_utf8_lossy(&output.stdout).contains("Unable to mount root fs")
+        })
+}
+
+/// How many tests passed. QEMU's own status says nothing: it is 0 after a kernel panic too.
+fn verdict(console: &str) -> Result<u32> {
+    let (tests, end) = console
+        .rsplit_once(EXIT_MARK)
+        .context("the VM stopped before the tests had ended")?;
+    let status = end.lines().next().unwrap_or_default().trim();
+    ensure!(status == "0", "the tests exited with status {status}");
+    live::passed(tests)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pass_needs_both_a_result_and_a_clean_exit() {
+        let result = "test result: ok. 7 passed; 0 failed\r\n";
+        assert_eq!(
+            verdict(&format!("{result}{EXIT_MARK}0\r\nPower down")).ok(),
+            Some(7)
+        );
+        assert!(verdict(&format!("{result}{EXIT_MARK}139\r\n")).is_err());
+        assert!(verdict(&format!("{result}Kernel panic")).is_err());
+        assert!(verdict(&format!("{EXIT_MARK}0\r\n")).is_err());
+    }
+}
