@@ -142,6 +142,13 @@ fn rustflags(toolchain: &Toolchain, target_dir: &Path) -> Result<Vec<String>> {
     let flags = [
         // Version 3 of the instruction set has 32-bit arithmetic and fetching atomics.
         "-Ctarget-cpu=v3",
+        // The target describes version 1, so `core` would leave those operations out. Atomic
+        // `load` and `store` need version 4 and fail to link: use volatile access for them.
+        "--cfg=target_has_atomic",
+        "--cfg=target_has_atomic=\"32\"",
+        "--cfg=target_has_atomic=\"64\"",
+        "--cfg=target_has_atomic_load_store=\"32\"",
+        "-Aexplicit_builtin_cfgs_in_flags",
         "-Clink-arg=--btf",
         // This only selects the layout of `pt_regs`, which tracepoints and TC never read.
         "--cfg=bpf_target_arch=\"x86_64\"",

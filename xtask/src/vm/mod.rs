@@ -27,15 +27,14 @@ const TOOLS: &[Need] = &[
 /// What `init.sh` prints before the tests' exit status.
 const EXIT_MARK: &str = "vm: the tests exited with status ";
 
-/// Boots `kernel`, a Debian version or the path of an image, and runs the live tests in it.
-pub(crate) fn run(kernel: &str, options: &live::Options) -> Result<()> {
+/// Boots the kernel `name`, a Debian version or the path of an image, and runs the live tests in it.
+pub(crate) fn run(name: &str, options: &live::Options) -> Result<()> {
     ensure!(
         cfg!(target_arch = "x86_64"),
         "the VM runs this host's binaries, and needs x86-64"
     );
-    kernel::validate(kernel)?;
+    kernel::validate(name)?;
     packages::install("the VM", TOOLS)?;
-    let name = kernel;
     let kernel = Kernel::get(name)?;
     let executables = live::prepare()?;
     let scratch = tempfile::tempdir()?;
@@ -52,8 +51,7 @@ pub(crate) fn run(kernel: &str, options: &live::Options) -> Result<()> {
         .arg(initramfs)
         .within(options.deadline())
         .stream();
-    let passed = console.and_then(|console| verdict(&console));
-    let passed = passed.with_context(|| format!("live tests on {name}"))?;
+    let passed = verdict(&console?)?;
     eprintln!("xtask: live tests on {name}: {passed} passed");
     Ok(())
 }
