@@ -167,6 +167,8 @@ pub struct Resume {
     pub window: u16,
     /// How many duplicates of that acknowledgment came, on a connection without SACK.
     pub duplicates: u16,
+    /// The last IPv4 identification.
+    pub ip_id: Option<u16>,
 }
 
 /// The timestamp option of RFC 7323.
@@ -211,6 +213,8 @@ pub struct Totals {
     pub segments_sent: u64,
     /// Data segments that came from the peer.
     pub segments_received: u64,
+    /// The oldest byte that the sender holds unacknowledged.
+    pub snd_una: Option<Seq>,
     /// Retransmitted segments whose `Retransmit` events the source had to drop.
     pub unreported: u64,
     /// Retransmitted SYNs, SYN-ACKs, bare FINs and probes into a closed window.

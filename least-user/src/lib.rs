@@ -2,13 +2,17 @@
 //!
 //! Feed [`event::Event`]s to a [`Tracker`] and read [`report`]s from it.
 
+mod cli;
 mod diagnosis;
 mod estimator;
 pub mod event;
 mod output;
 pub mod report;
 mod seq;
+mod source;
 mod tracker;
 mod warning;
 
+#[doc(hidden)]
+pub use cli::main;
 pub use tracker::{Tracker, TrackerOptions};

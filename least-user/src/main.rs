@@ -1,3 +1,5 @@
 //! The `least-bpf` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    least_user::main()
+}

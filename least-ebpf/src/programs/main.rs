@@ -1,1 +1,35 @@
-fn main() {}
+//! The eBPF programs. They observe and never decide: no packet is changed, dropped or delayed.
+#![no_std]
+#![no_main]
+#![feature(core_intrinsics)]
+#![allow(
+    internal_features,
+    reason = "the only way to eBPF's atomic instructions"
+)]
+
+mod atomic;
+mod flow;
+mod ingress;
+mod kernel;
+mod lifecycle;
+mod listener;
+mod maps;
+mod nat;
+mod packet;
+mod process;
+mod retransmit;
+mod select;
+mod socket;
+mod sweep;
+
+#[cfg(not(test))]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier rejects a program that can reach this loop.
+    loop {}
+}
+
+/// The helpers that read kernel memory are for GPL-compatible programs only.
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

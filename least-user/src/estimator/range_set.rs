@@ -127,7 +127,7 @@ mod tests {
     #[test]
     fn forgets_the_lowest_range_when_full() {
         let mut set = RangeSet::new(6);
-        (0..8).for_each(|i| drop(set.insert(i * 10..i * 10 + 5, |_| ())));
+        (0..8).for_each(|i| assert!(set.insert(i * 10..i * 10 + 5, |_| ())));
         let held: Vec<_> = (0..8)
             .filter(|i| set.covers(&(i * 10..i * 10 + 5)))
             .collect();

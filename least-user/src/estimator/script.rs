@@ -117,6 +117,7 @@ impl Script {
             ack: seq(next),
             window: self.window,
             duplicates,
+            ip_id: None,
         });
         self
     }

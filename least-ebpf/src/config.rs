@@ -1,0 +1,78 @@
+//! What user space tells the programs.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::record::Address;
+
+/// The most ports, and the most networks, that one run can select.
+pub const MAX_FILTERS: usize = 16;
+
+/// Fixed at load time, so that the verifier prunes whatever a run does not use.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Config {
+    /// The id of the cgroup whose subtree is selected; 0 for any.
+    pub cgroup: u64,
+    /// The size of the ring in bytes.
+    pub ring_size: u64,
+    /// The inode of the selected network namespace; 0 for any.
+    pub netns: u32,
+    /// The inode of the observer's pid namespace, in which all pids are given.
+    pub pid_namespace: u32,
+    /// 1 if only the processes in the `TARGETS` map are selected.
+    pub by_pid: u32,
+    /// 1 if `tcp_retransmit_skb` has an error argument, and so fires on failure too.
+    pub traces_failures: u32,
+    /// 1 to log through aya-log.
+    pub verbose: u32,
+    /// How many of `ports` are set; 0 for any port.
+    pub port_count: u32,
+    /// How many of `remotes` are set; 0 for any peer.
+    pub remote_count: u32,
+    /// Unused.
+    pub padding: u32,
+    /// Local or remote ports, in network order.
+    pub ports: [u16; MAX_FILTERS],
+    /// The peers' networks.
+    pub remotes: [Network; MAX_FILTERS],
+}
+
+/// A range of addresses.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Network {
+    /// The first address.
+    pub address: Address,
+    /// The bits that must match.
+    pub mask: Address,
+}
+
+/// Values of the `TARGETS` and `SEEDS` maps.
+pub mod target {
+    /// A selected process that still runs.
+    pub const LIVE: u32 = 1;
+    /// One that has exited. It stays selected while the kernel closes its files.
+    pub const EXITED: u32 = 2;
+    /// Not selected itself, but the children that it starts from now on are.
+    pub const PARENT: u32 = 3;
+}
+
+/// Values of the `HOOKED` map, which holds the network namespaces that user space knows of.
+pub mod hooked {
+    /// Translated addresses are not being followed.
+    pub const PLAIN: u32 = 1;
+    /// They are.
+    pub const TRANSLATING: u32 = 2;
+}
+
+/// Indices into the `COUNTERS` map.
+pub mod counter {
+    /// Records that did not fit in the ring.
+    pub const DROPPED: u32 = 0;
+    /// Connections and processes that did not fit in a map.
+    pub const MISSED: u32 = 1;
+    /// Connections opened so far, which gives each its id.
+    pub const OPENED: u32 = 2;
+    /// The size of the map.
+    pub const COUNT: u32 = 3;
+}

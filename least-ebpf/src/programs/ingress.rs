@@ -1,0 +1,223 @@
+//! The TC programs, which pick the ACKs worth reporting.
+
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use bytemuck::Zeroable;
+use least_ebpf::record::{Ack, Tuple, ack_flag};
+
+use crate::flow::{Flow, bucket, ticks};
+use crate::kernel::{Net, Ptr, Sock, after, now};
+use crate::maps::{FLOWS, LAYOUT, LINGERING, report};
+use crate::packet::{self, Glance};
+
+/// `TCX_NEXT` and `TC_ACT_UNSPEC`: go on as if this program were not there.
+const NEXT: i32 = -1;
+
+/// For devices with an Ethernet header, loopback among them.
+#[classifier]
+fn least_ethernet(ctx: TcContext) -> i32 {
+    observe(&ctx, 14);
+    NEXT
+}
+
+/// For devices with another link header, or none.
+#[classifier]
+fn least_other(ctx: TcContext) -> i32 {
+    observe(&ctx, kernel_skb(&ctx).get::<u16>(&LAYOUT.skb_mac_len) as u8);
+    NEXT
+}
+
+/// The `struct sk_buff` behind a context, which has the same address.
+#[inline(always)]
+fn kernel_skb(ctx: &TcContext) -> Ptr {
+    Ptr(ctx.skb.skb.cast())
+}
+
+#[inline(always)]
+fn coarse_now() -> u64 {
+    // SAFETY: the helper takes no argument.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
+
+#[inline(always)]
+fn observe(ctx: &TcContext, network: u8) {
+    match packet::glance(ctx, network.into()) {
+        Glance::NotTcp => {}
+        Glance::Plain {
+            local_port,
+            remote_port,
+        } if !wants_look(local_port, remote_port) => {}
+        _ => inspect(ctx, network.into()),
+    }
+}
+
+#[inline(always)]
+fn wants_look(local_port: u16, remote_port: u16) -> bool {
+    let Some(bucket) = bucket(local_port, remote_port) else {
+        return false;
+    };
+    if bucket.linger_until != 0 && after(ticks(coarse_now()), bucket.linger_until) {
+        bucket.linger_until = 0;
+    }
+    bucket.attended | bucket.linger_until != 0
+}
+
+#[inline(never)]
+fn inspect(ctx: &TcContext, network: u32) {
+    const PACKET_OTHERHOST: u32 = 3;
+    // SAFETY: the context is valid, and the verifier checks each access.
+    let (kind, tagged, tag, device) = unsafe {
+        let skb = ctx.skb.skb;
+        (
+            (*skb).pkt_type,
+            (*skb).vlan_present,
+            (*skb).vlan_tci,
+            (*skb).ifindex,
+        )
+    };
+    // If such a frame is for this host, it comes again on a VLAN or macvlan device.
+    if kind == PACKET_OTHERHOST || tagged != 0 && tag & 0xfff != 0 {
+        return;
+    }
+    let (mut key, mut ack) = (Tuple::zeroed(), Ack::zeroed());
+    let Some(checksum) = packet::parse(ctx, network, &mut key, &mut ack) else {
+        return;
+    };
+    let has_sack = packet::may_have_sack(&ack.options);
+    if !has_sack && !wants_look(key.local_port, key.remote_port) {
+        return;
+    }
+    let skb = kernel_skb(ctx);
+    key.netns = Net(skb.follow(&LAYOUT.skb_dev).follow(&LAYOUT.dev_net)).inode();
+    let Some(flow) = FLOWS
+        .get_ptr_mut(&key)
+        .or_else(|| LINGERING.get_ptr_mut(&key))
+    else {
+        return;
+    };
+    // SAFETY: a map value stays valid while the program runs; see `Flow` for who writes what.
+    let flow = unsafe { &mut *flow };
+
+    // User space leaves bridge ports and bond members out. This covers other stacked devices.
+    let packet = u64::from(checksum) << 48
+        ^ u64::from(ack.this.ip_id) << 32
+        ^ skb.get::<u64>(&LAYOUT.skb_head);
+    if packet == flow.last_packet && device != flow.last_device {
+        return;
+    }
+    (flow.last_packet, flow.last_device) = (packet, device);
+    follow(flow, &key, &mut ack, has_sack);
+}
+
+/// Moves the flow on by one ACK, and reports that if it can bear on a verdict.
+#[inline(never)]
+fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool) {
+    let closed = flow.sock == 0;
+    let patient = coarse_now() < flow.patient_until;
+    if if closed {
+        !patient
+    } else {
+        !has_sack && !flow.is_attended()
+    } {
+        return;
+    }
+    let sock = Sock(Ptr(flow.sock as *mut _));
+    let resends = flow.resends;
+    let recovering = flow.is_recovering();
+    let mut flags = ack.flags;
+    if flow.following == 0 {
+        if closed {
+            flow.last.ack = flow.recovery_point;
+        } else {
+            flow.last.ack = sock.u32(&LAYOUT.snd_una);
+            flow.check_against(flow.last.ack);
+            let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
+            flow.last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
+        }
+        flow.repeats = 0;
+        flow.skipped = 1;
+    } else if flags & ack_flag::IP_ID != 0 {
+        flags |= ack_flag::PREVIOUS_IP_ID;
+    }
+
+    let advances = after(ack.this.ack, flow.last.ack);
+    let idle = !advances && flags & ack_flag::PURE != 0;
+    let duplicate = idle && ack.this.window == flow.last.window;
+    let mut wanted = has_sack || recovering || flow.in_disorder != 0 || idle && patient;
+    if wanted || duplicate {
+        if !read_sender(flow, sock, ack) {
+            return;
+        }
+        // With nothing in flight, a duplicate answers a keep-alive or a window probe.
+        let shows_hole = duplicate && ack.snd_nxt != ack.this.ack && flow.has_sack == 0;
+        wanted |= shows_hole;
+        flow.in_disorder = (has_sack || shows_hole || flow.in_disorder != 0 && !advances).into();
+    }
+    if wanted {
+        ack.time = now();
+        ack.id = flow.id;
+        ack.previous = flow.last;
+        ack.repeats = flow.repeats;
+        ack.flags = flags
+            | if flow.skipped != 0 {
+                ack_flag::RESUMES
+            } else {
+                0
+            }
+            | if closed { ack_flag::LATE } else { 0 };
+        if !report(ack, false) {
+            flow.dropped = 1;
+        }
+    }
+
+    flow.repeats = if wanted || advances {
+        0
+    } else {
+        flow.repeats.saturating_add(idle.into())
+    };
+    flow.skipped = (!wanted).into();
+    flow.following = 1;
+    flow.last.ip_id = ack.this.ip_id;
+    if !after(flow.last.ack, ack.this.ack) {
+        flow.last = ack.this;
+    }
+    if after(ack.this.ack, flow.recovery_point) {
+        flow.answered = resends;
+    }
+    if closed {
+        return;
+    }
+    if has_sack && !flow.is_attended() {
+        flow.attend(key, true);
+    } else if flow.has_sack != 0 && !wanted && !patient {
+        flow.following = 0;
+        flow.attend(key, false);
+        // A retransmission on another CPU may have come in between.
+        if flow.is_recovering() {
+            flow.attend(key, true);
+        }
+    }
+}
+
+/// Adds the sender's state to `ack`, and tells whether it acknowledges data of this connection.
+#[inline(always)]
+fn read_sender(flow: &mut Flow, sock: Sock, ack: &mut Ack) -> bool {
+    const MAX_WINDOW: u32 = 1 << 30;
+    let mut written = flow.recovery_point;
+    ack.snd_nxt = written;
+    if flow.sock != 0 {
+        written = sock.u32(&LAYOUT.write_seq);
+        ack.snd_nxt = sock.u32(&LAYOUT.snd_nxt);
+        ack.total_retrans = sock.u32(&LAYOUT.total_retrans);
+        ack.mss = sock.u32(&LAYOUT.mss) as u16;
+        if flow.following != 0 {
+            flow.check_against(sock.u32(&LAYOUT.snd_una));
+        }
+    }
+    // Over loopback an ACK can overtake the update of `snd_nxt`.
+    if after(ack.this.ack, ack.snd_nxt) {
+        ack.snd_nxt = ack.this.ack;
+    }
+    written.wrapping_sub(ack.this.ack) < 2 * MAX_WINDOW
+}

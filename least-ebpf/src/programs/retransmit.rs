@@ -1,0 +1,103 @@
+//! Reports data that goes on the path again.
+
+use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::programs::BtfTracePointContext;
+use bytemuck::Zeroable;
+use least_ebpf::record::{Retransmit, flag};
+
+use crate::kernel::{Ptr, Sock, now};
+use crate::maps::{CONFIG, LAYOUT, loaded, report};
+use crate::socket::{Socket, patience, stage};
+
+#[btf_tracepoint(function = "tcp_retransmit_skb")]
+fn least_resend(ctx: BtfTracePointContext) {
+    on_retransmit(&ctx);
+}
+
+/// Stands in when the kernel skips the first; see `least_state_twin`.
+#[btf_tracepoint(function = "tcp_retransmit_skb")]
+fn least_resend_twin(ctx: BtfTracePointContext) {
+    on_retransmit(&ctx);
+}
+
+#[inline(always)]
+fn on_retransmit(ctx: &BtfTracePointContext) {
+    let (sock, skb) = (Sock(Ptr(ctx.arg(0))), Ptr(ctx.arg(1)));
+    let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) else {
+        return;
+    };
+    // Unchanged if the twin came first, or if TCP gave up before it tried to send.
+    let total_retrans = sock.u32(&LAYOUT.total_retrans);
+    if core::mem::replace(&mut socket.last_retrans, total_retrans) == total_retrans {
+        return;
+    }
+
+    let cb = skb.at(&LAYOUT.skb_cb);
+    let mut record = Retransmit::zeroed();
+    record.id = socket.id;
+    record.total_retrans = total_retrans;
+    record.seq = cb.get(&LAYOUT.cb_seq);
+    record.len = skb.get(&LAYOUT.skb_len);
+    record.segments = cb.get(&LAYOUT.cb_segs);
+    let segments = u32::from(record.segments);
+    let traced = &mut socket.traced;
+    if loaded(&CONFIG.traces_failures) != 0 && ctx.arg::<i32>(2) != 0 {
+        traced.refused = traced.refused.wrapping_add(segments);
+    } else if record.len == 0 {
+        traced.control = traced.control.wrapping_add(segments);
+    } else if socket.syn_data_left != 0
+        && record.seq == socket.syn_data_end.wrapping_sub(socket.syn_data_left)
+    {
+        socket.syn_data_left = socket.syn_data_left.saturating_sub(record.len);
+        traced.control = traced.control.wrapping_add(segments);
+    } else if sock.u32(&LAYOUT.snd_wnd) == 0 {
+        traced.probes = traced.probes.wrapping_add(segments);
+    } else {
+        traced.data = traced.data.wrapping_add(segments);
+        describe(sock, skb, &mut record);
+        await_answer(socket, sock, &record);
+        if !report(&record, false) {
+            socket.flags |= flag::DROPPED;
+        }
+    }
+}
+
+#[inline(always)]
+fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
+    let cb = skb.at(&LAYOUT.skb_cb);
+    // The tracepoint fires after the send, and pacing can put the stamp in the future.
+    let sent: u64 = skb.get(&LAYOUT.skb_sent);
+    record.time = sent.min(now());
+    let tick = if sock.0.bits(&LAYOUT.usec_ts, 1) != 0 {
+        1000
+    } else {
+        1_000_000
+    };
+    record.tsval = ((sent / tick) as u32).wrapping_add(sock.u32(&LAYOUT.tsoffset));
+    record.has_tsval = sock.0.bits(&LAYOUT.tstamp_ok, 1);
+    record.segment_size = cb.get(&LAYOUT.cb_segment_size);
+    record.sacked = cb.get(&LAYOUT.cb_sacked);
+    record.snd_una = sock.u32(&LAYOUT.snd_una);
+    record.snd_nxt = sock.u32(&LAYOUT.snd_nxt);
+    record.packets_out = sock.u32(&LAYOUT.packets_out);
+    record.rtt_min_us = sock.u32(&LAYOUT.rtt_min);
+    record.srtt_us = sock.srtt_us();
+    record.rto = sock.u32(&LAYOUT.rto);
+    record.ca_state = sock.0.bits(&LAYOUT.ca_state, 5);
+    record.pending = sock.0.get(&LAYOUT.pending);
+    record.congested = (sock.u32(&LAYOUT.undo_marker) != 0).into();
+}
+
+/// Has the TC program report every ACK until this retransmission is answered.
+#[inline(always)]
+fn await_answer(socket: &Socket, sock: Sock, record: &Retransmit) {
+    let Some(flow) = socket.flow() else { return };
+    flow.check_against(record.snd_una);
+    if !flow.is_recovering() {
+        flow.first_una = record.snd_una;
+    }
+    flow.recovery_point = record.snd_nxt;
+    flow.patient_until = record.time + patience(sock);
+    flow.resends = flow.resends.wrapping_add(1);
+    flow.attend(&socket.key, true);
+}

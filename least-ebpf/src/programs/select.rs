@@ -1,0 +1,76 @@
+//! Which processes and connections the user asked for.
+
+use least_ebpf::config::{MAX_FILTERS, target};
+use least_ebpf::record::Tuple;
+
+use crate::kernel::{Task, cgroup_id};
+use crate::maps::{CONFIG, LAYOUT, TARGETS, loaded};
+
+/// Whether the selection depends on who holds a socket.
+#[inline(always)]
+pub(crate) fn by_process() -> bool {
+    loaded(&CONFIG.by_pid) != 0 || loaded(&CONFIG.cgroup) != 0
+}
+
+/// A process's entry in `TARGETS`; 0 if it has none.
+#[inline(always)]
+pub(crate) fn target_state(tgid: u32) -> u32 {
+    // SAFETY: the value is copied at once.
+    unsafe { TARGETS.get(tgid) }.copied().unwrap_or(0)
+}
+
+#[inline(never)]
+pub(crate) fn task(task: Task) -> bool {
+    const MAX_DEPTH: u32 = 32;
+    if loaded(&CONFIG.by_pid) != 0
+        && !matches!(target_state(task.tgid()), target::LIVE | target::EXITED)
+    {
+        return false;
+    }
+    let wanted = loaded(&CONFIG.cgroup);
+    if wanted == 0 {
+        return true;
+    }
+    let mut cgroup = task.cgroup();
+    for _ in 0..MAX_DEPTH {
+        if cgroup.is_null() {
+            break;
+        }
+        if cgroup_id(cgroup) == wanted {
+            return true;
+        }
+        // `self` is a cgroup's first member, so the parent's is the parent.
+        cgroup = cgroup.follow(&LAYOUT.cgroup_parent);
+    }
+    false
+}
+
+#[inline(always)]
+pub(crate) fn netns(inode: u32) -> bool {
+    let wanted = loaded(&CONFIG.netns);
+    wanted == 0 || wanted == inode
+}
+
+#[inline(never)]
+pub(crate) fn tuple(tuple: &Tuple) -> bool {
+    let port = |index: usize| {
+        let port = loaded(&CONFIG.ports[index]);
+        port == tuple.local_port || port == tuple.remote_port
+    };
+    let remote = |index: usize| {
+        let network = &CONFIG.remotes[index];
+        let differing = (0..4).fold(0, |bits, word| {
+            bits | (tuple.remote[word] ^ loaded(&network.address[word]))
+                & loaded(&network.mask[word])
+        });
+        differing == 0
+    };
+    netns(tuple.netns)
+        && any_or_unset(loaded(&CONFIG.port_count), port)
+        && any_or_unset(loaded(&CONFIG.remote_count), remote)
+}
+
+#[inline(always)]
+fn any_or_unset(count: u32, matches: impl FnMut(usize) -> bool) -> bool {
+    count == 0 || (0..MAX_FILTERS.min(count as usize)).any(matches)
+}

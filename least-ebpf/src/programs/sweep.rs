@@ -1,0 +1,167 @@
+//! Iterators that user space runs to find what no hook reports: the processes and sockets that
+//! were there before the watch, and the counters of connections that are still open.
+
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::generated::{bpf_seq_write, bpf_skc_to_tcp_sock, bpf_sock_from_file};
+use bytemuck::Zeroable;
+use least_ebpf::config::target;
+use least_ebpf::record::{Snapshot, Thread, flag};
+
+use crate::kernel::{Net, Ptr, Sock, Task, state};
+use crate::maps::{CONFIG, LAYOUT, SEEDS, loaded};
+use crate::process::{add_target, note_exit};
+use crate::socket::{Origin, Socket, holder, stage};
+use crate::{listener, select};
+
+/// `struct bpf_iter__task`, `__task_file` and `__tcp` begin alike. `object` is null in a last call.
+#[repr(C)]
+struct Context {
+    meta: *const Meta,
+    object: *mut c_void,
+    descriptor: u64,
+    file: *mut c_void,
+}
+
+#[repr(C)]
+struct Meta {
+    seq: *mut c_void,
+}
+
+impl Context {
+    #[inline(always)]
+    fn seq(&self) -> Ptr {
+        // SAFETY: the kernel always passes `meta`.
+        Ptr(unsafe { (*self.meta).seq })
+    }
+
+    #[inline(always)]
+    fn write<T>(&self, record: &T) {
+        let (from, size) = (core::ptr::from_ref(record).cast(), size_of::<T>() as u32);
+        // SAFETY: the helper reads just `record`.
+        unsafe { bpf_seq_write(self.seq().0.cast(), from, size) };
+    }
+}
+
+/// Adds the given processes and the children of selected ones, and lists the selected threads.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/task")]
+fn least_tasks(ctx: &Context) -> i32 {
+    let task = Task(Ptr(ctx.object));
+    if task.0.is_null() || task.is_kernel_thread() {
+        return 0;
+    }
+    let mut thread = Thread::zeroed();
+    thread.tid = task.visible_id();
+    if loaded(&CONFIG.by_pid) != 0 {
+        let parent = Task(task.0.follow(&LAYOUT.task_parent));
+        // SAFETY: the value is copied at once.
+        let seed = unsafe { SEEDS.get(thread.tid) }.copied();
+        let inherited = select::target_state(parent.tgid()) == target::LIVE;
+        if let Some(state) = seed.or(inherited.then_some(target::LIVE))
+            && select::target_state(task.tgid()) == 0
+        {
+            thread.added = add_target(task.tgid(), state).into();
+        }
+        // After the insertion, so that an exit at the same moment is not missed.
+        note_exit(task);
+    }
+    if select::task(task) {
+        thread.netns = task.net().inode();
+        ctx.write(&thread);
+    }
+    0
+}
+
+/// Finds the owners of sockets.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/task_file")]
+fn least_files(ctx: &Context) -> i32 {
+    let task = Task(Ptr(ctx.object));
+    if task.0.is_null() || ctx.file.is_null() {
+        return 0;
+    }
+    // SAFETY: the verifier checks that this is a file.
+    let file = Ptr(unsafe { bpf_sock_from_file(ctx.file.cast()) }.cast());
+    if file.is_null() {
+        return 0;
+    }
+    let sock = Sock(file.follow(&LAYOUT.socket_sock));
+    if !sock.0.is_null() && sock.is_stream() {
+        note_holder(ctx, sock, task);
+    }
+    0
+}
+
+#[inline(always)]
+fn note_holder(ctx: &Context, sock: Sock, task: Task) {
+    let (netns, state) = (sock.net().inode(), sock.state());
+    if state == state::CLOSE || !select::netns(netns) {
+        return;
+    }
+    let selected = select::task(task);
+    if selected && netns != task.net().inode() {
+        ctx.write(&Thread {
+            tid: 0,
+            netns,
+            added: 0,
+        });
+    }
+    let socket = if selected {
+        Socket::create(sock)
+    } else {
+        Socket::of(sock)
+    };
+    let Some(socket) = socket else { return };
+    if selected || state != state::LISTEN {
+        socket.held_by(task, selected);
+    } else {
+        socket.shared = 1;
+    }
+    // It is not locked, and may have closed just before the entry was made.
+    if sock.state() == state::CLOSE && socket.stage != stage::OPEN {
+        Socket::forget(sock);
+    }
+}
+
+/// Gives a snapshot of each selected connection in one namespace, and starts to watch those that
+/// are new. The kernel holds each socket's lock meanwhile.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = "iter/tcp")]
+fn least_sockets(ctx: &Context) -> i32 {
+    let mut snapshot = Snapshot::zeroed();
+    if ctx.object.is_null() {
+        let net = Net(ctx
+            .seq()
+            .follow(&LAYOUT.seq_private)
+            .follow(&LAYOUT.seq_net));
+        snapshot.flags = u32::from(net.has_netfilter()) * flag::NETFILTER;
+        ctx.write(&snapshot);
+        return 0;
+    }
+    // SAFETY: the verifier checks that this is a socket. Null for a request or a time-wait one.
+    let sock = Sock(Ptr(unsafe { bpf_skc_to_tcp_sock(ctx.object) }.cast()));
+    if sock.0.is_null() {
+        return 0;
+    }
+    let Some(socket) = Socket::selected(sock).or_else(|| listener::queued(sock)) else {
+        return 0;
+    };
+    let is_open = match sock.state() {
+        state::LISTEN => {
+            listener::adopt(sock, &socket.owner);
+            false
+        }
+        state::SYN_SENT | state::SYN_RECV | state::CLOSE => false,
+        _ => socket.stage == stage::OPEN || socket.open(sock, Origin::Found),
+    };
+    if is_open {
+        socket.snapshot(sock, &mut snapshot);
+        if socket.holder == holder::FOREIGN {
+            socket.close(sock, &mut snapshot);
+            Socket::forget(sock);
+        }
+        ctx.write(&snapshot);
+    }
+    0
+}

@@ -1,0 +1,238 @@
+//! What the programs tell user space. No record holds payload.
+//!
+//! The three kinds on the ring differ in size, which is how the reader tells them apart.
+
+use bytemuck::{Pod, Zeroable};
+
+const _: () = assert!(
+    size_of::<Retransmit>() != size_of::<Ack>()
+        && size_of::<Ack>() != size_of::<Snapshot>()
+        && size_of::<Snapshot>() != size_of::<Retransmit>()
+);
+
+/// An IPv6 address, or an IPv4-mapped one, in network order.
+pub type Address = [u32; 4];
+
+/// One end's view of a connection.
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Tuple {
+    /// The inode of the network namespace.
+    pub netns: u32,
+    /// In network order.
+    pub local_port: u16,
+    /// In network order.
+    pub remote_port: u16,
+    /// The sender.
+    pub local: Address,
+    /// The receiver.
+    pub remote: Address,
+}
+
+/// The process that holds a socket; all zero if unknown.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable, PartialEq, Eq, Hash)]
+pub struct Owner {
+    /// The id of its cgroup.
+    pub cgroup: u64,
+    /// Its name, ended by a zero byte.
+    pub comm: [u8; 16],
+    /// Its pid in the observer's namespace; 0 if it has none there.
+    pub pid: u32,
+    /// Unused.
+    pub padding: u32,
+}
+
+/// All that is known of a socket at one moment.
+///
+/// Each stands alone, so that any one makes up for others that were dropped. Counters run from the
+/// start of the watch and wrap.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Snapshot {
+    /// `CLOCK_MONOTONIC`, in nanoseconds.
+    pub time: u64,
+    /// The connection; never used twice. 0 in a snapshot of a namespace, which has only `flags`.
+    pub id: u64,
+    /// Its addresses, as the socket knows them.
+    pub tuple: Tuple,
+    /// Its owner.
+    pub owner: Owner,
+    /// New data that TCP tried to send and this host refused.
+    pub refused_bytes: u64,
+    /// See [`flag`].
+    pub flags: u32,
+    /// The socket's `data_segs_out`.
+    pub data_segs_out: u32,
+    /// The socket's `data_segs_in`.
+    pub data_segs_in: u32,
+    /// The socket's `total_retrans`.
+    pub total_retrans: u32,
+    /// The socket's `dsack_dups`.
+    pub dsack_dups: u32,
+    /// How the tracepoint accounted for `total_retrans`.
+    pub traced: Traced,
+    /// The current segment size.
+    pub mss: u32,
+    /// The socket's shortest recent round trip in microseconds; `u32::MAX` if it has none.
+    pub rtt_min_us: u32,
+    /// The oldest unacknowledged byte.
+    pub snd_una: u32,
+    /// Bytes written and not yet acknowledged.
+    pub unacknowledged: u32,
+    /// For how many microseconds ACKs will still be reported after the close.
+    pub linger_us: u32,
+    /// The socket's `total_retrans` as it stands, to compare with that of other records.
+    pub retrans_mark: u32,
+    /// Unused.
+    pub padding: u32,
+}
+
+/// Retransmitted segments by what they were.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Traced {
+    /// Data that went on the path again.
+    pub data: u32,
+    /// SYNs, SYN-ACKs, bare FINs and Fast Open data that the peer did not take from the SYN.
+    pub control: u32,
+    /// Probes into a closed window, which `data_segs_out` counts as data.
+    pub probes: u32,
+    /// Sends that this host refused, on kernels that trace them.
+    pub refused: u32,
+}
+
+/// Bits of [`Snapshot::flags`].
+pub mod flag {
+    /// The socket has closed, and this is its last snapshot.
+    pub const CLOSED: u32 = 1 << 0;
+    /// The connection is older than the watch.
+    pub const PARTIAL: u32 = 1 << 1;
+    /// SACK was agreed.
+    pub const SACK: u32 = 1 << 2;
+    /// A process outside the selection turned out to have accepted it.
+    pub const FOREIGN: u32 = 1 << 3;
+    /// Such a process may have.
+    pub const DOUBTFUL: u32 = 1 << 4;
+    /// Some of its records did not fit in the ring.
+    pub const DROPPED: u32 = 1 << 5;
+    /// The socket got ACKs that the TC program did not.
+    pub const UNSEEN: u32 = 1 << 6;
+    /// The namespace has netfilter hooks, and so may translate addresses.
+    pub const NETFILTER: u32 = 1 << 7;
+}
+
+/// One batch of data that went on the path again.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Retransmit {
+    /// When TCP began to send it.
+    pub time: u64,
+    /// The connection.
+    pub id: u64,
+    /// Its first byte.
+    pub seq: u32,
+    /// The length of its payload.
+    pub len: u32,
+    /// The timestamp option's value.
+    pub tsval: u32,
+    /// The oldest unacknowledged byte.
+    pub snd_una: u32,
+    /// One past the highest byte sent.
+    pub snd_nxt: u32,
+    /// Segments between those two.
+    pub packets_out: u32,
+    /// As in [`Snapshot`].
+    pub rtt_min_us: u32,
+    /// The smoothed round trip in microseconds.
+    pub srtt_us: u32,
+    /// The retransmission timeout in jiffies.
+    pub rto: u32,
+    /// The socket's `total_retrans`, this batch included.
+    pub total_retrans: u32,
+    /// The number of packets.
+    pub segments: u16,
+    /// The payload of each, where there are several.
+    pub segment_size: u16,
+    /// The congestion state, `TCP_CA_*`.
+    pub ca_state: u8,
+    /// The timer that is armed, `ICSK_TIME_*`.
+    pub pending: u8,
+    /// The batch's `TCPCB_*` marks.
+    pub sacked: u8,
+    /// 1 if the connection uses timestamps.
+    pub has_tsval: u8,
+    /// 1 if TCP took the loss for congestion, which it does not after a path MTU report.
+    pub congested: u8,
+    /// Unused.
+    pub padding: [u8; 7],
+}
+
+/// The most bytes of options in a TCP header.
+pub const MAX_OPTIONS: usize = 40;
+
+/// One segment from the peer.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Ack {
+    /// When it arrived.
+    pub time: u64,
+    /// The connection.
+    pub id: u64,
+    /// Its header's fields.
+    pub this: AckFields,
+    /// Those of the ACK before it, if that one was not reported.
+    pub previous: AckFields,
+    /// One past the highest byte sent.
+    pub snd_nxt: u32,
+    /// The socket's `total_retrans`, which rises before a retransmission is traced.
+    pub total_retrans: u32,
+    /// The socket's segment size.
+    pub mss: u16,
+    /// Unreported ACKs that repeated `previous.ack` with another window.
+    pub repeats: u16,
+    /// See [`ack_flag`].
+    pub flags: u16,
+    /// The bytes of `options` in use.
+    pub options_len: u16,
+    /// The TCP options.
+    pub options: [u8; MAX_OPTIONS],
+}
+
+/// The fields that tell one ACK from the next, in host order.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct AckFields {
+    /// The cumulative acknowledgment.
+    pub ack: u32,
+    /// The window, unscaled.
+    pub window: u16,
+    /// The IPv4 identification.
+    pub ip_id: u16,
+}
+
+/// Bits of [`Ack::flags`].
+pub mod ack_flag {
+    /// No data and no FIN.
+    pub const PURE: u16 = 1 << 0;
+    /// `this.ip_id` is set.
+    pub const IP_ID: u16 = 1 << 1;
+    /// `previous` is set.
+    pub const RESUMES: u16 = 1 << 2;
+    /// `previous.ip_id` is set.
+    pub const PREVIOUS_IP_ID: u16 = 1 << 3;
+    /// The socket has closed, so `total_retrans` and `mss` are not set.
+    pub const LATE: u16 = 1 << 4;
+}
+
+/// A selected thread, or a namespace other than its own in which one holds a socket.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Thread {
+    /// Its id in the observer's pid namespace; 0 for a socket's namespace.
+    pub tid: u32,
+    /// The inode of its network namespace; 0 if it is exiting.
+    pub netns: u32,
+    /// 1 if this pass added its process to the selection.
+    pub added: u32,
+}

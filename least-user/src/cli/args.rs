@@ -1,0 +1,136 @@
+//! The arguments.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand, value_parser};
+use ipnet::IpNet;
+
+use super::values;
+use crate::TrackerOptions;
+use crate::output::Format;
+use crate::source::filter::Filter;
+use crate::source::live::{Limits, Selection};
+
+const SELECTORS: &str = "What to watch (the whole host, unless narrowed)";
+const LIMITS: &str = "Limits";
+
+/// Tells, per TCP connection, how many segments the network really lost
+#[derive(Parser)]
+#[command(
+    name = "least-bpf",
+    version,
+    args_conflicts_with_subcommands = true,
+    max_term_width = 100
+)]
+pub(super) struct Args {
+    #[command(subcommand)]
+    pub(super) action: Option<Action>,
+
+    #[command(flatten)]
+    pub(super) watch: Watch,
+
+    /// Explain each step on standard error
+    #[arg(short, long, global = true, help_heading = "Options")]
+    pub(super) verbose: bool,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Action {
+    /// Tell what this kernel and user allow, and how to mend the rest
+    Check,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Watch {
+    /// A process and its descendants; ends when the last has gone (repeatable)
+    #[arg(short, long, help_heading = SELECTORS, value_parser = value_parser!(u32).range(1..=1 << 22))]
+    pid: Vec<u32>,
+
+    /// The processes in a cgroup v2 and below it
+    #[arg(long, value_name = "PATH", help_heading = SELECTORS)]
+    cgroup: Option<PathBuf>,
+
+    /// A network namespace
+    #[arg(long, value_name = "NAME|PATH", help_heading = SELECTORS)]
+    netns: Option<PathBuf>,
+
+    /// Run this, as the user who called sudo, and watch it
+    #[arg(last = true, conflicts_with = "pid", help_heading = SELECTORS)]
+    pub(super) command: Vec<OsString>,
+
+    #[command(flatten)]
+    pub(super) common: Common,
+
+    /// Also report this often, such as 1s
+    #[arg(short, long, value_name = "TIME", value_parser = values::duration)]
+    pub(super) interval: Option<Duration>,
+
+    /// Stop after this long, such as 30s or 5m
+    #[arg(short, long, value_name = "TIME", value_parser = values::duration)]
+    pub(super) duration: Option<Duration>,
+
+    /// The kernel's buffer for records: a power of two from 4K to 1G
+    #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = LIMITS, value_parser = values::ring_size)]
+    ring_size: u32,
+
+    /// The most connections open at once
+    #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
+    max_connections: u32,
+}
+
+/// What any source takes.
+#[derive(clap::Args)]
+pub(super) struct Common {
+    /// Only connections with this local or remote port (repeatable)
+    #[arg(long, value_name = "N", help_heading = SELECTORS, value_parser = value_parser!(u16).range(1..))]
+    port: Vec<u16>,
+
+    /// Only connections to this address or network (repeatable)
+    #[arg(long, value_name = "ADDR|CIDR", help_heading = SELECTORS, value_parser = values::network)]
+    remote: Vec<IpNet>,
+
+    /// The form of the report
+    #[arg(long)]
+    pub(super) format: Option<Format>,
+
+    /// The most retransmitted segments of one connection that await a verdict
+    #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = TrackerOptions::default().max_ranges as u32, value_parser = value_parser!(u32).range(1..=1 << 24))]
+    max_ranges: u32,
+}
+
+impl Watch {
+    pub(super) fn selection(&self) -> Selection {
+        Selection {
+            pids: self.pid.clone(),
+            own_children: !self.command.is_empty(),
+            cgroup: self.cgroup.clone(),
+            netns: self.netns.clone(),
+            filter: self.common.filter(),
+        }
+    }
+
+    pub(super) fn limits(&self) -> Limits {
+        Limits {
+            ring_size: self.ring_size,
+            max_connections: self.max_connections,
+        }
+    }
+}
+
+impl Common {
+    pub(super) fn filter(&self) -> Filter {
+        Filter {
+            ports: self.port.clone(),
+            remotes: self.remote.clone(),
+        }
+    }
+
+    pub(super) fn tracker(&self) -> TrackerOptions {
+        TrackerOptions {
+            max_ranges: self.max_ranges as usize,
+            ..TrackerOptions::default()
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Runs `-- COMMAND`.
+
+use std::ffi::{CString, OsString};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command};
+
+use anyhow::{Context, Result, anyhow};
+use nix::sys::resource::{Resource, rlim_t, setrlimit};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Gid, Pid, Uid, User, getgrouplist, setgid, setgroups, setuid};
+
+/// The running command. Dropping this asks it to end, if it has not.
+pub(super) struct Running(Child);
+
+impl Running {
+    /// `open_files` is the limit that this process had before it raised its own.
+    pub(super) fn start(words: &[OsString], open_files: (rlim_t, rlim_t)) -> Result<Option<Self>> {
+        let Some((program, arguments)) = words.split_first() else {
+            return Ok(None);
+        };
+        let mut command = Command::new(program);
+        command.args(arguments);
+        let caller = sudo_caller(&mut command)?;
+        let drop_privileges = move || {
+            setrlimit(Resource::RLIMIT_NOFILE, open_files.0, open_files.1)?;
+            // SAFETY: the call takes no pointer.
+            unsafe {
+                libc::prctl(
+                    libc::PR_CAP_AMBIENT,
+                    libc::PR_CAP_AMBIENT_CLEAR_ALL,
+                    0,
+                    0,
+                    0,
+                )
+            };
+            if let Some((uid, gid, groups)) = &caller {
+                setgroups(groups)?;
+                setgid(*gid)?;
+                setuid(*uid)?;
+            }
+            Ok(())
+        };
+        // SAFETY: the closure only makes system calls, and allocates nothing.
+        unsafe { command.pre_exec(drop_privileges) };
+        let child = command.spawn();
+        let child = child.map_err(|error| {
+            anyhow!("cannot run {program:?} ({error}); check its name and that it is executable")
+        })?;
+        Ok(Some(Self(child)))
+    }
+
+    /// Its status as a shell gives it, once it has exited.
+    pub(super) fn status(&mut self) -> Option<u8> {
+        let status = self.0.try_wait().ok()??;
+        status
+            .code()
+            .or(status.signal().map(|signal| 128 + signal))
+            .map(|code| code as u8)
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // Its pid cannot have been reused while it has not been waited for.
+        if self.status().is_none() {
+            let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
+        }
+    }
+}
+
+/// The ids of the user who called sudo, whose name and home go into the command's environment.
+fn sudo_caller(command: &mut Command) -> Result<Option<(Uid, Gid, Vec<Gid>)>> {
+    if !Uid::effective().is_root() || std::env::var_os("SUDO_UID").is_none() {
+        return Ok(None);
+    }
+    let id = |name| {
+        let id = std::env::var(name).ok().and_then(|id| id.parse().ok());
+        id.with_context(|| {
+            format!("{name} is no number; unset SUDO_UID to run the command as root")
+        })
+    };
+    let (uid, gid) = (
+        Uid::from_raw(id("SUDO_UID")?),
+        Gid::from_raw(id("SUDO_GID")?),
+    );
+    let mut groups = vec![gid];
+    if let Ok(Some(user)) = User::from_uid(uid) {
+        groups = getgrouplist(&CString::new(user.name.as_str())?, gid).unwrap_or(groups);
+        command
+            .env("HOME", user.dir)
+            .env("USER", &user.name)
+            .env("LOGNAME", &user.name);
+    }
+    Ok(Some((uid, gid, groups)))
+}

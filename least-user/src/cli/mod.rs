@@ -1,0 +1,37 @@
+//! The command line: reads the arguments, joins a source to an output, and gives the exit status.
+
+mod args;
+mod check;
+mod command;
+mod logger;
+mod pipeline;
+mod values;
+mod watch;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::args::{Action, Args};
+
+/// Runs the `least-bpf` command.
+pub fn main() -> ExitCode {
+    let args = Args::parse();
+    logger::install(args.verbose);
+    let outcome = match args.action {
+        Some(Action::Check) => check::run(),
+        None => watch::run(args.watch),
+    };
+    outcome.unwrap_or_else(|error| {
+        // The reader has seen all that it wants, as `head` does.
+        if error
+            .downcast_ref()
+            .is_some_and(|error: &std::io::Error| error.kind() == ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        log::error!("{error:#}");
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,91 @@
+//! Reads the values of options.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+/// A bare number is in seconds.
+pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: Duration = Duration::from_secs(365 * 86_400);
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds
+        .or_else(|| humantime::parse_duration(text).ok())
+        .filter(|time| (Duration::from_millis(10)..=YEAR).contains(time))
+        .ok_or("give a time from 10ms to a year, such as 500ms, 30s or 5m")
+}
+
+pub(super) fn ring_size(text: &str) -> Result<u32, &'static str> {
+    let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = match text[digits.len()..]
+        .to_ascii_uppercase()
+        .trim_end_matches('B')
+        .trim_end_matches('I')
+    {
+        "" => Some(1),
+        "K" => Some(1 << 10),
+        "M" => Some(1 << 20),
+        "G" => Some(1 << 30),
+        _ => None,
+    };
+    unit.and_then(|unit| digits.parse::<u32>().ok()?.checked_mul(unit))
+        .filter(|size| size.is_power_of_two() && (4 << 10..=1 << 30).contains(size))
+        .ok_or("give a power of two from 4K to 1G, such as 16M")
+}
+
+/// An IPv4-mapped address is taken as IPv4, as in reports.
+pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
+    let address = text.trim_matches(['[', ']']).parse::<IpAddr>();
+    let network = text.parse().or(address.map(IpNet::from));
+    let network: IpNet = network.or(Err(
+        "give an address or a network, such as 10.0.0.7 or fd00::/64",
+    ))?;
+    match (
+        network.addr().to_canonical(),
+        network.prefix_len().checked_sub(96),
+    ) {
+        (address @ IpAddr::V4(_), Some(prefix)) => Ok(IpNet::new_assert(address, prefix)),
+        _ => Ok(network),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_times() {
+        assert_eq!(duration("1.5"), Ok(Duration::from_millis(1500)));
+        assert_eq!(duration("2m"), Ok(Duration::from_secs(120)));
+        assert!(
+            ["0", "-1", "NaN", "1e30", "soon", "", "900y"]
+                .iter()
+                .all(|text| duration(text).is_err())
+        );
+    }
+
+    #[test]
+    fn reads_sizes() {
+        assert_eq!(
+            ["4096", "64k", "16MiB"].map(ring_size),
+            [Ok(4096), Ok(65_536), Ok(16 << 20)]
+        );
+        assert!(
+            ["0", "3M", "8G", "M", "4X", "é"]
+                .iter()
+                .all(|text| ring_size(text).is_err())
+        );
+    }
+
+    #[test]
+    fn reads_networks() {
+        let read = |text| network(text).map(|network| network.to_string());
+        assert_eq!(read("10.0.0.7").unwrap(), "10.0.0.7/32");
+        assert_eq!(read("[fd00::1]").unwrap(), "fd00::1/128");
+        assert_eq!(read("::ffff:10.0.0.0/104").unwrap(), "10.0.0.0/8");
+        assert!(read("example.com").is_err() && read("10.0.0.0/33").is_err());
+    }
+}

@@ -1,0 +1,226 @@
+//! Watches the running kernel until it is time to stop.
+
+use std::os::fd::AsFd;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::args::Watch;
+use super::command::Running;
+use super::pipeline::Pipeline;
+use crate::source::live::{Live, Selection};
+
+/// How often the ring is read when the programs see no reason to ask.
+const POLL_PERIOD: Duration = Duration::from_millis(100);
+/// Sweeps take a hundredth of the time at most, unless a report needs one. The upper bound keeps
+/// a socket's 32-bit counters from wrapping unseen.
+const SWEEP_PERIODS: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+/// How long the end of a run waits for the last ACKs of connections that have just closed.
+const LAST_WAIT: Duration = Duration::from_secs(1);
+
+pub(super) fn run(args: Watch) -> Result<ExitCode> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    runtime.block_on(watch(args))
+}
+
+async fn watch(args: Watch) -> Result<ExitCode> {
+    // Each watched interface and namespace holds a descriptor.
+    let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
+    let mut stop = Stop::listen()?;
+    let mut pipeline = Pipeline::new(&args.common);
+    let selection = args.selection();
+    let subject = describe(&selection);
+    let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
+    log::info!("watching {subject}; Ctrl-C stops it");
+    let mut command = Running::start(&args.command, open_files)?;
+
+    follow(&args, &mut live, &mut pipeline, &mut stop).await?;
+    let deadline = Instant::now() + LAST_WAIT;
+    live.poll(&mut pipeline)?;
+    while live.awaits_late_acks() && Instant::now() < deadline {
+        sleep(POLL_PERIOD / 4).await;
+        live.poll(&mut pipeline)?;
+    }
+    live.finish(&mut pipeline)?;
+    pipeline.finish()?;
+
+    // Ctrl-C reaches the command too, and is no failure of its.
+    let status = command
+        .as_mut()
+        .and_then(Running::status)
+        .filter(|_| !stop.asked);
+    Ok(ExitCode::from(status.unwrap_or(0)))
+}
+
+async fn follow(
+    args: &Watch,
+    live: &mut Live,
+    pipeline: &mut Pipeline,
+    stop: &mut Stop,
+) -> Result<()> {
+    let urgent = live.urgent().try_clone_to_owned()?;
+    // SAFETY: an owned descriptor stays open and the same.
+    let urgent = unsafe { AsyncFd::register_with_interest(urgent, Interest::READABLE) }?;
+    let start = Instant::now();
+    let end = args.duration.map(|duration| start + duration);
+    let mut next_report = args.interval.map(|interval| start + interval);
+    let mut next_sweep = start + SWEEP_PERIODS.0;
+    let mut draining = false;
+    loop {
+        let next_poll = Instant::now() + POLL_PERIOD;
+        let wake = [end, next_report]
+            .into_iter()
+            .flatten()
+            .fold(next_poll, Instant::min);
+        tokio::select! {
+            biased;
+            () = stop.signalled() => return Ok(()),
+            ready = urgent.readable() => ready?.clear_ready(),
+            () = sleep_until(wake) => {}
+        }
+        live.poll(pipeline)?;
+        let now = Instant::now();
+        if end.is_some_and(|end| now >= end) {
+            return Ok(());
+        }
+
+        let report_due = next_report.is_some_and(|due| now >= due);
+        let gone = live.targets_have_gone();
+        if report_due || now >= next_sweep || gone && !draining {
+            live.sweep(pipeline)?;
+            let cost = now.elapsed();
+            let (shortest, longest) = SWEEP_PERIODS;
+            next_sweep = now
+                + if gone {
+                    (cost * 10).max(POLL_PERIOD)
+                } else {
+                    (cost * 100).clamp(shortest, longest)
+                };
+            if gone && live.sending() == 0 {
+                return Ok(());
+            }
+            if gone && !draining {
+                log::info!("the last process has exited; waiting for the data still in flight");
+            }
+            draining = gone;
+        }
+        if report_due {
+            pipeline.interim()?;
+            // A report that takes longer than the interval must not starve the ring.
+            let due = next_report
+                .zip(args.interval)
+                .map(|(due, interval)| due + interval);
+            next_report = due.map(|due| due.max(Instant::now() + now.elapsed()));
+        }
+        pipeline.flush()?;
+        ensure_reader()?;
+    }
+}
+
+/// Notices a closed pipe even while there is nothing to write.
+fn ensure_reader() -> std::io::Result<()> {
+    let stdout = std::io::stdout();
+    let mut pipe = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
+    let _ = poll(&mut pipe, PollTimeout::ZERO);
+    match pipe[0].revents() {
+        Some(events) if events.contains(PollFlags::POLLERR) => {
+            Err(std::io::ErrorKind::BrokenPipe.into())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn describe(selection: &Selection) -> String {
+    let mut parts: Vec<_> = selection
+        .pids
+        .iter()
+        .map(|pid| format!("pid {pid}"))
+        .collect();
+    parts.extend(selection.own_children.then(|| "the command".into()));
+    parts.extend(
+        selection
+            .cgroup
+            .iter()
+            .map(|path| format!("cgroup {path:?}")),
+    );
+    parts.extend(
+        selection
+            .netns
+            .iter()
+            .map(|name| format!("network namespace {name:?}")),
+    );
+    if parts.is_empty() {
+        parts.push("the whole host".into());
+    }
+    parts.extend(
+        selection
+            .filter
+            .ports
+            .iter()
+            .map(|port| format!("port {port}")),
+    );
+    parts.extend(
+        selection
+            .filter
+            .remotes
+            .iter()
+            .map(|remote| format!("peer {remote}")),
+    );
+    parts.join(", ")
+}
+
+/// The signals that end a run with a report.
+struct Stop {
+    signals: Vec<Signal>,
+    asked: bool,
+}
+
+impl Stop {
+    fn listen() -> Result<Self> {
+        let mut kinds = vec![
+            SignalKind::interrupt(),
+            SignalKind::terminate(),
+            SignalKind::quit(),
+        ];
+        kinds.extend((!is_ignored(libc::SIGHUP)).then(SignalKind::hangup));
+        Ok(Self {
+            signals: kinds.into_iter().map(signal).collect::<Result<_, _>>()?,
+            asked: false,
+        })
+    }
+
+    async fn signalled(&mut self) {
+        std::future::poll_fn(|context| {
+            self.asked |= self
+                .signals
+                .iter_mut()
+                .any(|signal| signal.poll_recv(context).is_ready());
+            if self.asked {
+                std::task::Poll::Ready(())
+            } else {
+                std::task::Poll::Pending
+            }
+        })
+        .await;
+    }
+}
+
+/// `nohup` has a signal ignored, and that is to stay so.
+fn is_ignored(signal: i32) -> bool {
+    // SAFETY: all zeros are a valid `sigaction`, and with no new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}

@@ -1,0 +1,75 @@
+//! Finds the path of a cgroup from its id, which is its directory's inode.
+
+use std::fs;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+use rustc_hash::FxHashMap;
+
+/// The kernel's own default limit on cgroups with a memory controller.
+const MAX_PATHS: usize = 65_536;
+const WALK_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Where the v2 hierarchy is mounted.
+pub(super) fn root() -> Option<&'static Path> {
+    ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"]
+        .into_iter()
+        .map(Path::new)
+        .find(|&path| statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC))
+}
+
+#[derive(Default)]
+pub(super) struct Cgroups {
+    paths: FxHashMap<u64, Arc<str>>,
+    walked: Option<Instant>,
+}
+
+impl Cgroups {
+    /// The path of cgroup `id`, which process `pid` was in a moment ago.
+    pub(super) fn path(&mut self, id: u64, pid: u32) -> Option<Arc<str>> {
+        if id != 0 && !self.paths.contains_key(&id) {
+            self.search(root()?, id, pid);
+        }
+        self.paths.get(&id).cloned()
+    }
+
+    fn search(&mut self, root: &Path, id: u64, pid: u32) {
+        if self.paths.len() >= MAX_PATHS {
+            self.paths.clear();
+        }
+        let listed = fs::read_to_string(format!("/proc/{pid}/cgroup")).unwrap_or_default();
+        if let Some(path) = listed.lines().find_map(|line| line.strip_prefix("0::/"))
+            && root
+                .join(path)
+                .metadata()
+                .is_ok_and(|metadata| metadata.ino() == id)
+        {
+            self.paths.insert(id, format!("/{path}").into());
+        } else if self
+            .walked
+            .is_none_or(|walked| walked.elapsed() > WALK_INTERVAL)
+        {
+            self.walk(root);
+            self.walked = Some(Instant::now());
+        }
+    }
+
+    fn walk(&mut self, root: &Path) {
+        let mut pending = Vec::from_iter(root.metadata().map(|top| (top.ino(), PathBuf::new())));
+        while let Some((id, path)) = pending.pop().filter(|_| self.paths.len() < MAX_PATHS) {
+            for entry in fs::read_dir(root.join(&path))
+                .into_iter()
+                .flatten()
+                .flatten()
+            {
+                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    pending.push((entry.ino(), path.join(entry.file_name())));
+                }
+            }
+            self.paths.insert(id, format!("/{}", path.display()).into());
+        }
+    }
+}

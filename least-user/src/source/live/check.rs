@@ -1,0 +1,82 @@
+//! Tells what this kernel and this user allow, without attaching anything.
+
+use anyhow::{Context, Result};
+
+use super::btf::Kernel;
+use super::programs::Programs;
+use super::{Limits, Selection, cgroups, privileges};
+
+/// One thing that was looked at.
+pub(crate) struct Finding {
+    pub(crate) subject: &'static str,
+    /// Whether nothing can be watched without it.
+    pub(crate) essential: bool,
+    /// What was found, or what follows from the lack and how to mend it.
+    pub(crate) outcome: Result<String>,
+}
+
+pub(crate) fn check() -> Vec<Finding> {
+    let mut findings = Vec::new();
+    let mut note = |subject, essential, outcome| {
+        findings.push(Finding {
+            subject,
+            essential,
+            outcome,
+        })
+    };
+
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let (kernel, described) = match Kernel::running() {
+        Ok(kernel) => (
+            Some(kernel),
+            Ok(format!(
+                "{} has BTF, with every field needed",
+                release.trim()
+            )),
+        ),
+        Err(error) => (None, Err(error)),
+    };
+    note("kernel", true, described);
+    let allowed = privileges::to_watch();
+    let can_load = allowed.is_ok();
+    note(
+        "privileges",
+        true,
+        allowed.map(|()| "eBPF programs may be loaded".into()),
+    );
+
+    if let Some(kernel) = kernel.filter(|_| can_load) {
+        let everything = Selection {
+            own_children: true,
+            ..Selection::default()
+        };
+        let loaded = everything
+            .resolve()
+            .and_then(|(config, _)| Programs::load(&kernel, config, Limits::default()));
+        note(
+            "programs",
+            true,
+            loaded.map(|_| "the verifier accepts all of them".into()),
+        );
+    }
+    if let Some(kernel) = kernel {
+        let tcx = kernel
+            .has_tcx
+            .then(|| "TCX links, which go when the process does".into());
+        let lack =
+            "no TCX (6.6 has it), so after kill -9 a harmless TC filter stays until the next run";
+        note("attachment", false, tcx.context(lack));
+    }
+    note(
+        "namespaces",
+        false,
+        privileges::to_enter_namespaces().map(|()| "all can be entered".into()),
+    );
+    let root = cgroups::root().map(|root| format!("v2 is at {}", root.display()));
+    note(
+        "cgroups",
+        false,
+        root.context("--cgroup cannot work; mount cgroup2 on /sys/fs/cgroup"),
+    );
+    findings
+}

@@ -1,0 +1,84 @@
+//! Puts the kernel's records in the terms of events.
+
+use std::net::{Ipv6Addr, SocketAddr};
+
+use least_ebpf::record::{self, Address, ack_flag};
+
+use crate::event::{Ack, Resume, Retransmit, Seq, SeqRange, Trigger};
+use crate::source::options::Options;
+
+pub(super) fn address(address: Address, port: u16) -> SocketAddr {
+    let address = Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(address));
+    SocketAddr::new(address.to_canonical(), u16::from_be(port))
+}
+
+/// `jiffy_us` is the length of the kernel's tick.
+pub(super) fn retransmit(
+    record: &record::Retransmit,
+    rtt_min_us: u32,
+    jiffy_us: u32,
+) -> Retransmit {
+    let trigger = trigger(record);
+    Retransmit {
+        range: SeqRange::new(record.seq, record.seq.wrapping_add(record.len)),
+        segment_size: if record.segments > 1 {
+            record.segment_size.into()
+        } else {
+            record.len
+        },
+        trigger,
+        tsval: (record.has_tsval != 0).then_some(record.tsval),
+        snd_una: Seq(record.snd_una),
+        snd_nxt: Seq(record.snd_nxt),
+        outstanding: record.packets_out,
+        rtt_min_us,
+        srtt_us: record.srtt_us,
+        waited_us: if trigger == Trigger::Timeout {
+            record.rto.saturating_mul(jiffy_us)
+        } else {
+            0
+        },
+    }
+}
+
+fn trigger(record: &record::Retransmit) -> Trigger {
+    const CA_RECOVERY: u8 = 3;
+    const CA_LOSS: u8 = 4;
+    const NO_TIMER: u8 = 0;
+    const PROBE_TIMER: u8 = 5;
+    const MARKED_LOST: u8 = 0x04;
+    match (record.ca_state, record.pending) {
+        // The retransmission timer is cleared before its handler runs, and armed again after.
+        (CA_LOSS, NO_TIMER) => Trigger::Timeout,
+        // The probe timer can still be armed when fast recovery begins.
+        (_, PROBE_TIMER) if record.sacked & MARKED_LOST == 0 => Trigger::TailProbe,
+        (CA_LOSS, _) if record.congested != 0 => Trigger::AfterTimeout,
+        (CA_RECOVERY, _) => Trigger::Fast,
+        _ => Trigger::Other,
+    }
+}
+
+pub(super) fn ack(record: &record::Ack) -> Ack {
+    let has = |flag| record.flags & flag != 0;
+    let options = Options::parse(
+        record
+            .options
+            .get(..record.options_len.into())
+            .unwrap_or_default(),
+    );
+    Ack {
+        ack: Seq(record.this.ack),
+        window: record.this.window,
+        pure: has(ack_flag::PURE),
+        sacks: options.sacks,
+        timestamps: options.timestamps,
+        ip_id: has(ack_flag::IP_ID).then_some(record.this.ip_id),
+        snd_nxt: Seq(record.snd_nxt),
+        resumes: has(ack_flag::RESUMES).then(|| Resume {
+            ack: Seq(record.previous.ack),
+            window: record.previous.window,
+            duplicates: record.repeats,
+            ip_id: has(ack_flag::PREVIOUS_IP_ID).then_some(record.previous.ip_id),
+        }),
+    }
+}

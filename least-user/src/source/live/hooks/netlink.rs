@@ -1,0 +1,217 @@
+//! The few rtnetlink requests that attaching needs.
+//!
+//! Only the attributes in use are read, so that those of a newer kernel cannot fail a parse.
+
+use std::io;
+
+use bytemuck::{Pod, Zeroable};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkBuffer, NlasIterator,
+};
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
+
+const HEADER_SIZE: usize = 16;
+
+/// `struct ifinfomsg`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct LinkHeader {
+    family: u16,
+    kind: u16,
+    index: u32,
+    flags: u32,
+    change: u32,
+}
+
+/// `struct tcmsg`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub(super) struct TcHeader {
+    pub(super) family: u32,
+    pub(super) index: u32,
+    pub(super) handle: u32,
+    pub(super) parent: u32,
+    pub(super) info: u32,
+}
+
+/// A network interface.
+pub(super) struct Link {
+    pub(super) index: u32,
+    pub(super) name: String,
+    /// `ARPHRD_*`.
+    pub(super) kind: u16,
+    pub(super) is_up: bool,
+    /// It hands its packets to a bridge, a bond or the like, where TC sees them again.
+    pub(super) is_port: bool,
+}
+
+/// A qdisc or a filter.
+pub(super) struct TcObject {
+    pub(super) header: TcHeader,
+    pub(super) kind: String,
+}
+
+/// A socket in the network namespace of the thread that opened it.
+pub(super) struct Rtnetlink(pub(super) Socket);
+
+impl Rtnetlink {
+    /// Opens one that also hears the `RTMGRP_*` groups given.
+    pub(super) fn open(groups: u32) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups))?;
+        socket.set_non_blocking(groups != 0)?;
+        Ok(Self(socket))
+    }
+
+    pub(super) fn links(&self) -> io::Result<Vec<Link>> {
+        const IFLA_INFO_SLAVE_KIND: u16 = 4;
+        self.dump(
+            libc::RTM_GETLINK,
+            LinkHeader::zeroed(),
+            |header, attributes| {
+                let role = attribute(attributes, libc::IFLA_LINKINFO)
+                    .and_then(|info| attribute(info, IFLA_INFO_SLAVE_KIND));
+                // A VRF device runs no ingress hook of its own.
+                let has_master =
+                    attribute(attributes, libc::IFLA_MASTER).is_some() && text(role) != "vrf";
+                Link {
+                    index: header.index,
+                    name: text(attribute(attributes, libc::IFLA_IFNAME)),
+                    kind: header.kind,
+                    is_up: header.flags & libc::IFF_UP as u32 != 0,
+                    is_port: has_master || header.flags & libc::IFF_SLAVE as u32 != 0,
+                }
+            },
+        )
+    }
+
+    /// Lists qdiscs or filters.
+    pub(super) fn list(&self, request: u16, scope: TcHeader) -> io::Result<Vec<TcObject>> {
+        self.dump(request, scope, |header, attributes| TcObject {
+            header,
+            kind: text(attribute(attributes, libc::TCA_KIND)),
+        })
+    }
+
+    /// Adds a qdisc or a filter, and never replaces one.
+    pub(super) fn add(&self, request: u16, header: TcHeader, attributes: &[u8]) -> io::Result<()> {
+        let payload = [bytemuck::bytes_of(&header), attributes].concat();
+        self.request(
+            request,
+            NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL,
+            &payload,
+            |_| (),
+        )
+    }
+
+    pub(super) fn delete(&self, request: u16, header: TcHeader, kind: &str) -> io::Result<()> {
+        let payload = [
+            bytemuck::bytes_of(&header),
+            &encode_text(libc::TCA_KIND, kind),
+        ]
+        .concat();
+        self.request(request, NLM_F_ACK, &payload, |_| ())
+    }
+
+    /// Reads all notifications, and gives the interfaces that they say have gone.
+    ///
+    /// An error means that some were missed.
+    pub(super) fn departures(&self) -> io::Result<Vec<u32>> {
+        let mut gone = Vec::new();
+        loop {
+            match self.0.recv_from_full() {
+                Ok((datagram, _)) => gone.extend(
+                    messages(&datagram)
+                        .filter(|(kind, _)| *kind == libc::RTM_DELLINK)
+                        .filter_map(|(_, payload)| split::<LinkHeader>(payload))
+                        // A bridge also sends this, under its own family, when a port leaves it.
+                        .filter_map(|(link, _)| (link.family == 0).then_some(link.index)),
+                ),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(gone),
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn dump<H: Pod, T>(
+        &self,
+        kind: u16,
+        scope: H,
+        read: impl Fn(H, &[u8]) -> T,
+    ) -> io::Result<Vec<T>> {
+        let mut all = Vec::new();
+        self.request(kind, NLM_F_DUMP, bytemuck::bytes_of(&scope), |payload| {
+            all.extend(split(payload).map(|(header, attributes)| read(header, attributes)));
+        })?;
+        Ok(all)
+    }
+
+    fn request(
+        &self,
+        kind: u16,
+        flags: u16,
+        payload: &[u8],
+        mut reply: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        let mut message = [&[0; HEADER_SIZE], payload].concat();
+        let mut header = NetlinkBuffer::new(&mut message);
+        header.set_length((HEADER_SIZE + payload.len()) as u32);
+        header.set_message_type(kind);
+        header.set_flags(NLM_F_REQUEST | flags);
+        self.0.send(&message, 0)?;
+        loop {
+            for (kind, payload) in messages(&self.0.recv_from_full()?.0) {
+                match (kind, split::<i32>(payload)) {
+                    (NLMSG_DONE | NLMSG_ERROR, Some((code @ ..0, _))) => {
+                        return Err(io::Error::from_raw_os_error(-code));
+                    }
+                    (NLMSG_DONE | NLMSG_ERROR, _) => return Ok(()),
+                    _ => reply(payload),
+                }
+            }
+        }
+    }
+}
+
+/// The type and payload of each message.
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        let size = (message.length() as usize).next_multiple_of(4);
+        datagram = datagram.get(size..).unwrap_or_default();
+        Some((message.message_type(), message.payload()))
+    })
+}
+
+fn split<H: Pod>(payload: &[u8]) -> Option<(H, &[u8])> {
+    let (header, rest) = payload.split_at_checked(size_of::<H>())?;
+    Some((bytemuck::pod_read_unaligned(header), rest))
+}
+
+fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    let found = NlasIterator::new(attributes)
+        .map_while(Result::ok)
+        .find(|nla| nla.kind() == kind)?;
+    let length = found.length().into();
+    found.into_inner().get(4..length)
+}
+
+fn text(value: Option<&[u8]>) -> String {
+    String::from_utf8_lossy(value.unwrap_or_default())
+        .trim_end_matches('\0')
+        .to_owned()
+}
+
+/// One attribute, padded.
+pub(super) fn encode(kind: u16, value: &[u8]) -> Vec<u8> {
+    let length = 4 + value.len();
+    let mut bytes = [&(length as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(length.next_multiple_of(4), 0);
+    bytes
+}
+
+pub(super) fn encode_text(kind: u16, value: &str) -> Vec<u8> {
+    encode(kind, &[value.as_bytes(), &[0]].concat())
+}

@@ -1,0 +1,228 @@
+//! Events from the running kernel.
+
+mod btf;
+mod cgroups;
+mod check;
+mod connection;
+mod connections;
+mod decode;
+mod hooks;
+mod namespace;
+mod namespaces;
+mod privileges;
+mod programs;
+mod selection;
+mod sweep;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use anyhow::Result;
+use least_ebpf::config::{counter, hooked, target};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::time::{ClockId, clock_getres, clock_gettime};
+
+use self::btf::Kernel;
+pub(crate) use self::check::check;
+use self::connections::Connections;
+use self::namespaces::{Namespaces, Wanted};
+use self::programs::{Maps, Programs};
+pub(crate) use self::selection::{Limits, Selection};
+use super::Sink;
+use crate::event::{Event, Health, Kind, Nanos};
+
+/// The key of the ring among the descriptors that are polled. The others' are namespace inodes.
+const RING: u64 = 0;
+
+/// A watch in progress. Dropping it detaches everything.
+pub(crate) struct Live {
+    selection: Selection,
+    limits: Limits,
+    /// The inode of the one selected namespace, if there is one.
+    only_netns: Option<u32>,
+    namespaces: Namespaces,
+    programs: Programs,
+    maps: Maps,
+    news: Epoll,
+    connections: Connections,
+    follows_nat: bool,
+    health: Health,
+    published: Health,
+    records: u64,
+}
+
+/// The clock that the programs use.
+fn now() -> Nanos {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
+    now.as_nanos() as Nanos
+}
+
+impl Live {
+    /// Returns once every hook is attached and every selected connection is being watched.
+    pub(crate) fn start(
+        selection: Selection,
+        limits: Limits,
+        sink: &mut impl Sink,
+    ) -> Result<Self> {
+        privileges::to_watch()?;
+        let (config, netns) = selection.resolve()?;
+        let kernel = Kernel::running()?;
+        let (programs, maps) = Programs::load(&kernel, config, limits)?;
+        log::debug!("programs loaded");
+        let news = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        // Edge-triggered, since the programs choose when the reader is worth waking.
+        news.add(
+            &maps.ring,
+            EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING),
+        )?;
+        let jiffy = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
+        let mut live = Self {
+            selection,
+            limits,
+            only_netns: netns.is_some().then_some(config.netns),
+            namespaces: Namespaces::new(kernel.has_tcx)?,
+            programs,
+            maps,
+            news,
+            connections: Connections::new(jiffy.as_micros() as u32, kernel.traces_failures),
+            follows_nat: false,
+            health: Health::default(),
+            published: Health::default(),
+            records: 0,
+        };
+        live.publish_health(now(), sink);
+        if netns.is_some() {
+            live.namespaces
+                .enter(config.netns, netns, &live.news, &mut live.programs)?;
+        }
+        if live.selection.by_pid() {
+            live.programs.attach(programs::PROCESSES)?;
+            live.seed()?;
+        }
+        live.first_sweep(sink)?;
+        Ok(live)
+    }
+
+    /// Readable when [`Live::poll`] should be called ahead of its turn.
+    pub(crate) fn urgent(&self) -> BorrowedFd<'_> {
+        self.news.0.as_fd()
+    }
+
+    /// Passes on what has happened. To be called many times a second.
+    pub(crate) fn poll(&mut self, sink: &mut impl Sink) -> Result<()> {
+        let mut ready = [EpollEvent::empty(); 64];
+        let count = self.news.wait(&mut ready, EpollTimeout::ZERO).unwrap_or(0);
+        for event in &ready[..count] {
+            if let Some(namespace) = self.namespaces.entered.get_mut(&(event.data() as u32))
+                && let Err(error) = namespace.reconcile(&mut self.programs)
+            {
+                log::warn!("{error:#}");
+            }
+        }
+        self.drain(sink)?;
+
+        let known = &self.namespaces;
+        let arrivals = self
+            .connections
+            .arrivals
+            .drain()
+            .filter(|&inode| !known.knows(inode));
+        let new: Wanted = arrivals.map(|inode| (inode, None)).collect();
+        if !new.is_empty() {
+            // Their connections get a warning if it turns out to matter.
+            for error in self
+                .namespaces
+                .enter_all(&new, &self.news, &mut self.programs)
+            {
+                log::debug!("{error:#}");
+            }
+            self.mark_hooked(new.into_keys());
+        }
+        if let Some(log) = &mut self.maps.log {
+            log.flush();
+        }
+        self.follow_nat()
+    }
+
+    /// Reads the ring, and what did not fit in it.
+    fn drain(&mut self, sink: &mut impl Sink) -> Result<()> {
+        let time = now();
+        let dropped = self.maps.counters.get(&counter::DROPPED, 0)?;
+        self.health.events_dropped = dropped;
+        // Listed first, so that all of a connection's other records come before its last.
+        let spilled: Vec<u64> = match dropped {
+            0 => Vec::new(),
+            _ => self.maps.spilled.keys().filter_map(Result::ok).collect(),
+        };
+        // No more than a full ring, so that a flood cannot hold up timers and signals.
+        let mut budget = self.limits.ring_size as usize;
+        while budget > 0
+            && let Some(record) = self.maps.ring.next()
+        {
+            budget = budget.saturating_sub(record.len());
+            self.records += 1;
+            self.connections.on_record(&record, sink);
+        }
+        for id in spilled {
+            if let Ok(snapshot) = self.maps.spilled.get(&id, 0) {
+                self.maps.spilled.remove(&id)?;
+                self.connections.on_record(&snapshot, sink);
+            }
+        }
+        self.connections.expire(time, sink);
+        self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
+        if self.health != self.published {
+            self.publish_health(time, sink);
+        }
+        Ok(())
+    }
+
+    fn publish_health(&mut self, time: Nanos, sink: &mut impl Sink) {
+        self.published = self.health;
+        sink.observe(&Event {
+            time,
+            connection: 0,
+            kind: Kind::Health(self.health),
+        });
+    }
+
+    /// This hook runs for every packet that the host sends, so it waits until NAT is possible.
+    fn follow_nat(&mut self) -> Result<()> {
+        if self.connections.saw_netfilter && !self.follows_nat {
+            self.programs.attach(programs::NAT)?;
+            self.follows_nat = true;
+            self.mark_hooked(self.namespaces.all().collect::<Vec<_>>());
+        }
+        Ok(())
+    }
+
+    /// Tells the programs that a new connection in these namespaces is no reason to wake the reader.
+    fn mark_hooked(&mut self, inodes: impl IntoIterator<Item = u32>) {
+        let state = if self.follows_nat {
+            hooked::TRANSLATING
+        } else {
+            hooked::PLAIN
+        };
+        for inode in inodes {
+            // A full map costs only those wake-ups.
+            let _ = self.maps.hooked.insert(inode, state, 0);
+        }
+    }
+
+    /// Whether processes were selected by pid, and the last of them has exited.
+    pub(crate) fn targets_have_gone(&self) -> bool {
+        let is_live =
+            |entry: Result<(u32, u32), _>| entry.is_ok_and(|(_, state)| state == target::LIVE);
+        self.selection.by_pid() && !self.maps.targets.iter().any(is_live)
+    }
+
+    /// How many connections had unacknowledged data at the last sweep.
+    pub(crate) fn sending(&self) -> usize {
+        self.connections.sending()
+    }
+
+    /// Whether a connection has closed, and reports of its duplicates may yet come.
+    pub(crate) fn awaits_late_acks(&self) -> bool {
+        self.connections.any_lingering()
+    }
+}

@@ -1,0 +1,97 @@
+//! One watched network namespace, and how to find a way into one.
+
+use std::fs::{self, File};
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow};
+use nix::sched::{CloneFlags, setns};
+use rustc_hash::FxHashMap;
+
+use super::hooks::Hooks;
+use super::programs::{EACH_SOCKET, Programs};
+use super::selection::inode;
+
+/// This keeps the namespace alive, so it is dropped once nothing selected is left in it.
+pub(super) struct Namespace {
+    /// Absent for this process's own, which takes no privilege to enter.
+    door: Option<File>,
+    hooks: Hooks,
+}
+
+impl Namespace {
+    pub(super) fn open(door: Option<File>, has_tcx: bool) -> Result<Self> {
+        let hooks = inside(door.as_ref(), || Hooks::open(has_tcx))?;
+        Ok(Self { door, hooks })
+    }
+
+    pub(super) fn notifications(&self) -> BorrowedFd<'_> {
+        self.hooks.notifications()
+    }
+
+    pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
+        inside(self.door.as_ref(), || self.hooks.reconcile(programs))
+    }
+
+    /// A file that reads as a snapshot of each selected connection.
+    pub(super) fn sockets(&self, programs: &mut Programs) -> Result<File> {
+        inside(self.door.as_ref(), || programs.iterate(EACH_SOCKET))
+    }
+}
+
+/// Does `work` on a thread of its own, so that no other thread ever changes namespace.
+fn inside<T: Send>(door: Option<&File>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    let Some(door) = door else { return work() };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, || {
+            setns(door, CloneFlags::CLONE_NEWNET).map_err(|error| {
+                anyhow!("cannot enter another network namespace ({error}), which takes CAP_SYS_ADMIN; run it with sudo")
+            })?;
+            work()
+        })?;
+        thread
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+/// Opens `path` if it still leads to the namespace `wanted`.
+pub(super) fn door(path: &std::path::Path, wanted: u32) -> Option<File> {
+    File::open(path)
+        .ok()
+        .filter(|file| inode(file).is_ok_and(|found| found == wanted))
+}
+
+pub(super) fn of_thread(tid: u32) -> PathBuf {
+    format!("/proc/{tid}/ns/net").into()
+}
+
+/// The namespaces that `ip netns` and container runtimes keep mounted.
+pub(super) fn mounted() -> FxHashMap<u32, PathBuf> {
+    let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let parse = |line: &str| {
+        let mut fields = line.split(' ').skip(3);
+        let inode = fields
+            .next()?
+            .strip_prefix("net:[")?
+            .strip_suffix(']')?
+            .parse()
+            .ok()?;
+        Some((inode, fields.next()?.replace("\\040", " ").into()))
+    };
+    String::from_utf8_lossy(&mounts)
+        .lines()
+        .filter_map(parse)
+        .collect()
+}
+
+/// Every namespace that is mounted or has a process.
+pub(super) fn all() -> FxHashMap<u32, PathBuf> {
+    let of_process = |entry: fs::DirEntry| {
+        let path = of_thread(entry.file_name().to_str()?.parse().ok()?);
+        Some((path.metadata().ok()?.ino() as u32, path))
+    };
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    processes.filter_map(of_process).chain(mounted()).collect()
+}

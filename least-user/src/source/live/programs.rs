@@ -1,0 +1,235 @@
+//! Loads the embedded eBPF object, and gives access to its programs and maps.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result, anyhow};
+use aya::maps::{Array, HashMap, Map, MapData, RingBuf};
+use aya::programs::iter::IterLink;
+use aya::programs::{BtfTracePoint, Iter, Program, ProgramError, SchedClassifier};
+use aya::{Btf, Ebpf, EbpfLoader};
+use bytemuck::bytes_of;
+use least_ebpf::config::Config;
+use least_ebpf::record::Snapshot;
+
+use super::btf::Kernel;
+use super::selection::Limits;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../bpf/least.o");
+
+/// Programs, with the tracepoint of each.
+pub(super) type Tracepoints = &'static [(&'static str, &'static str)];
+
+pub(super) const PROCESSES: Tracepoints = &[
+    ("least_free", "sched_process_free"),
+    ("least_exit", "sched_process_exit"),
+    ("least_fork", "sched_process_fork"),
+];
+pub(super) const SOCKETS: Tracepoints = &[
+    ("least_resend", "tcp_retransmit_skb"),
+    ("least_resend_twin", "tcp_retransmit_skb"),
+    ("least_state", "inet_sock_set_state"),
+    ("least_state_twin", "inet_sock_set_state"),
+];
+pub(super) const NAT: Tracepoints = &[("least_locate", "net_dev_queue")];
+
+pub(super) const ETHERNET: &str = "least_ethernet";
+pub(super) const OTHER_LINK: &str = "least_other";
+
+pub(super) const EACH_TASK: &str = "least_tasks";
+pub(super) const EACH_FILE: &str = "least_files";
+pub(super) const EACH_SOCKET: &str = "least_sockets";
+
+/// The most processes that `--pid` can follow at once.
+const MAX_PROCESSES: u32 = 65_536;
+
+/// Room for listeners, handshakes and MPTCP parents, beside the connections.
+const OTHER_SOCKETS: u32 = 65_536;
+
+/// The loaded programs. Dropping this detaches the tracepoints.
+pub(super) struct Programs(Ebpf);
+
+/// The maps that user space reads and writes.
+pub(super) struct Maps {
+    pub(super) ring: RingBuf<MapData>,
+    pub(super) spilled: HashMap<MapData, u64, [u8; size_of::<Snapshot>()]>,
+    pub(super) targets: HashMap<MapData, u32, u32>,
+    pub(super) seeds: HashMap<MapData, u32, u32>,
+    pub(super) hooked: HashMap<MapData, u32, u32>,
+    pub(super) counters: Array<MapData, u64>,
+    pub(super) log: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
+}
+
+impl Programs {
+    /// Has the kernel verify every program, and attaches none.
+    pub(super) fn load(
+        kernel: &Kernel,
+        mut config: Config,
+        limits: Limits,
+    ) -> Result<(Self, Maps)> {
+        config.ring_size = limits.ring_size.into();
+        config.traces_failures = kernel.traces_failures.into();
+        config.verbose = (log::max_level() >= log::Level::Debug).into();
+        let processes = if config.by_pid != 0 { MAX_PROCESSES } else { 1 };
+        let mut programs = EbpfLoader::new()
+            .btf(None)
+            .override_global("CONFIG", bytes_of(&config), true)
+            .override_global("LAYOUT", bytes_of(&kernel.layout), true)
+            .map_max_entries("RING", limits.ring_size)
+            .map_max_entries("SOCKETS", limits.max_connections + OTHER_SOCKETS)
+            .map_max_entries("FLOWS", limits.max_connections)
+            .map_max_entries("SPILLED", limits.max_connections)
+            .map_max_entries("TARGETS", processes)
+            .map_max_entries("SEEDS", processes)
+            .load(OBJECT)
+            .map(Self)
+            .map_err(|error| refused(&error.into()))?;
+
+        let btf = Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
+        for &(name, tracepoint) in [PROCESSES, SOCKETS, NAT].into_iter().flatten() {
+            let loaded = programs.get::<BtfTracePoint>(name)?.load(tracepoint, &btf);
+            loaded.map_err(|error| rejected(name, error))?;
+        }
+        for (name, over) in [
+            (EACH_TASK, "task"),
+            (EACH_FILE, "task_file"),
+            (EACH_SOCKET, "tcp"),
+        ] {
+            programs
+                .get::<Iter>(name)?
+                .load(over, &btf)
+                .map_err(|error| rejected(name, error))?;
+        }
+        for name in [ETHERNET, OTHER_LINK] {
+            programs
+                .classifier(name)?
+                .load()
+                .map_err(|error| rejected(name, error))?;
+        }
+
+        let verbose = config.verbose != 0;
+        let maps = Maps {
+            ring: programs.take("RING")?.try_into()?,
+            spilled: programs.take("SPILLED")?.try_into()?,
+            targets: programs.take("TARGETS")?.try_into()?,
+            seeds: programs.take("SEEDS")?.try_into()?,
+            hooked: programs.take("HOOKED")?.try_into()?,
+            counters: programs.take("COUNTERS")?.try_into()?,
+            log: verbose
+                .then(|| aya_log::EbpfLogger::init(&mut programs.0))
+                .transpose()?,
+        };
+        Ok((programs, maps))
+    }
+
+    fn take(&mut self, name: &str) -> Result<Map> {
+        self.0
+            .take_map(name)
+            .with_context(|| format!("the eBPF object has no map {name}"))
+    }
+
+    fn get<'a, P>(&'a mut self, name: &str) -> Result<&'a mut P>
+    where
+        &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
+    {
+        let program = self.0.program_mut(name);
+        Ok(program
+            .with_context(|| format!("the eBPF object has no program {name}"))?
+            .try_into()?)
+    }
+
+    pub(super) fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
+        self.get(name)
+    }
+
+    pub(super) fn attach(&mut self, tracepoints: Tracepoints) -> Result<()> {
+        for &(name, tracepoint) in tracepoints {
+            let attached = self.get::<BtfTracePoint>(name)?.attach();
+            attached.with_context(|| format!("cannot attach to the tracepoint {tracepoint}"))?;
+        }
+        Ok(())
+    }
+
+    /// Prepares one pass of an iterator, which runs as the file is read. It covers the calling
+    /// thread's namespaces.
+    pub(super) fn iterate(&mut self, name: &str) -> Result<File> {
+        let program = self.get::<Iter>(name)?;
+        let id = program.attach()?;
+        let link: IterLink = program.take_link(id)?;
+        Ok(link.into_file()?)
+    }
+
+    /// How often the kernel has skipped a program because it was already running on that CPU.
+    pub(super) fn skipped(&self) -> u64 {
+        let misses = |(_, program): (_, &Program)| {
+            let descriptor = program.fd().ok()?.as_fd().as_raw_fd();
+            let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
+            let count = info
+                .lines()
+                .find_map(|line| line.strip_prefix("recursion_misses:"))?;
+            count.trim().parse::<u64>().ok()
+        };
+        let traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));
+        self.0.programs().filter(traced).filter_map(misses).sum()
+    }
+}
+
+/// Explains a failure to make the maps.
+fn refused(error: &anyhow::Error) -> anyhow::Error {
+    let cause = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<io::Error>());
+    log::debug!("{error:?}");
+    match cause.and_then(io::Error::raw_os_error) {
+        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => anyhow!(
+            "the kernel does not let this process use eBPF; run it with sudo on the host, \
+             or in a privileged container without a user namespace"
+        ),
+        Some(libc::ENOMEM | libc::E2BIG) => {
+            anyhow!("no memory for the eBPF maps; lower --ring-size or --max-connections")
+        }
+        _ => anyhow!("cannot load the eBPF object ({error}); use a kernel from 6.1 on"),
+    }
+}
+
+/// Explains a failure to load a program in one line. The whole log goes to `-v`.
+fn rejected(name: &str, error: ProgramError) -> anyhow::Error {
+    let reason = match error {
+        ProgramError::LoadError {
+            io_error,
+            verifier_log,
+        } => {
+            let log = verifier_log.to_string();
+            log::debug!("{log}");
+            last_complaint(&log).map_or_else(|| io_error.to_string(), str::to_owned)
+        }
+        other => other.to_string(),
+    };
+    anyhow!(
+        "the kernel's verifier rejected the program {name} ({reason}); use a kernel from 6.1 on \
+         that is not in lockdown, or report this with the output of `least-bpf check -v`"
+    )
+}
+
+fn last_complaint(log: &str) -> Option<&str> {
+    let statistics = ["processed ", "verification time", "stack depth"];
+    let complains =
+        |line: &&str| !line.is_empty() && !statistics.iter().any(|s| line.starts_with(s));
+    log.lines().rfind(complains)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn picks_the_verifiers_reason_from_its_log() {
+        let log = "7: (79) r1 = *(u64 *)(r6 +16)\ninvalid bpf_context access off=16 size=8\n\
+                   verification time 9 usec\nstack depth 0\nprocessed 8 insns (limit 1000000)\n";
+        assert_eq!(
+            last_complaint(log),
+            Some("invalid bpf_context access off=16 size=8")
+        );
+    }
+}

@@ -1,0 +1,161 @@
+//! What to watch, in the user's terms and in the kernel's.
+
+use std::fs::File;
+use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use bytemuck::Zeroable;
+use ipnet::IpNet;
+use least_ebpf::config::{Config, MAX_FILTERS, Network};
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+use nix::unistd::Pid;
+
+use super::cgroups;
+use crate::source::filter::Filter;
+
+/// A connection must match every part that is set.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Selection {
+    /// These processes and their descendants.
+    pub(crate) pids: Vec<u32>,
+    /// The processes that this one starts from now on, and their descendants.
+    pub(crate) own_children: bool,
+    pub(crate) cgroup: Option<PathBuf>,
+    /// A name from `ip netns`, or a path.
+    pub(crate) netns: Option<PathBuf>,
+    pub(crate) filter: Filter,
+}
+
+/// How much the kernel side may hold.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    /// In bytes; a power of two.
+    pub(crate) ring_size: u32,
+    pub(crate) max_connections: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            ring_size: 4 << 20,
+            max_connections: 262_144,
+        }
+    }
+}
+
+impl Selection {
+    pub(crate) fn by_pid(&self) -> bool {
+        self.own_children || !self.pids.is_empty()
+    }
+
+    pub(super) fn by_process(&self) -> bool {
+        self.by_pid() || self.cgroup.is_some()
+    }
+
+    /// Checks that all it names exists. Gives the selected network namespace too.
+    pub(super) fn resolve(&self) -> Result<(Config, Option<File>)> {
+        for &pid in &self.pids {
+            ensure!(
+                kill(Pid::from_raw(pid.try_into()?), None) != Err(Errno::ESRCH),
+                "no process has pid {pid}; find the right one with `pgrep NAME` or `ss -tp`"
+            );
+        }
+        let Filter { ports, remotes } = &self.filter;
+        ensure!(
+            ports.len().max(remotes.len()) <= MAX_FILTERS,
+            "--port and --remote can each be given {MAX_FILTERS} times at most; select more widely"
+        );
+        let netns = self.netns.as_deref().map(open_netns).transpose()?;
+        let mut config = Config {
+            cgroup: self.cgroup.as_deref().map_or(Ok(0), cgroup_id)?,
+            netns: netns.as_ref().map_or(Ok(0), inode)?,
+            pid_namespace: own_namespace("pid")?,
+            by_pid: self.by_pid().into(),
+            port_count: ports.len() as u32,
+            remote_count: remotes.len() as u32,
+            ..Config::zeroed()
+        };
+        for (slot, port) in config.ports.iter_mut().zip(ports) {
+            *slot = port.to_be();
+        }
+        for (slot, &remote) in config.remotes.iter_mut().zip(remotes) {
+            *slot = network(remote);
+        }
+        Ok((config, netns))
+    }
+}
+
+/// The number by which the kernel knows a namespace.
+pub(super) fn inode(namespace: &File) -> Result<u32> {
+    Ok(namespace.metadata()?.ino() as u32)
+}
+
+pub(super) fn own_namespace(kind: &str) -> Result<u32> {
+    let path = format!("/proc/self/ns/{kind}");
+    let metadata = std::fs::metadata(&path)
+        .with_context(|| format!("cannot read {path}; mount /proc for this pid namespace"))?;
+    Ok(metadata.ino() as u32)
+}
+
+fn open_netns(name: &Path) -> Result<File> {
+    nix::ioctl_none!(namespace_type, 0xb7, 0x3);
+    let is_name = name.parent() == Some(Path::new(""));
+    let path = if is_name {
+        &Path::new("/run/netns").join(name)
+    } else {
+        name
+    };
+    let remedy = "give a name from `ip netns list`, or a path such as /proc/PID/ns/net";
+    // Anything else might block or act when opened.
+    let is_plain = path.metadata().is_ok_and(|metadata| metadata.is_file());
+    ensure!(
+        is_plain || !path.exists(),
+        "{path:?} is no network namespace; {remedy}"
+    );
+    let file = match File::open(path) {
+        Ok(file) => file,
+        Err(error) => bail!("cannot open the network namespace {path:?} ({error}); {remedy}"),
+    };
+    // SAFETY: the request takes no argument, and the descriptor is open.
+    let kind = unsafe { namespace_type(std::os::fd::AsRawFd::as_raw_fd(&file)) };
+    ensure!(
+        kind == Ok(libc::CLONE_NEWNET),
+        "{path:?} is no network namespace; {remedy}"
+    );
+    Ok(file)
+}
+
+/// Takes a directory, or a path as `/proc/PID/cgroup` gives it.
+fn cgroup_id(path: &Path) -> Result<u64> {
+    let mounted = cgroups::root().map(|root| root.join(path.strip_prefix("/").unwrap_or(path)));
+    let is_cgroup = |path: &PathBuf| {
+        path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
+    };
+    match [Some(path.to_owned()), mounted]
+        .into_iter()
+        .flatten()
+        .find(is_cgroup)
+    {
+        Some(directory) => Ok(directory.metadata()?.ino()),
+        None => bail!(
+            "{path:?} is no cgroup v2 directory; \
+             give one such as /sys/fs/cgroup/system.slice/nginx.service"
+        ),
+    }
+}
+
+fn network(range: IpNet) -> Network {
+    let (address, host_bits) = match range.network() {
+        IpAddr::V4(address) => (address.to_ipv6_mapped(), 32 - range.prefix_len()),
+        IpAddr::V6(address) => (address, 128 - range.prefix_len()),
+    };
+    let mask = u128::MAX.checked_shl(host_bits.into()).unwrap_or(0);
+    Network {
+        address: bytemuck::cast(address.octets()),
+        mask: bytemuck::cast(mask.to_be_bytes()),
+    }
+}

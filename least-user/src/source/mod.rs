@@ -1,0 +1,18 @@
+//! Where events come from.
+
+pub(crate) mod filter;
+pub(crate) mod live;
+mod options;
+
+use crate::event::Event;
+
+/// Takes a source's events.
+pub(crate) trait Sink {
+    fn observe(&mut self, event: &Event);
+}
+
+impl Sink for Vec<Event> {
+    fn observe(&mut self, event: &Event) {
+        self.push(event.clone());
+    }
+}
