@@ -40,6 +40,15 @@ warnings! {
     11 OneDirection "one_direction" "the capture holds no ACKs, so every retransmission counts as lost",
     12 OptionsCut "options_cut" "the snap length cut off TCP options; capture with -s 128 or more",
     13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
+    14 Unknown "unknown" "a later release of least-bpf recorded a doubt that this one cannot name; upgrade",
+}
+
+impl Warning {
+    /// The warning with this number.
+    pub(crate) fn numbered(number: u8) -> Self {
+        let known = Self::ALL.iter().find(|&&warning| warning as u8 == number);
+        known.copied().unwrap_or(Self::Unknown)
+    }
 }
 
 /// A set of [`Warning`]s.
@@ -73,5 +82,13 @@ impl Warnings {
             .iter()
             .copied()
             .filter(move |&warning| self.contains(warning))
+    }
+}
+
+impl FromIterator<Warning> for Warnings {
+    fn from_iter<I: IntoIterator<Item = Warning>>(warnings: I) -> Self {
+        let mut set = Self::default();
+        warnings.into_iter().for_each(|warning| set.insert(warning));
+        set
     }
 }

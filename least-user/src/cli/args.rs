@@ -38,6 +38,8 @@ pub(super) struct Args {
 
 #[derive(Subcommand)]
 pub(super) enum Action {
+    /// Report on a recording, a pcap or a pcapng file; needs no privileges
+    Read(Read),
     /// Tell what this kernel and user allow, and how to mend the rest
     Check,
 }
@@ -71,6 +73,10 @@ pub(super) struct Watch {
     #[arg(short, long, value_name = "TIME", value_parser = values::duration)]
     pub(super) duration: Option<Duration>,
 
+    /// Also record the run in a new file, for `least-bpf read`
+    #[arg(short, long, value_name = "FILE")]
+    pub(super) write: Option<PathBuf>,
+
     /// The kernel's buffer for records: a power of two from 4K to 1G
     #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = LIMITS, value_parser = values::ring_size)]
     ring_size: u32,
@@ -78,6 +84,15 @@ pub(super) struct Watch {
     /// The most connections open at once
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_connections: u32,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Read {
+    /// The file, which may be compressed with gzip; - is standard input
+    pub(super) file: PathBuf,
+
+    #[command(flatten)]
+    pub(super) common: Common,
 }
 
 /// What any source takes.

@@ -5,6 +5,8 @@ mod check;
 mod command;
 mod logger;
 mod pipeline;
+mod read;
+mod record;
 mod values;
 mod watch;
 
@@ -21,6 +23,7 @@ pub fn main() -> ExitCode {
     logger::install(args.verbose);
     let outcome = match args.action {
         Some(Action::Check) => check::run(),
+        Some(Action::Read(args)) => read::run(&args),
         None => watch::run(args.watch),
     };
     outcome.unwrap_or_else(|error| {

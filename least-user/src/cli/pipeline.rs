@@ -5,6 +5,7 @@ use std::io;
 use anyhow::{Context, Result};
 
 use super::args::Common;
+use super::record::Recording;
 use crate::Tracker;
 use crate::event::Event;
 use crate::output::{self, Format, Output};
@@ -14,6 +15,7 @@ const WRITE_FAILED: &str = "cannot write the report";
 
 pub(super) struct Pipeline {
     tracker: Tracker,
+    recording: Option<Recording>,
     format: Format,
     output: Box<dyn Output>,
     /// The first write that failed, until `flush` reports it.
@@ -22,17 +24,21 @@ pub(super) struct Pipeline {
 
 impl Sink for Pipeline {
     fn observe(&mut self, event: &Event) {
+        if let Some(recording) = &mut self.recording {
+            recording.record(event);
+        }
         self.tracker.observe(event);
         self.pass_updates();
     }
 }
 
 impl Pipeline {
-    pub(super) fn new(args: &Common) -> Self {
+    pub(super) fn new(args: &Common, recording: Option<Recording>) -> Self {
         let format = args.format.unwrap_or(Format::Table);
         let output = output::open(format, Box::new(io::stdout().lock()));
         Self {
             tracker: Tracker::new(args.tracker()),
+            recording,
             format,
             output,
             failure: None,
@@ -48,6 +54,9 @@ impl Pipeline {
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
+        if let Some(recording) = &mut self.recording {
+            recording.flush();
+        }
         self.failure
             .take()
             .map_or_else(|| self.output.flush(), Err)
@@ -60,6 +69,7 @@ impl Pipeline {
 
     /// Closes every connection and ends the report.
     pub(super) fn finish(mut self) -> Result<()> {
+        let recorded = self.recording.take().map_or(Ok(()), Recording::finish);
         while self.tracker.finish_some() {
             self.pass_updates();
         }
@@ -73,6 +83,6 @@ impl Pipeline {
         {
             log::info!("{notice}");
         }
-        Ok(())
+        recorded
     }
 }

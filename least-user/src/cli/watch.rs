@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::args::Watch;
 use super::command::Running;
 use super::pipeline::Pipeline;
+use super::record::Recording;
 use crate::source::live::{Live, Selection};
 
 /// How often the ring is read when the programs see no reason to ask.
@@ -37,7 +38,8 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
     let mut stop = Stop::listen()?;
-    let mut pipeline = Pipeline::new(&args.common);
+    let recording = args.write.as_deref().map(Recording::create).transpose()?;
+    let mut pipeline = Pipeline::new(&args.common, recording);
     let selection = args.selection();
     let subject = describe(&selection);
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;

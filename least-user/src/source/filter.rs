@@ -2,6 +2,9 @@
 
 use ipnet::IpNet;
 
+use super::Sink;
+use crate::event::{Event, Kind, Open};
+
 /// A connection must match one entry of each list that has any.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Filter {
@@ -9,4 +12,34 @@ pub(crate) struct Filter {
     pub(crate) ports: Vec<u16>,
     /// The peer's address.
     pub(crate) remotes: Vec<IpNet>,
+}
+
+impl Filter {
+    fn matches(&self, open: &Open) -> bool {
+        let has_port = |&port: &u16| port == open.local.port() || port == open.remote.port();
+        let has_peer = |network: &IpNet| network.contains(&open.remote.ip());
+        (self.ports.is_empty() || self.ports.iter().any(has_port))
+            && (self.remotes.is_empty() || self.remotes.iter().any(has_peer))
+    }
+}
+
+/// Applies a filter to a file's events, as the kernel does to those of a watch.
+pub(crate) struct Filtered<'a, S> {
+    filter: Filter,
+    sink: &'a mut S,
+}
+
+impl<'a, S> Filtered<'a, S> {
+    pub(crate) fn new(filter: Filter, sink: &'a mut S) -> Self {
+        Self { filter, sink }
+    }
+}
+
+impl<S: Sink> Sink for Filtered<'_, S> {
+    fn observe(&mut self, event: &Event) {
+        // The tracker ignores the events of a connection that it never saw open.
+        if !matches!(&event.kind, Kind::Open(open) if !self.filter.matches(open)) {
+            self.sink.observe(event);
+        }
+    }
 }

@@ -3,6 +3,7 @@
 pub(crate) mod filter;
 pub(crate) mod live;
 mod options;
+pub(crate) mod recording;
 
 use crate::event::Event;
 

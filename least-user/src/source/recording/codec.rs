@@ -1,0 +1,205 @@
+//! The bytes of an event. The order and width of the fields here are the format.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{Buf, BufMut};
+
+use crate::event::{
+    Ack, Event, Health, Kind, Open, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Timestamps,
+    Totals, Trigger, Warning, Warnings,
+};
+
+/// Longer text is cut, so that any record's length fits its 16 bits. No path is longer.
+const MAX_TEXT: usize = 4096;
+
+/// A value with a fixed encoding.
+pub(super) trait Field: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    /// Gives nothing if the bytes run out or make no sense.
+    fn get(bytes: &mut &[u8]) -> Option<Self>;
+}
+
+macro_rules! integers {
+    ($($type:ty: $put:ident $get:ident,)*) => {$(
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                out.$put(*self);
+            }
+            fn get(bytes: &mut &[u8]) -> Option<Self> {
+                bytes.$get().ok()
+            }
+        }
+    )*};
+}
+
+integers! {
+    u8: put_u8 try_get_u8,
+    u16: put_u16_le try_get_u16_le,
+    u32: put_u32_le try_get_u32_le,
+    u64: put_u64_le try_get_u64_le,
+    u128: put_u128 try_get_u128,
+}
+
+macro_rules! structs {
+    ($($type:ident { $($field:ident)* })*) => {$(
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                $(self.$field.put(out);)*
+            }
+            fn get(bytes: &mut &[u8]) -> Option<Self> {
+                Some(Self { $($field: Field::get(bytes)?,)* })
+            }
+        }
+    )*};
+}
+
+structs! {
+    SeqRange { start end }
+    Timestamps { value echo }
+    Resume { ack window duplicates ip_id }
+    Owner { pid comm cgroup }
+    Open { local remote netns owner partial sack }
+    Retransmit {
+        range segment_size trigger tsval snd_una snd_nxt outstanding rtt_min_us srtt_us waited_us
+    }
+    Ack { ack window pure sacks timestamps ip_id snd_nxt resumes }
+    Totals {
+        segments_sent segments_received snd_una unreported control_retransmits local_drops
+        socket_dsacks rtt_min limited_transmit avoidable_timeouts
+    }
+    Health { events_dropped connections_missed programs_skipped warnings }
+}
+
+macro_rules! stored_as {
+    ($($type:ty as $stored:ty: $put:expr, $get:expr;)*) => {$(
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                let put: fn(&Self) -> $stored = $put;
+                put(self).put(out);
+            }
+            fn get(bytes: &mut &[u8]) -> Option<Self> {
+                let get: fn($stored) -> Option<Self> = $get;
+                get(<$stored>::get(bytes)?)
+            }
+        }
+    )*};
+}
+
+stored_as! {
+    bool as u8: |&flag| flag.into(), |byte| (byte < 2).then_some(byte == 1);
+    Seq as u32: |seq| seq.0, |raw| Some(Seq(raw));
+    Duration as u64: |time| time.as_nanos() as u64, |nanos| Some(Duration::from_nanos(nanos));
+    Trigger as u8: |&trigger| trigger as u8, |byte| Trigger::ALL.get(usize::from(byte)).copied();
+    Warning as u8: |&warning| warning as u8, |byte| Some(Warning::numbered(byte));
+    Warnings as u32: |set| set.iter().map(|warning| 1 << warning as u32).sum(), |bits| {
+        Some((0..32).filter(|bit| bits >> bit & 1 != 0).map(Warning::numbered).collect())
+    };
+}
+
+impl<T: Field> Field for Option<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.is_some().put(out);
+        self.iter().for_each(|value| value.put(out));
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        match bool::get(bytes)? {
+            true => T::get(bytes).map(Some),
+            false => Some(None),
+        }
+    }
+}
+
+impl Field for Arc<str> {
+    fn put(&self, out: &mut Vec<u8>) {
+        let text = &self[..self.floor_char_boundary(MAX_TEXT)];
+        (text.len() as u16).put(out);
+        out.put_slice(text.as_bytes());
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        let len = usize::from(u16::get(bytes)?);
+        let text = bytes.split_off(..len).filter(|_| len <= MAX_TEXT)?;
+        str::from_utf8(text).ok().map(Arc::from)
+    }
+}
+
+impl Field for SocketAddr {
+    fn put(&self, out: &mut Vec<u8>) {
+        let address = match self.ip() {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        };
+        address.to_bits().put(out);
+        self.port().put(out);
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        let address = Ipv6Addr::from_bits(u128::get(bytes)?);
+        Some(Self::new(address.to_canonical(), u16::get(bytes)?))
+    }
+}
+
+impl Field for Sacks {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.blocks().len() as u8).put(out);
+        self.blocks().iter().for_each(|block| block.put(out));
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        let count = u8::get(bytes).filter(|&count| count <= 4)?;
+        (0..count).map(|_| SeqRange::get(bytes)).collect()
+    }
+}
+
+/// Appends the body of an event's record.
+pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.put_u8(0);
+    event.time.put(out);
+    event.connection.put(out);
+    fn with(tag: u8, value: &impl Field, out: &mut Vec<u8>) -> u8 {
+        value.put(out);
+        tag
+    }
+    let tag = match &event.kind {
+        Kind::Open(open) => with(1, &**open, out),
+        Kind::Retransmit(copy) => with(2, copy, out),
+        Kind::Ack(ack) => with(3, ack, out),
+        Kind::Totals(totals) => with(4, &**totals, out),
+        Kind::Close => 5,
+        Kind::Owner(owner) => with(6, &**owner, out),
+        Kind::Forget => 7,
+        Kind::Warning(warning) => with(8, warning, out),
+        Kind::Health(health) => with(9, health, out),
+    };
+    out[start] = tag;
+}
+
+/// Whether records of this type hold an event that this release knows.
+pub(super) fn is_event(tag: u8) -> bool {
+    (1..=9).contains(&tag)
+}
+
+/// Reads what follows a record's type. Bytes left over are fields of a later release.
+pub(super) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
+    let bytes = &mut bytes;
+    Some(Event {
+        time: Field::get(bytes)?,
+        connection: Field::get(bytes)?,
+        kind: match tag {
+            1 => Kind::Open(Box::new(Field::get(bytes)?)),
+            2 => Kind::Retransmit(Field::get(bytes)?),
+            3 => Kind::Ack(Field::get(bytes)?),
+            4 => Kind::Totals(Box::new(Field::get(bytes)?)),
+            5 => Kind::Close,
+            6 => Kind::Owner(Box::new(Field::get(bytes)?)),
+            7 => Kind::Forget,
+            8 => Kind::Warning(Field::get(bytes)?),
+            9 => Kind::Health(Field::get(bytes)?),
+            _ => return None,
+        },
+    })
+}

@@ -1,0 +1,75 @@
+//! Plays a recording back.
+
+use std::io::{self, ErrorKind, Read};
+
+use anyhow::{Result, ensure};
+
+use super::codec::{decode, is_event};
+use super::{END, MAGIC, VERSION};
+use crate::event::{Event, Health, Kind, Warning};
+use crate::source::Sink;
+
+/// Passes on every event up to the end, or up to the first damage, which it then warns of.
+///
+/// `input` begins with [`MAGIC`], and should be buffered.
+pub(crate) fn read(mut input: impl Read, sink: &mut impl Sink) -> Result<()> {
+    let mut header = [0; MAGIC.len() + size_of::<u32>()];
+    let mut is_intact = fill(&mut input, &mut header)?;
+    let [.., a, b, c, d] = header;
+    let version = u32::from_le_bytes([a, b, c, d]);
+    ensure!(
+        !is_intact || version == VERSION,
+        "it is a recording of format version {version}, and this release reads version \
+         {VERSION}; upgrade least-bpf"
+    );
+
+    let (mut time, mut health, mut buffer) = (0, Health::default(), Vec::new());
+    while is_intact && let Some((&tag, fields)) = next(&mut input, &mut buffer)?.split_first() {
+        if tag == END {
+            // Two files joined by `cat` must not pass for the first alone.
+            if !fill(&mut input, &mut [0])? {
+                return Ok(());
+            }
+            break;
+        }
+        match decode(tag, fields) {
+            Some(event) => {
+                time = event.time;
+                if let Kind::Health(latest) = event.kind {
+                    health = latest;
+                }
+                sink.observe(&event);
+            }
+            None => is_intact = !is_event(tag),
+        }
+    }
+    health.warnings.insert(Warning::Truncated);
+    sink.observe(&Event {
+        time,
+        connection: 0,
+        kind: Kind::Health(health),
+    });
+    Ok(())
+}
+
+/// The body of the next record; empty if there is no whole and sound one.
+fn next<'a>(input: &mut impl Read, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
+    let mut len = [0; 2];
+    if !fill(input, &mut len)? {
+        return Ok(&[]);
+    }
+    let len = usize::from(u16::from_le_bytes(len));
+    buffer.resize(len + size_of::<u32>(), 0);
+    let is_whole = fill(input, buffer)?;
+    let (body, checksum) = buffer.split_at(len);
+    let is_sound = is_whole && crc32fast::hash(body).to_le_bytes() == checksum;
+    Ok(if is_sound { body } else { &[] })
+}
+
+/// False if the input ends first.
+fn fill(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<bool> {
+    match input.read_exact(buffer) {
+        Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),
+        result => result.map(|()| true),
+    }
+}

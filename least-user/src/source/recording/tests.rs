@@ -1,0 +1,126 @@
+use std::time::Duration;
+
+use super::*;
+use crate::estimator::script::Script;
+use crate::event::{Event, Health, Kind, Open, Owner, Seq, Totals, Trigger, Warning};
+
+/// One event of every kind, with every field set.
+fn events() -> Vec<Event> {
+    let owner = Owner {
+        pid: Some(812),
+        comm: Some("ng\x1binx".into()),
+        cgroup: Some("/système".into()),
+    };
+    let open = Open {
+        local: "10.0.0.1:40000".parse().unwrap(),
+        remote: "[fd00::1]:443".parse().unwrap(),
+        netns: Some(4_026_531_840),
+        owner: owner.clone(),
+        partial: true,
+        sack: true,
+    };
+    let totals = Totals {
+        segments_sent: 1,
+        segments_received: 2,
+        snd_una: Some(Seq(3)),
+        unreported: 4,
+        control_retransmits: 5,
+        local_drops: Some(6),
+        socket_dsacks: Some(7),
+        rtt_min: Some(Duration::from_micros(8)),
+        limited_transmit: Some(true),
+        avoidable_timeouts: Some(9),
+    };
+    let health = Health {
+        events_dropped: 1,
+        connections_missed: 2,
+        programs_skipped: 3,
+        warnings: [Warning::NamespaceUnseen].into_iter().collect(),
+    };
+    let script = Script::sent(1..9).rtt(10).resend(1, Trigger::TailProbe);
+    let script = script.tsval(7).unseen_acks(1, 2).ack(2).sack(3..5);
+    let packets = script.dsack(3..4).echo(7).steps(u32::MAX - 1500);
+    let kinds = [Kind::Open(Box::new(open))]
+        .into_iter()
+        .chain(packets.into_iter().map(|(_, kind)| kind))
+        .chain([
+            Kind::Totals(Box::new(totals)),
+            Kind::Owner(Box::new(owner)),
+            Kind::Warning(Warning::AcksUnseen),
+            Kind::Health(health),
+            Kind::Forget,
+            Kind::Close,
+        ]);
+    let event = |(time, kind)| Event {
+        time,
+        connection: u64::MAX - 1,
+        kind,
+    };
+    (1_000..).zip(kinds).map(event).collect()
+}
+
+fn recorded() -> Vec<u8> {
+    let mut file = Vec::new();
+    let mut recorder = Recorder::start(&mut file, 1, "6.1.0").unwrap();
+    for event in events() {
+        recorder.record(&event).unwrap();
+    }
+    recorder.finish().unwrap();
+    file
+}
+
+fn played(file: &[u8]) -> Vec<Event> {
+    let mut events = Vec::new();
+    read(file, &mut events).unwrap();
+    events
+}
+
+/// The events before the warning, which must come last.
+#[track_caller]
+fn played_with_warning(file: &[u8]) -> Vec<Event> {
+    let mut played = played(file);
+    let Kind::Health(health) = played.pop().unwrap().kind else {
+        panic!("no warning");
+    };
+    assert!(health.warnings.contains(Warning::Truncated));
+    assert!(events().starts_with(&played));
+    played
+}
+
+#[test]
+fn every_event_comes_back_as_it_was() {
+    assert_eq!(played(&recorded()), events());
+}
+
+#[test]
+fn a_file_cut_anywhere_gives_all_its_whole_records() {
+    let file = recorded();
+    let mut counts: Vec<_> = (MAGIC.len()..file.len())
+        .map(|len| played_with_warning(&file[..len]).len())
+        .collect();
+    counts.dedup();
+    assert_eq!(counts, Vec::from_iter(0..=events().len()));
+}
+
+#[test]
+fn a_flipped_bit_is_never_taken_for_data() {
+    let file = recorded();
+    for bit in 12 * 8..file.len() * 8 {
+        let mut damaged = file.clone();
+        damaged[bit / 8] ^= 1 << (bit % 8);
+        played_with_warning(&damaged);
+    }
+}
+
+#[test]
+fn two_files_in_one_give_the_first_and_a_warning() {
+    assert_eq!(played_with_warning(&recorded().repeat(2)), events());
+}
+
+#[test]
+fn a_later_version_asks_for_an_upgrade() {
+    let mut file = recorded();
+    file[MAGIC.len()] = 2;
+    let error = read(&file[..], &mut Vec::new()).unwrap_err().to_string();
+    assert!(error.contains("version 2") && error.contains("upgrade"));
+}
