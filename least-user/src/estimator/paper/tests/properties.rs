@@ -43,6 +43,7 @@ fn nonsense(max_blocks: usize) -> impl Strategy<Value = Kind> {
                     ack: Seq(ack),
                     window,
                     duplicates,
+                    ip_id: None,
                 }),
                 ..Ack::default()
             })
