@@ -24,6 +24,12 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
+    /// Score the figures against what a link really dropped; `-- --help` lists the options
+    Accuracy {
+        /// Passed on to `least-lab accuracy`
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
     /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
     Test,
     /// Run the live tests on this kernel
@@ -47,6 +53,7 @@ enum Task {
 fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo { args } => lab::run("demo", &args),
+        Task::Accuracy { args } => lab::run("accuracy", &args),
         Task::Test => suite::run(),
         Task::Live(options) => live::run(&options),
         Task::Vm { kernel, options } => vm::run(&kernel, &options),

@@ -1,5 +1,6 @@
 //! Experiments that run the real `least-bpf` in the lab.
 
+mod accuracy;
 mod demo;
 
 use std::process::ExitCode;
@@ -12,11 +13,14 @@ use clap::Parser;
 enum Experiment {
     /// Show least-bpf's report beside the link's true count
     Demo(demo::Options),
+    /// Score the figures against the link, over many paths and kinds of receiver
+    Accuracy(accuracy::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Experiment::parse() {
         Experiment::Demo(options) => demo::run(&options),
+        Experiment::Accuracy(options) => accuracy::run(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,0 +1,121 @@
+//! Scores the live binary's figures against what the link really dropped.
+
+mod case;
+mod outcome;
+mod plot;
+mod scenario;
+mod score;
+mod tables;
+mod targets;
+mod transfer;
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::{fs, thread};
+
+use anyhow::{Context, Result, ensure};
+
+use case::Selection;
+use outcome::Outcome;
+
+/// A transfer mostly waits, so a core can carry several.
+const JOBS_PER_CORE: usize = 3;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    selection: Selection,
+    /// Transfers for each path, congestion control and receiver
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: u32,
+    /// Repeat the links' random choices of an earlier run [default: a fresh one]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// Labs to run at once [default: 3 for each core]
+    #[arg(long)]
+    jobs: Option<NonZeroUsize>,
+    /// Draw the distribution of the errors
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Save each transfer's recording (NAME.least), packet log (NAME.log) and truth (NAME.json)
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+    /// Run no transfer: score today's binary on the recordings that --keep saved
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds", "set"])]
+    rescore: Option<PathBuf>,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let outcomes = measure(options)?;
+    let samples: Vec<_> = outcomes.iter().filter_map(Outcome::sample).collect();
+    let checks = targets::check(&samples);
+    tables::print(&samples, &checks);
+    let faulty = tables::print_problems(&outcomes);
+    if let Some(file) = &options.svg {
+        fs::write(file, plot::draw(&samples))
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    let missed = checks.iter().filter(|check| !check.met).count();
+    ensure!(!samples.is_empty(), "no transfer could be scored");
+    ensure!(
+        missed + faulty == 0,
+        "targets missed: {missed}; transfers that failed or were miscounted: {faulty}"
+    );
+    Ok(())
+}
+
+fn measure(options: &Options) -> Result<Vec<Outcome>> {
+    let jobs = match options.jobs {
+        Some(jobs) => jobs.get(),
+        None => thread::available_parallelism()?.get() * JOBS_PER_CORE,
+    };
+    if let Some(directory) = &options.rescore {
+        let mut kept = transfer::load(directory)?;
+        kept.retain(|kept| options.selection.admits(&kept.case));
+        ensure!(
+            !kept.is_empty(),
+            "{} holds no such transfers; make them with --keep",
+            directory.display()
+        );
+        println!("{} recordings from {}.", kept.len(), directory.display());
+        return Ok(in_parallel(&kept, jobs, |kept| kept.replay(directory)));
+    }
+    if let Some(directory) = &options.keep {
+        fs::create_dir_all(directory)
+            .with_context(|| format!("cannot create {}", directory.display()))?;
+    }
+    let seed = options.seed.unwrap_or_else(|| rand::random::<u32>().into());
+    let cases = options.selection.cases(options.rounds, seed)?;
+    println!("{} transfers, {jobs} at once, --seed {seed}.", cases.len());
+    let done = AtomicUsize::new(0);
+    Ok(in_parallel(&cases, jobs, |(case, scenario)| {
+        let outcome = transfer::run(case, scenario, options.keep.as_deref());
+        let done = done.fetch_add(1, Ordering::Relaxed) + 1;
+        eprintln!("[{done}/{}] {outcome}", cases.len());
+        outcome
+    }))
+}
+
+/// The results come in the order of `items`.
+fn in_parallel<T: Sync, R: Send>(
+    items: &[T],
+    jobs: usize,
+    work: impl Fn(&T) -> R + Sync,
+) -> Vec<R> {
+    let next = AtomicUsize::new(0);
+    let take = || {
+        let index = next.fetch_add(1, Ordering::Relaxed);
+        items.get(index).map(|item| (index, work(item)))
+    };
+    let mut results: Vec<_> = thread::scope(|scope| {
+        let workers: Vec<_> = (0..jobs.min(items.len()))
+            .map(|_| scope.spawn(|| std::iter::from_fn(&take).collect::<Vec<_>>()))
+            .collect();
+        (workers.into_iter())
+            .flat_map(|worker| worker.join().expect("a worker panicked"))
+            .collect()
+    });
+    results.sort_by_key(|&(index, _)| index);
+    results.into_iter().map(|(_, result)| result).collect()
+}

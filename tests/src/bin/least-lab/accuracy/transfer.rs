@@ -1,0 +1,141 @@
+//! Makes one watched transfer in a lab of its own, keeps it, and replays it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use least_tests::lab::Lab;
+use least_tests::peer::{Peer, Socket, Step};
+use least_tests::watch::Watch;
+use least_tests::wire::Log;
+use serde::{Deserialize, Serialize};
+
+use super::case::Case;
+use super::outcome::{Ending, Estimate, Facts, Outcome};
+use super::scenario::Scenario;
+
+/// Without SACK a flow can back off for minutes.
+const LIMIT: Duration = Duration::from_secs(20);
+/// How long a transfer that met its limit gets to deliver what it has written.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// The content of NAME.json. A failure is kept too, so that a replay cannot hide it.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Kept {
+    #[serde(flatten)]
+    pub(super) case: Case,
+    #[serde(flatten)]
+    facts: Option<Facts>,
+    failure: Option<String>,
+}
+
+pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Outcome {
+    let mut result = watch(case, scenario, keep);
+    if let Some(directory) = keep {
+        let kept = Kept {
+            case: case.clone(),
+            facts: result.as_ref().ok().map(|(facts, _)| *facts),
+            failure: result.as_ref().err().map(|error| format!("{error:#}")),
+        };
+        result = kept.save(directory).and(result);
+    }
+    Outcome::new(case, result)
+}
+
+fn watch(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Result<(Facts, Estimate)> {
+    let lab = Lab::new(&scenario.config)?;
+    let mut receiver = Peer::spawn(&lab.receiver)?;
+    let sink = receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?;
+    let mut sender = Peer::spawn(&lab.sender)?;
+
+    let mut command = Watch::command()?;
+    command.args(["--pid", &sender.pid().to_string(), "--format", "json"]);
+    if let Some(directory) = keep {
+        let recording = file(directory, case, "least");
+        // An earlier run's recording must never be scored against this run's truth.
+        if recording.exists() {
+            fs::remove_file(&recording)?;
+        }
+        command.arg("--write").arg(recording);
+    }
+    let watch = Watch::spawn(&mut command)?.watching()?;
+
+    let socket = sender.connect(sink)?;
+    let steps = [Step::Limit(LIMIT), scenario.send.clone(), Step::Settle];
+    let cut_short = sender.run(socket, &steps)?.timed_out;
+    let patience = if cut_short { GRACE } else { LIMIT };
+    let counters = sender.run(socket, &[Step::Limit(patience), Step::Finish])?;
+    let (ending, output, log) = if counters.timed_out {
+        (Ending::Unsettled, watch.stop()?, lab.link.log()?)
+    } else {
+        sender.exit()?;
+        let ending = if cut_short {
+            Ending::CutShort
+        } else {
+            Ending::Complete
+        };
+        (ending, watch.finish()?, lab.link.drained()?)
+    };
+    if let Some(directory) = keep {
+        write(&file(directory, case, "log"), &describe(&log, socket))?;
+    }
+    let facts = Facts {
+        ending,
+        truth: log.truth(socket.local, socket.remote),
+        counters,
+    };
+    Ok((facts, Estimate::of(output.report()?.of(socket)?)?))
+}
+
+/// The log counts bytes from 0 and a recording holds sequence numbers; the first line joins them.
+fn describe(log: &Log, socket: Socket) -> String {
+    let mut headers = (log.between(socket.local, socket.remote)).map(|entry| entry.packet.header);
+    match headers.find(|header| header.syn) {
+        Some(syn) => format!("isn {} (offset 0 is isn + 1)\n{log}", syn.seq),
+        None => log.to_string(),
+    }
+}
+
+impl Kept {
+    fn save(&self, directory: &Path) -> Result<()> {
+        let text = serde_json::to_string_pretty(self)? + "\n";
+        write(&file(directory, &self.case, "json"), &text)
+    }
+
+    pub(super) fn replay(&self, directory: &Path) -> Outcome {
+        let read = || {
+            let failure = self.failure.as_deref().unwrap_or("its truth is unreadable");
+            let facts = self.facts.with_context(|| failure.to_owned())?;
+            let mut command = Watch::command()?;
+            command
+                .arg("read")
+                .arg(file(directory, &self.case, "least"));
+            let output = Watch::spawn(command.args(["--format", "json"]))?.finish()?;
+            let estimate = Estimate::of(output.report()?.of(facts.counters.socket)?)?;
+            Ok((facts, estimate))
+        };
+        Outcome::new(&self.case, read())
+    }
+}
+
+/// Every transfer kept in `directory`, in the order of their names.
+pub(super) fn load(directory: &Path) -> Result<Vec<Kept>> {
+    let mut paths: Vec<_> = fs::read_dir(directory)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
+        .with_context(|| format!("cannot list {}", directory.display()))?;
+    paths.retain(|path: &PathBuf| path.extension().is_some_and(|end| end == "json"));
+    paths.sort();
+    let parse = |path: &Path| -> Result<Kept> { Ok(serde_json::from_slice(&fs::read(path)?)?) };
+    (paths.iter())
+        .map(|path| parse(path).with_context(|| format!("{} is not from --keep", path.display())))
+        .collect()
+}
+
+fn file(directory: &Path, case: &Case, extension: &str) -> PathBuf {
+    directory.join(format!("{case}.{extension}"))
+}
+
+fn write(path: &Path, text: &str) -> Result<()> {
+    fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
