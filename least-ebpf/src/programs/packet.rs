@@ -179,9 +179,11 @@ pub(crate) fn parse(
     if transport + header == end && tcp.flags & FIN == 0 {
         ack.flags |= ack_flag::PURE;
     }
-    // Older verifiers learn a length's bounds only from plain comparisons on the value passed.
-    let options = core::hint::black_box(u64::from(options));
-    if options > 0 && options <= MAX_OPTIONS as u64 {
+    // The helper refuses a length that may be zero, and older verifiers learn nothing from `!= 0`.
+    // They do follow an upper bound through an addition, which the compiler must not fold away.
+    let last = core::hint::black_box(u64::from(options).wrapping_sub(1));
+    if last < MAX_OPTIONS as u64 {
+        let options = last + 1;
         let (from, to) = (
             transport + size_of::<Tcp>() as u32,
             ack.options.as_mut_ptr().cast(),
