@@ -7,6 +7,7 @@ mod range_set;
 mod refined;
 #[cfg(test)]
 pub(crate) mod script;
+mod stream;
 
 pub(crate) use paper::Paper;
 pub(crate) use refined::Refined;

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 use super::Output;
 use crate::Tracker;
 use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{Connection, Figures, Summary, Update};
+use crate::report::{Connection, Figures, Summary, TimeoutCause, Update};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -141,6 +141,10 @@ struct Counters {
     lost_paper: u64,
     #[serde(serialize_with = "by_trigger")]
     retransmits: [u64; Trigger::ALL.len()],
+    #[serde(serialize_with = "by_cause")]
+    timeouts: [u64; TimeoutCause::ALL.len()],
+    lost_retransmits: u64,
+    max_backoff: u32,
     control_retransmits: u64,
     rtt_min_ms: Option<f64>,
     local_drops: Option<u64>,
@@ -160,6 +164,9 @@ impl Counters {
             lost_max: figures.lost_max,
             lost_paper: figures.lost_paper,
             retransmits: figures.causes.retransmits,
+            timeouts: figures.causes.timeouts,
+            lost_retransmits: figures.causes.lost_retransmits,
+            max_backoff: figures.causes.max_backoff,
             control_retransmits: figures.control_retransmits,
             rtt_min_ms: figures.rtt_min.map(|rtt| rtt.as_nanos() as f64 / 1e6),
             local_drops: figures.local_drops,
@@ -170,6 +177,12 @@ impl Counters {
 
 fn by_trigger<S: Serializer>(counts: &[u64], out: S) -> Result<S::Ok, S::Error> {
     out.collect_map(Trigger::ALL.into_iter().map(Trigger::code).zip(counts))
+}
+
+fn by_cause<S: Serializer>(counts: &[u64], out: S) -> Result<S::Ok, S::Error> {
+    let total = counts.iter().sum();
+    let causes = TimeoutCause::ALL.into_iter().map(TimeoutCause::code);
+    out.collect_map([("total", &total)].into_iter().chain(causes.zip(counts)))
 }
 
 fn codes<S: Serializer>(warnings: &Warnings, out: S) -> Result<S::Ok, S::Error> {
@@ -222,7 +235,10 @@ mod tests {
         let counters = concat!(
             r#""segments_sent":5000,"retransmitted":120,"spurious":70,"lost":50,"loss_rate":0.01,"#,
             r#""lost_min":50,"lost_max":55,"lost_paper":61,"retransmits":{"fast":100,"#,
-            r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"control_retransmits":0,"#,
+            r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"timeouts":{"total":0,"#,
+            r#""spurious":0,"lost_retransmit":0,"small_window":0,"multiple_losses":0,"#,
+            r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,
+            r#""control_retransmits":0,"#,
             r#""rtt_min_ms":4.25,"local_drops":null,"warnings":["unsettled"]"#,
         );
         let expected = [

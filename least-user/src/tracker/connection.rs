@@ -70,7 +70,7 @@ impl Tracked {
     pub(super) fn finish(&mut self, options: &TrackerOptions) {
         self.finished = true;
         if let Some(analysis) = &mut self.analysis {
-            analysis.refined.finish();
+            analysis.refined.finish(self.totals.snd_una);
         }
         self.pass_rulings(options);
     }
@@ -144,7 +144,11 @@ impl Tracked {
             ..Figures::default()
         };
         if let Some(analysis) = &self.analysis {
-            let estimate = analysis.refined.estimate();
+            let mut diagnosis = analysis.diagnosis.clone();
+            let estimate = analysis
+                .refined
+                .estimate(|ruling| diagnosis.on_ruling(ruling, |_, _| ()));
+            diagnosis.finish(|_, _| ());
             figures.retransmitted = analysis.retransmitted;
             figures.lost = estimate.lost;
             figures.lost_min = estimate.lost_min;
@@ -152,7 +156,7 @@ impl Tracked {
             figures.lost_settled = estimate.lost_settled;
             figures.spurious_settled = estimate.spurious_settled;
             figures.lost_paper = analysis.paper.lost();
-            figures.causes = analysis.diagnosis.causes(analysis.refined.provisional());
+            figures.causes = diagnosis.into_causes();
             figures.warnings.merge(estimate.warnings);
         }
         if totals.local_drops.is_some_and(|drops| drops > 0) {

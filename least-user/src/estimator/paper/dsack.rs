@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::stream::{Resent, segments};
+use crate::estimator::stream::{Resent, segments};
 
 /// Acknowledged copies are kept for this many bytes, plus twice the widest flight, since their
 /// D-SACKs come after the ACK that covered them.

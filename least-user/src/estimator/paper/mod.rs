@@ -7,14 +7,13 @@
 mod dsack;
 mod redundant;
 mod reno;
-mod stream;
 #[cfg(test)]
 mod tests;
 
 use self::dsack::Dsack;
 use self::redundant::Redundant;
 use self::reno::Reno;
-use self::stream::Stream;
+use super::stream::Stream;
 use crate::event::{Ack, Retransmit};
 use crate::report::Method;
 

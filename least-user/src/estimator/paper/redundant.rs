@@ -4,8 +4,8 @@
 
 use std::ops::Range;
 
-use super::stream::Heard;
 use crate::estimator::range_set::RangeSet;
+use crate::estimator::stream::Heard;
 
 pub(super) struct Redundant {
     /// What the receiver has reported above its cumulative ACK. A timeout does not clear it.

@@ -6,7 +6,7 @@
 //! The figure gives a segment a single number. Here that is the offset just past its last byte,
 //! the one reading under which the figure's comparisons do what section 4.1 says of them.
 
-use super::stream::{Heard, Resent};
+use crate::estimator::stream::{Heard, Resent};
 
 #[derive(Default)]
 pub(super) struct Reno {

@@ -1,4 +1,4 @@
-//! Puts events in the terms of the paper, whose sequence numbers never wrap.
+//! Puts events in terms of stream offsets, which never wrap.
 
 use std::ops::Range;
 
@@ -40,6 +40,8 @@ pub(super) struct Heard {
     pub(super) high_ack: i64,
     /// It has the number of the ACK before it.
     pub(super) repeats: bool,
+    /// It carries no data and no flag.
+    pub(super) pure: bool,
     /// It has a reason of its own to exist: data, a flag or a new window.
     pub(super) unprompted: bool,
     /// Duplicates of `high_ack` that the source left out just before this one.
@@ -58,6 +60,10 @@ pub(super) struct Stream {
 }
 
 impl Stream {
+    pub(super) fn offset(&self, seq: Seq) -> i64 {
+        self.unwrapper.offset(seq)
+    }
+
     pub(super) fn span(&self, range: SeqRange) -> Range<i64> {
         self.unwrapper.span(range)
     }
@@ -99,6 +105,7 @@ impl Stream {
             // The first ACK of all is news.
             high_ack: self.high_ack.unwrap_or(ack - 1),
             repeats: self.last_ack == Some(ack),
+            pure: seen.pure,
             unprompted: !seen.pure || new_window,
             unseen_duplicates: seen.resumes.map_or(0, |resume| resume.duplicates),
         };

@@ -1,0 +1,144 @@
+//! The retransmitted segments that await a verdict, and what is known of each.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use crate::event::{Nanos, Trigger};
+use crate::report::Evidence;
+
+/// Copies of one segment beyond this many are judged at once. Linux gives up after 15 timeouts.
+pub(super) const MAX_COPIES: usize = 64;
+
+/// One retransmission of a segment.
+#[derive(Clone, Copy)]
+pub(super) struct Copy {
+    pub(super) sent: Nanos,
+    /// One past the highest byte sent before it. On a path that keeps order, it arrives there.
+    pub(super) high_data: i64,
+    pub(super) tsval: Option<u32>,
+    pub(super) trigger: Trigger,
+    /// Why an earlier transmission must have arrived, if one must.
+    pub(super) needless: Option<Evidence>,
+    /// The place of its report in the ACK stream has passed, and nothing could have hidden one.
+    pub(super) unreported: bool,
+}
+
+/// When and how a segment was first acknowledged, cumulatively or by SACK.
+#[derive(Clone, Copy)]
+pub(super) struct Cover {
+    pub(super) time: Nanos,
+    /// The timestamp echo names a copy as the first to arrive.
+    pub(super) by_echo: bool,
+}
+
+/// A segment and its copies.
+pub(super) struct Entry {
+    pub(super) bytes: Range<i64>,
+    /// Oldest first, and never empty.
+    pub(super) copies: SmallVec<[Copy; 1]>,
+    pub(super) cover: Option<Cover>,
+    /// Bytes that D-SACKs have reported. Each time they add up to the segment is one duplicate.
+    pub(super) dsacked: u32,
+    /// ACKs without news that came where a needless copy was due.
+    pub(super) signs: u8,
+    /// The smoothed round trip at the last copy.
+    pub(super) srtt_us: u32,
+}
+
+impl Entry {
+    pub(super) fn len(&self) -> u32 {
+        (self.bytes.end - self.bytes.start) as u32
+    }
+
+    pub(super) fn last(&self) -> &Copy {
+        &self.copies[self.copies.len() - 1]
+    }
+
+    pub(super) fn dsacks(&self) -> usize {
+        ((self.dsacked / self.len()) as usize).min(self.copies.len())
+    }
+
+    /// Surplus arrivals that the receiver has reported.
+    pub(super) fn reported(&self) -> usize {
+        (self.dsacks() + usize::from(self.signs)).min(self.copies.len())
+    }
+
+    pub(super) fn needless(&self) -> usize {
+        let copies = self.copies.iter();
+        copies.filter(|copy| copy.needless.is_some()).count()
+    }
+
+    pub(super) fn srtt(&self) -> Nanos {
+        Nanos::from(self.srtt_us) * 1000
+    }
+
+    /// Until when an ACK without news may be this segment's. The live source reports them as long.
+    pub(super) fn quiet_after(&self) -> Nanos {
+        let covered = self.cover.map_or(0, |cover| cover.time);
+        let patience = 4 * self.srtt() + 100_000_000;
+        covered.max(self.last().sent).saturating_add(patience)
+    }
+}
+
+/// Entries in stream order; no two overlap.
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub(super) entries: VecDeque<Entry>,
+}
+
+impl Ledger {
+    /// The index of the first entry that ends after `offset`.
+    pub(super) fn first_after(&self, offset: i64) -> usize {
+        // Most lookups fall near the top, so the search gallops down from there.
+        let (mut high, mut step) = (self.entries.len(), 1);
+        let mut low = loop {
+            match high.checked_sub(step) {
+                Some(probe) if self.entries[probe].bytes.end > offset => high = probe,
+                Some(probe) => break probe + 1,
+                None => break 0,
+            }
+            step *= 4;
+        };
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.entries[middle].bytes.end > offset {
+                high = middle;
+            } else {
+                low = middle + 1;
+            }
+        }
+        low
+    }
+
+    /// The entries that share a byte with `bytes`.
+    pub(super) fn overlapping(&mut self, bytes: Range<i64>) -> impl Iterator<Item = &mut Entry> {
+        let first = self.first_after(bytes.start);
+        let entries = self.entries.range_mut(first..);
+        entries.take_while(move |entry| entry.bytes.start < bytes.end)
+    }
+
+    pub(super) fn at(&mut self, offset: i64) -> Option<&mut Entry> {
+        self.overlapping(offset..offset + 1).next()
+    }
+
+    /// The entry for a copy of `bytes`, which the caller must add to it. Where the sender has cut
+    /// the data anew, that is the first entry that the copy overlaps.
+    pub(super) fn entry_for(&mut self, bytes: &Range<i64>) -> &mut Entry {
+        let index = self.first_after(bytes.start);
+        let next = self.entries.get(index);
+        if next.is_none_or(|next| next.bytes.start >= bytes.end) {
+            let entry = Entry {
+                bytes: bytes.clone(),
+                copies: SmallVec::new(),
+                cover: None,
+                dsacked: 0,
+                signs: 0,
+                srtt_us: 0,
+            };
+            self.entries.insert(index, entry);
+        }
+        &mut self.entries[index]
+    }
+}
