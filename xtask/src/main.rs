@@ -32,6 +32,8 @@ enum Task {
     },
     /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
     Test,
+    /// Check the formatting, and run clippy on the workspace and on the eBPF programs
+    Lint,
     /// Run the live tests on this kernel
     Live(live::Options),
     /// Run the live tests, the whole-host ones too, on another kernel under QEMU
@@ -55,6 +57,7 @@ fn run(task: Task) -> Result<()> {
         Task::Demo { args } => lab::run("demo", &args),
         Task::Accuracy { args } => lab::run("accuracy", &args),
         Task::Test => suite::run(),
+        Task::Lint => suite::lint(),
         Task::Live(options) => live::run(&options),
         Task::Vm { kernel, options } => vm::run(&kernel, &options),
         Task::BuildEbpf { check: false } => ebpf::update_committed(),

@@ -15,23 +15,37 @@ const DEADLINE: Duration = Duration::from_mins(30);
 /// Runs all steps, also after one has failed, so that one run shows everything that is wrong.
 pub(crate) fn run() -> Result<()> {
     let all = live::Options::default();
-    let mut steps = vec![
-        step("formatting", formatting),
-        step("clippy", clippy),
-        step("clippy on the eBPF programs", ebpf::lint),
+    let mut steps = lints();
+    steps.extend([
         step("eBPF build from source", || ebpf::build().map(drop)),
         step("committed eBPF object", ebpf::check_committed),
         step("unit and property tests", unprivileged_tests),
         step("live tests on this kernel", || live::run(&all)),
-    ];
+    ]);
     for version in vm::debian_versions() {
         steps.push(step(&format!("live tests on {version}"), || {
             vm::run(version, &all)
         }));
     }
+    sum_up(&steps)
+}
 
+/// Runs the first steps only.
+pub(crate) fn lint() -> Result<()> {
+    sum_up(&lints())
+}
+
+fn lints() -> Vec<Step> {
+    vec![
+        step("formatting", formatting),
+        step("clippy", clippy),
+        step("clippy on the eBPF programs", ebpf::lint),
+    ]
+}
+
+fn sum_up(steps: &[Step]) -> Result<()> {
     eprintln!("\nxtask: summary");
-    for step in &steps {
+    for step in steps {
         eprintln!("{}", step.summary);
     }
     let failed = steps.iter().filter(|step| !step.passed).count();
