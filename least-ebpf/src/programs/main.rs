@@ -1,6 +1,10 @@
 //! The eBPF programs. They observe and never decide: no packet is changed, dropped or delayed.
 #![no_std]
 #![no_main]
+#![expect(
+    clippy::needless_borrows_for_generic_args,
+    reason = "a key or value passed to a map by value is copied onto a stack of 512 bytes"
+)]
 #![feature(core_intrinsics)]
 #![allow(
     internal_features,
