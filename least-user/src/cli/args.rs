@@ -110,6 +110,10 @@ pub(super) struct Common {
     #[arg(long)]
     pub(super) format: Option<Format>,
 
+    /// Also report each retransmission and timeout, with its verdict
+    #[arg(long)]
+    events: bool,
+
     /// The most retransmitted segments of one connection that await a verdict
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = TrackerOptions::default().max_ranges as u32, value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_ranges: u32,
@@ -145,7 +149,7 @@ impl Common {
     pub(super) fn tracker(&self) -> TrackerOptions {
         TrackerOptions {
             max_ranges: self.max_ranges as usize,
-            ..TrackerOptions::default()
+            judgments: self.events,
         }
     }
 }

@@ -8,7 +8,7 @@ use serde::{Serialize, Serializer};
 use super::Output;
 use crate::Tracker;
 use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{Connection, Figures, Summary, TimeoutCause, Update};
+use crate::report::{Connection, Figures, Judged, Judgment, Summary, TimeoutCause, Update};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -35,7 +35,7 @@ impl<W: Write> Output for Json<W> {
     fn update(&mut self, update: &Update) -> io::Result<()> {
         match update {
             Update::Closed(row) => self.line(&ConnectionLine::new(row)),
-            Update::Judged(_) => Ok(()),
+            Update::Judged(judged) => self.line(&EventLine::new(judged)),
         }
     }
 
@@ -124,6 +124,69 @@ impl SummaryLine {
             events_dropped: summary.health.events_dropped,
             connections_missed: summary.health.connections_missed,
             programs_skipped: summary.health.programs_skipped,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct EventLine {
+    schema: u32,
+    r#type: &'static str,
+    id: u64,
+    local: SocketAddr,
+    remote: SocketAddr,
+    at_s: f64,
+    #[serde(flatten)]
+    detail: Detail,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Detail {
+    Retransmit {
+        seq: u32,
+        bytes: u32,
+        trigger: &'static str,
+        attempt: u32,
+        verdict: &'static str,
+        evidence: &'static str,
+        certain: bool,
+    },
+    Timeout {
+        cause: &'static str,
+        stalled_ms: f64,
+        backoff: u32,
+        outstanding: u32,
+    },
+}
+
+impl EventLine {
+    fn new(judged: &Judged) -> Self {
+        let (r#type, detail) = match judged.what {
+            Judgment::Retransmit(ruling) => ("retransmit", Detail::Retransmit {
+                seq: ruling.range.start.0,
+                bytes: ruling.range.len(),
+                trigger: ruling.trigger.code(),
+                attempt: ruling.attempt,
+                verdict: ruling.verdict.code(),
+                evidence: ruling.evidence.code(),
+                certain: ruling.certain,
+            }),
+            Judgment::Timeout(timeout) => ("timeout", Detail::Timeout {
+                cause: timeout.cause.code(),
+                stalled_ms: timeout.stalled.as_micros() as f64 / 1e3,
+                backoff: timeout.backoff,
+                outstanding: timeout.outstanding,
+            }),
+        };
+        Self {
+            schema: SCHEMA,
+            r#type,
+            id: judged.id,
+            local: judged.open.local,
+            remote: judged.open.remote,
+            at_s: (judged.at / 1000) as f64 / 1e6,
+            detail,
         }
     }
 }
