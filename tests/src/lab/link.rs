@@ -131,8 +131,17 @@ struct Pump {
     spare: Vec<Vec<u8>>,
 }
 
+/// Keeps the link on time while the machine is busy. Where that is refused, the link adds
+/// jitter of its own, and its log stays true.
+fn take_priority() {
+    let lowest = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the call only reads its argument, and acts on this thread.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &lowest) };
+}
+
 impl Pump {
     fn run(&mut self) -> Result<()> {
+        take_priority();
         loop {
             let [forward, reverse, rung] = self.sleep()?;
             if rung && self.ear.read(&mut self.buffer)? == 0 {
