@@ -150,6 +150,8 @@ pub struct Retransmit {
     pub rto: u32,
     /// The socket's `total_retrans`, this batch included.
     pub total_retrans: u32,
+    /// How long after `time` pacing lets it leave, in microseconds.
+    pub paced_us: u32,
     /// The number of packets.
     pub segments: u16,
     /// The payload of each, where there are several.
@@ -165,7 +167,7 @@ pub struct Retransmit {
     /// 1 if TCP took the loss for congestion, which it does not after a path MTU report.
     pub congested: u8,
     /// Unused.
-    pub padding: [u8; 7],
+    pub padding: [u8; 3],
 }
 
 /// The most bytes of options in a TCP header.

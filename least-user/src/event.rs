@@ -111,6 +111,8 @@ pub struct Retransmit {
     pub srtt_us: u32,
     /// For a timeout, how long the timer ran, in microseconds.
     pub waited_us: u32,
+    /// How long pacing holds it on this host after the event, in microseconds.
+    pub paced_us: u32,
 }
 
 impl Retransmit {

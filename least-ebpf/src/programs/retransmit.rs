@@ -68,6 +68,7 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
     // The tracepoint fires after the send, and pacing can put the stamp in the future.
     let sent: u64 = skb.get(&LAYOUT.skb_sent);
     record.time = sent.min(now());
+    record.paced_us = ((sent - record.time) / 1000) as u32;
     let tick = if sock.0.bits(&LAYOUT.usec_ts, 1) != 0 {
         1000
     } else {
@@ -97,7 +98,7 @@ fn await_answer(socket: &Socket, sock: Sock, record: &Retransmit) {
         flow.first_una = record.snd_una;
     }
     flow.recovery_point = record.snd_nxt;
-    flow.patient_until = record.time + patience(sock);
+    flow.patient_until = record.time + u64::from(record.paced_us) * 1000 + patience(sock);
     flow.resends = flow.resends.wrapping_add(1);
     flow.attend(&socket.key, true);
 }

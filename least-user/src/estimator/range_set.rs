@@ -69,15 +69,18 @@ impl RangeSet {
         true
     }
 
-    /// Forgets everything below `offset`.
-    pub(crate) fn remove_below(&mut self, offset: i64) {
+    /// Forgets everything below `offset`, and gives how many bytes that was.
+    pub(crate) fn remove_below(&mut self, offset: i64) -> i64 {
+        let mut removed = 0;
         while let Some(first) = self.ranges.front_mut() {
+            removed += (first.end.min(offset) - first.start).max(0);
             if first.end > offset {
                 first.start = first.start.max(offset);
                 break;
             }
             self.ranges.pop_front();
         }
+        removed
     }
 
     /// Whether the set holds every byte of `range`.

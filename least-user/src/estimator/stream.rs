@@ -42,6 +42,8 @@ pub(super) struct Heard {
     pub(super) repeats: bool,
     /// It carries no data and no flag.
     pub(super) pure: bool,
+    /// Its window is so much wider that the receiver may have sent it just to say so.
+    pub(super) opens_window: bool,
     /// It has a reason of its own to exist: data, a flag or a new window.
     pub(super) unprompted: bool,
     /// Duplicates of `high_ack` that the source left out just before this one.
@@ -106,6 +108,9 @@ impl Stream {
             high_ack: self.high_ack.unwrap_or(ack - 1),
             repeats: self.last_ack == Some(ack),
             pure: seen.pure,
+            opens_window: self
+                .window
+                .is_some_and(|window| seen.window.saturating_sub(window) > window / 4),
             unprompted: !seen.pure || new_window,
             unseen_duplicates: seen.resumes.map_or(0, |resume| resume.duplicates),
         };

@@ -163,21 +163,27 @@ enum Detail {
 impl EventLine {
     fn new(judged: &Judged) -> Self {
         let (r#type, detail) = match judged.what {
-            Judgment::Retransmit(ruling) => ("retransmit", Detail::Retransmit {
-                seq: ruling.range.start.0,
-                bytes: ruling.range.len(),
-                trigger: ruling.trigger.code(),
-                attempt: ruling.attempt,
-                verdict: ruling.verdict.code(),
-                evidence: ruling.evidence.code(),
-                certain: ruling.certain,
-            }),
-            Judgment::Timeout(timeout) => ("timeout", Detail::Timeout {
-                cause: timeout.cause.code(),
-                stalled_ms: timeout.stalled.as_micros() as f64 / 1e3,
-                backoff: timeout.backoff,
-                outstanding: timeout.outstanding,
-            }),
+            Judgment::Retransmit(ruling) => (
+                "retransmit",
+                Detail::Retransmit {
+                    seq: ruling.range.start.0,
+                    bytes: ruling.range.len(),
+                    trigger: ruling.trigger.code(),
+                    attempt: ruling.attempt,
+                    verdict: ruling.verdict.code(),
+                    evidence: ruling.evidence.code(),
+                    certain: ruling.certain,
+                },
+            ),
+            Judgment::Timeout(timeout) => (
+                "timeout",
+                Detail::Timeout {
+                    cause: timeout.cause.code(),
+                    stalled_ms: timeout.stalled.as_micros() as f64 / 1e3,
+                    backoff: timeout.backoff,
+                    outstanding: timeout.outstanding,
+                },
+            ),
         };
         Self {
             schema: SCHEMA,

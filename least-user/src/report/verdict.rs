@@ -45,12 +45,16 @@ pub enum Evidence {
     TimestampEcho,
     /// It was acknowledged sooner than any round trip.
     Timing,
+    /// It was acknowledged ahead of data that was sent before it.
+    Order,
     /// The cumulative ACK jumped over it.
     AckJump,
     /// Data sent after the copy before it arrived, and that copy did not (SACK+).
     LostRetransmit,
     /// It was acknowledged in due time, and no sign of a duplicate followed.
     NoDuplicate,
+    /// The reports that were seen imply more that were hidden, and this copy stands for one.
+    Inferred,
     /// No ACK for it was seen.
     Unanswered,
 }
@@ -65,6 +69,8 @@ impl Evidence {
             Self::DuplicateAck => "duplicate_ack",
             Self::TimestampEcho => "timestamp_echo",
             Self::Timing => "timing",
+            Self::Order => "order",
+            Self::Inferred => "inferred",
             Self::AckJump => "ack_jump",
             Self::LostRetransmit => "lost_retransmit",
             Self::NoDuplicate => "no_duplicate",

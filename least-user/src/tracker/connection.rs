@@ -153,8 +153,8 @@ impl Tracked {
             figures.lost = estimate.lost;
             figures.lost_min = estimate.lost_min;
             figures.lost_max = estimate.lost_max;
-            figures.lost_settled = estimate.lost_settled;
-            figures.spurious_settled = estimate.spurious_settled;
+            figures.lost_settled = analysis.refined.settled().lost;
+            figures.spurious_settled = analysis.refined.settled().spurious;
             figures.lost_paper = analysis.paper.lost();
             figures.causes = diagnosis.into_causes();
             figures.warnings.merge(estimate.warnings);

@@ -9,20 +9,29 @@ use super::signs::Sign;
 
 #[derive(Default)]
 pub(super) struct Dupacks {
-    /// Oldest first, each with whether it was seen, or only a gap where it may have been.
+    /// Oldest first, each with whether it surely was a duplicate ACK.
     pending: VecDeque<(Sign, bool)>,
+    /// Segments jumped over, and those among them that no duplicate ACK had announced.
+    jumped: u64,
+    unannounced: u64,
 }
 
 impl Dupacks {
-    pub(super) fn push(&mut self, sign: Sign, was_seen: bool, capacity: usize) {
+    pub(super) fn push(&mut self, sign: Sign, is_sure: bool, capacity: usize) {
         if self.pending.len() >= capacity {
             self.pending.pop_front();
         }
-        self.pending.push_back((sign, was_seen));
+        self.pending.push_back((sign, is_sure));
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.pending.is_empty()
+    }
+
+    /// Whether nearly every arrival has drawn an ACK of its own that came through. GRO and lost
+    /// ACKs break that, and then a missing duplicate ACK means nothing.
+    pub(super) fn are_complete(&self) -> bool {
+        self.unannounced * 50 <= self.jumped
     }
 
     /// Whether the last ACK was a duplicate that asked for `offset`.
@@ -32,20 +41,28 @@ impl Dupacks {
             .is_some_and(|(sign, _)| sign.ack == offset)
     }
 
-    /// Accounts for up to `segments` that were jumped over, and tells for how many it could.
-    pub(super) fn jump(&mut self, segments: usize) -> usize {
-        let backed = segments.min(self.pending.len());
-        self.pending.drain(..backed);
-        backed
+    /// Accounts for `segments` that were jumped over, and tells how many had been announced.
+    pub(super) fn jump(&mut self, segments: u64) -> u64 {
+        let announced = segments.min(self.pending.len() as u64);
+        self.pending.drain(..announced as usize);
+        self.jumped = self.jumped.saturating_add(segments);
+        // The first arrival past a hole may only release a delayed ACK.
+        self.unannounced += (segments - announced).saturating_sub(1).min(1 << 16);
+        announced
+    }
+
+    /// Accounts for a jump over an unknown number of segments.
+    pub(super) fn clear(&mut self) -> u64 {
+        self.pending.drain(..).len() as u64
     }
 
     /// Gives a duplicate ACK that no jump can account for any more, now that `ack` has come.
     pub(super) fn left_over(&mut self, ack: i64) -> Option<Sign> {
         loop {
-            let (sign, was_seen) = self
+            let (sign, is_sure) = self
                 .pending
                 .pop_front_if(|(sign, _)| sign.high_data <= ack)?;
-            if was_seen {
+            if is_sure {
                 return Some(sign);
             }
         }

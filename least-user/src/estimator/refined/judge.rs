@@ -1,8 +1,12 @@
 //! Weighs what is known of a segment, and of its path, into a verdict on each copy.
 
+use smallvec::SmallVec;
+
 use super::ledger::{Copy, Entry};
+use super::receiver::Tempo;
 use super::signs::Signs;
-use crate::event::{Nanos, SeqRange, Trigger};
+use crate::event::{Nanos, SeqRange, Trigger, Warning, Warnings};
+use crate::report::Verdict::{Needed, NeedlessAndLost, Spurious};
 use crate::report::{Evidence, Ruling, Verdict};
 
 /// What the connection has shown of its path and its receiver.
@@ -16,92 +20,203 @@ pub(super) struct Traits {
     pub(super) duplications: u64,
     /// When an ACK last went missing.
     pub(super) last_gap: Option<Nanos>,
+    pub(super) tempo: Tempo,
 }
 
 impl Traits {
-    /// Whether a surplus arrival after a needed-looking copy is likelier the path's own duplicate
-    /// than a late original.
+    /// Whether a surplus arrival is likelier the path's own duplicate than a late original.
     fn blames_path(&self) -> bool {
         self.duplications > self.reorderings
     }
 }
 
-pub(super) fn judge(
-    entry: &Entry,
-    traits: &Traits,
-    signs: &mut Signs,
-    mut rule: impl FnMut(Ruling),
-) {
-    let mut dsacks = entry.dsacks();
-    let mut own_signs = entry.reported() - dsacks;
-    let mut findings = smallvec::SmallVec::<[Finding; 4]>::new();
-    // Reports go to the newest copies, which are the likeliest to have been needless.
-    for copy in entry.copies.iter().rev() {
-        let report = if take(&mut dsacks) {
-            Some(Evidence::Dsack)
-        } else if take(&mut own_signs) {
-            Some(if traits.sack {
-                Evidence::RedundantSack
-            } else {
-                Evidence::DuplicateAck
-            })
-        } else if copy.needless.is_some() || !traits.blames_path() {
-            signs.claim(entry, entry.quiet_after())
-        } else {
-            None
-        };
-        findings.push(find(entry, copy, report, traits));
-    }
-    let range = SeqRange::new(entry.bytes.start as u32, entry.bytes.end as u32);
-    for ((attempt, copy), finding) in (1..).zip(&entry.copies).zip(findings.into_iter().rev()) {
-        let (verdict, evidence, certain) = finding;
-        rule(Ruling {
-            sent: copy.sent,
-            range,
-            trigger: copy.trigger,
-            attempt,
-            verdict,
-            evidence,
-            certain,
-        });
-    }
+/// The counts that the verdicts add up to.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Estimate {
+    pub(crate) lost: u64,
+    pub(crate) lost_min: u64,
+    pub(crate) lost_max: u64,
+    pub(crate) spurious: u64,
+    pub(crate) warnings: Warnings,
 }
 
-/// A verdict, its evidence, and whether that rules out the other reading.
-type Finding = (Verdict, Evidence, bool);
+/// A verdict, its evidence, and how far to trust it.
+type Finding = (Verdict, Evidence, Trust);
 
-fn find(entry: &Entry, copy: &Copy, report: Option<Evidence>, traits: &Traits) -> Finding {
-    use Verdict::{Needed, NeedlessAndLost, Spurious};
-    match (report, copy.needless) {
-        (Some(report), Some(_)) => (Spurious, report, true),
-        (Some(Evidence::Dsack), None) if traits.blames_path() && copy.trigger == Trigger::Fast => {
-            (Needed, Evidence::NoDuplicate, false)
+#[derive(Clone, Copy, PartialEq)]
+enum Trust {
+    Certain,
+    /// Only a report that went missing would overturn it.
+    UnlessHidden,
+    Likely,
+}
+
+/// Judges segments in stream order, and learns from each how often reports go missing.
+#[derive(Clone, Default)]
+pub(super) struct Judge {
+    counts: Estimate,
+    /// Losses that stand unless a report was hidden.
+    exposed: u64,
+    /// Proven needless copies with a report, and those presumed to have arrived without one.
+    caught: u64,
+    missed: u64,
+    /// Surplus arrivals known from a D-SACK alone, and from a sign alone.
+    by_dsack: u64,
+    by_sign: u64,
+    /// How many more of those should have gone unreported, less those ruled so.
+    owed: f64,
+}
+
+impl Judge {
+    pub(super) fn estimate(&self) -> Estimate {
+        // Hidden reports are bounded by those seen: at worst two for each sign and one for each
+        // two D-SACKs, and three where none was seen (the rule of three).
+        let hidden = self.exposed.min(3 + 2 * self.by_sign + self.by_dsack / 2);
+        Estimate {
+            lost_min: self.counts.lost_min + self.exposed - hidden,
+            ..self.counts
         }
-        (Some(report), None) => (
+    }
+
+    pub(super) fn warn(&mut self, warning: Warning) {
+        self.counts.warnings.insert(warning);
+    }
+
+    /// Counts copies for which the ledger has no room.
+    pub(super) fn overflow(&mut self, copies: u64) {
+        self.counts.lost += copies;
+        self.counts.lost_max += copies;
+        self.warn(Warning::LedgerFull);
+    }
+
+    pub(super) fn rule(
+        &mut self,
+        entry: &Entry,
+        traits: &Traits,
+        signs: &mut Signs,
+        mut ruled: impl FnMut(Ruling),
+    ) {
+        let mut dsacks = entry.dsacks();
+        let mut own_signs = entry.reported() - dsacks;
+        let mut findings = SmallVec::<[Finding; 4]>::new();
+        // Reports go to the newest copies, which are the likeliest to have been needless.
+        for copy in entry.copies.iter().rev() {
+            let report = if take(&mut dsacks) {
+                Some(Evidence::Dsack)
+            } else if take(&mut own_signs) {
+                Some(if traits.sack {
+                    Evidence::RedundantSack
+                } else {
+                    Evidence::DuplicateAck
+                })
+            } else if copy.needless.is_some() || !traits.blames_path() {
+                signs.claim(entry)
+            } else {
+                None
+            };
+            findings.push(self.find(entry, copy, report, traits));
+        }
+        if !entry.dsacked.is_multiple_of(entry.len()) && entry.dsacked > 1 {
+            self.warn(Warning::Resegmented);
+        }
+        let range = SeqRange::new(entry.bytes.start as u32, entry.bytes.end as u32);
+        for ((attempt, copy), finding) in (1..).zip(&entry.copies).zip(findings.into_iter().rev()) {
+            let (verdict, evidence, trust) = finding;
+            let (is_loss, certain) = (verdict.is_loss(), trust == Trust::Certain);
+            self.counts.lost += u64::from(is_loss);
+            self.counts.spurious += u64::from(!is_loss);
+            self.counts.lost_min += u64::from(is_loss && certain);
+            self.counts.lost_max += u64::from(is_loss || !certain);
+            self.exposed += u64::from(trust == Trust::UnlessHidden);
+            ruled(Ruling {
+                sent: copy.sent,
+                range,
+                trigger: copy.trigger,
+                attempt,
+                verdict,
+                evidence,
+                certain,
+            });
+        }
+    }
+
+    fn find(
+        &mut self,
+        entry: &Entry,
+        copy: &Copy,
+        report: Option<Evidence>,
+        traits: &Traits,
+    ) -> Finding {
+        match (copy.needless, report) {
+            (Some(_), Some(report)) => {
+                self.caught += 1;
+                (Spurious, report, Trust::Certain)
+            }
+            (Some(proof), None) if copy.is_missed => (NeedlessAndLost, proof, Trust::Likely),
+            (Some(proof), None) => {
+                self.missed += 1;
+                (Spurious, proof, Trust::Likely)
+            }
+            // Later data overtook the original, on a path that duplicates and keeps order.
+            (None, Some(_)) if traits.blames_path() && copy.trigger == Trigger::Fast => {
+                (Needed, Evidence::NoDuplicate, Trust::Likely)
+            }
+            (None, Some(report)) => self.reported_only(report, traits),
+            (None, None) => self.without_evidence(entry, copy, traits),
+        }
+    }
+
+    /// Proofs and reports are independent, so the share of proven copies that went unreported tells
+    /// how many arrivals like this one did.
+    fn reported_only(&mut self, report: Evidence, traits: &Traits) -> Finding {
+        let odds = self.missed as f64 / (self.caught + self.missed + 1) as f64;
+        let is_named = report == Evidence::Dsack;
+        if is_named {
+            self.by_dsack += 1;
+            self.owed += odds;
+        } else {
+            self.by_sign += 1;
+            self.owed += odds.max(traits.tempo.odds());
+        }
+        let is_sure = traits.duplications == 0
+            && (is_named || traits.sack && traits.reorderings > 0)
+            || is_named && !traits.blames_path();
+        (
             Spurious,
             report,
-            report == Evidence::Dsack && traits.duplications == 0,
-        ),
-        (None, Some(proof)) if copy.unreported => (NeedlessAndLost, proof, false),
-        (None, Some(proof)) => (Spurious, proof, false),
-        (None, None) => {
-            let Some(cover) = entry.cover else {
-                return (Needed, Evidence::Unanswered, false);
-            };
-            let evidence = if copy.sent < entry.copies[0].sent
-                || entry.copies.len() > 1 && copy.sent != entry.copies[0].sent
-            {
-                Evidence::LostRetransmit
-            } else if cover.by_echo {
-                Evidence::TimestampEcho
+            if is_sure {
+                Trust::Certain
             } else {
-                Evidence::NoDuplicate
-            };
-            (
-                Needed,
-                evidence,
-                traits.reorderings == 0 || traits.dsack && traits.last_gap.is_none(),
-            )
+                Trust::Likely
+            },
+        )
+    }
+
+    fn without_evidence(&mut self, entry: &Entry, copy: &Copy, traits: &Traits) -> Finding {
+        let Some(cover) = entry.cover else {
+            return (Needed, Evidence::Unanswered, Trust::Likely);
+        };
+        let evidence = match (copy.follows_loss, cover.by_echo) {
+            (true, _) => Evidence::LostRetransmit,
+            (_, true) => Evidence::TimestampEcho,
+            _ => Evidence::NoDuplicate,
+        };
+        // An original that was overtaken, or beaten by its copy, takes reordering to arrive.
+        let may_have_come =
+            traits.reorderings > 0 || copy.trigger != Trigger::Fast && !cover.by_echo;
+        // SACK compression erases the D-SACK of data held out of order, and PAWS sends none.
+        let may_be_hidden = !traits.dsack
+            || cover.is_selective
+            || cover.after_newer
+            || self.missed > 0
+            || traits.last_gap >= Some(copy.sent);
+        if !(may_have_come && may_be_hidden) {
+            (Needed, evidence, Trust::Certain)
+        } else if self.owed >= 0.5 {
+            self.owed -= 1.0;
+            (Spurious, Evidence::Inferred, Trust::Likely)
+        } else {
+            (Needed, evidence, Trust::UnlessHidden)
         }
     }
 }

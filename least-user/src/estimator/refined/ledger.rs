@@ -14,23 +14,38 @@ pub(super) const MAX_COPIES: usize = 64;
 /// One retransmission of a segment.
 #[derive(Clone, Copy)]
 pub(super) struct Copy {
+    /// The time of its event, and when pacing let it leave.
     pub(super) sent: Nanos,
+    pub(super) left: Nanos,
     /// One past the highest byte sent before it. On a path that keeps order, it arrives there.
     pub(super) high_data: i64,
     pub(super) tsval: Option<u32>,
     pub(super) trigger: Trigger,
     /// Why an earlier transmission must have arrived, if one must.
     pub(super) needless: Option<Evidence>,
+    /// Data sent after the copy before it had arrived, and that copy had not (SACK+).
+    pub(super) follows_loss: bool,
     /// The place of its report in the ACK stream has passed, and nothing could have hidden one.
-    pub(super) unreported: bool,
+    pub(super) is_missed: bool,
 }
 
 /// When and how a segment was first acknowledged, cumulatively or by SACK.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Cover {
     pub(super) time: Nanos,
     /// The timestamp echo names a copy as the first to arrive.
     pub(super) by_echo: bool,
+    pub(super) is_selective: bool,
+    /// The receiver had taken a newer copy in order, so PAWS may have discarded the original.
+    pub(super) after_newer: bool,
+}
+
+/// Names a copy, which may have been judged since.
+#[derive(Clone, Copy)]
+pub(super) struct Slot {
+    pub(super) start: i64,
+    pub(super) index: usize,
+    pub(super) high_data: i64,
 }
 
 /// A segment and its copies.
@@ -78,7 +93,7 @@ impl Entry {
     pub(super) fn quiet_after(&self) -> Nanos {
         let covered = self.cover.map_or(0, |cover| cover.time);
         let patience = 4 * self.srtt() + 100_000_000;
-        covered.max(self.last().sent).saturating_add(patience)
+        covered.max(self.last().left).saturating_add(patience)
     }
 }
 
@@ -121,6 +136,10 @@ impl Ledger {
 
     pub(super) fn at(&mut self, offset: i64) -> Option<&mut Entry> {
         self.overlapping(offset..offset + 1).next()
+    }
+
+    pub(super) fn copy(&mut self, slot: Slot) -> Option<&mut Copy> {
+        self.at(slot.start)?.copies.get_mut(slot.index)
     }
 
     /// The entry for a copy of `bytes`, which the caller must add to it. Where the sender has cut

@@ -32,7 +32,7 @@ impl Signs {
 
     /// Takes the oldest sign that a transmission of `entry` can have drawn. Entries must ask in
     /// stream order, since signs too early for one are dropped.
-    pub(super) fn claim(&mut self, entry: &Entry, until: Nanos) -> Option<Evidence> {
+    pub(super) fn claim(&mut self, entry: &Entry) -> Option<Evidence> {
         while self
             .0
             .pop_front_if(|sign| sign.high_data <= entry.bytes.start)
@@ -40,8 +40,12 @@ impl Signs {
         {}
         // A receiver with D-SACK names any duplicate below its cumulative ACK.
         let fits = |sign: &mut Sign| {
-            sign.time <= until
-                && (sign.evidence != Evidence::ReceiverDiscard || sign.ack < entry.bytes.end)
+            sign.time <= entry.quiet_after()
+                && (sign.evidence != Evidence::ReceiverDiscard
+                    || sign.ack < entry.bytes.end
+                        && entry
+                            .cover
+                            .is_none_or(|cover| cover.after_newer || cover.is_selective))
         };
         self.0.pop_front_if(fits).map(|sign| sign.evidence)
     }

@@ -33,6 +33,7 @@ pub(super) fn retransmit(
         outstanding: record.packets_out,
         rtt_min_us,
         srtt_us: record.srtt_us,
+        paced_us: record.paced_us,
         waited_us: if trigger == Trigger::Timeout {
             record.rto.saturating_mul(jiffy_us)
         } else {

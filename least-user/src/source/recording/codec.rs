@@ -63,6 +63,7 @@ structs! {
     Open { local remote netns owner partial sack }
     Retransmit {
         range segment_size trigger tsval snd_una snd_nxt outstanding rtt_min_us srtt_us waited_us
+        paced_us
     }
     Ack { ack window pure sacks timestamps ip_id snd_nxt resumes }
     Totals {

@@ -1,0 +1,135 @@
+//! Sorts each ACK into what it covers and what it reports.
+
+use super::Refined;
+use super::numbering::Place;
+use super::proofs::Covering;
+use super::signs::Sign;
+use crate::estimator::stream::Heard;
+use crate::event::Ack;
+use crate::report::Evidence;
+
+impl Refined {
+    pub(super) fn read_ack(&mut self, ack: &Ack, heard: &Heard) {
+        let place = self.receiver.place(ack);
+        if place == Place::Repeated {
+            return;
+        }
+        self.skip_to(heard.high_ack);
+        self.traits.sack |= !ack.sacks.blocks().is_empty();
+        let (left_edge, old_front) = (self.receiver.acked, self.receiver.front);
+        let suspects = self.suspects.len();
+        let mut is_stale = place == Place::Overtaken || heard.ack < left_edge;
+        let missing = match place {
+            Place::Follows(missing) => missing,
+            _ => 0,
+        };
+        let jumped = !self.traits.sack && !is_stale && self.count_dupacks(heard, missing);
+
+        let mut news = 0;
+        if heard.ack > left_edge {
+            // A hole that closed with no help.
+            let was_late =
+                self.traits.sack && left_edge < old_front && self.ledger.at(left_edge).is_none();
+            self.traits.reorderings += u64::from(was_late && missing == 0);
+            news = self.receiver.advance(heard.ack);
+            let echo = ack.timestamps.map(|stamps| stamps.echo);
+            self.cover(left_edge..heard.ack, Covering::Cumulative { echo, jumped });
+        }
+        for (index, &block) in ack.held().iter().enumerate() {
+            let block = self.stream.span(block);
+            let block = block.start..block.end.min(heard.high_data);
+            if let Some((span, bytes)) = self.receiver.sack(block.clone()) {
+                news += bytes;
+                self.cover(span, Covering::Selective);
+            } else if index == 0 && place == Place::Unknown {
+                // The newest block has grown since, so this ACK was overtaken.
+                is_stale |=
+                    block.end < old_front && self.receiver.holds(&(block.start..block.end + 1));
+            }
+        }
+        self.try_suspects(suspects, old_front);
+
+        if !matches!(place, Place::Follows(0) | Place::Overtaken) {
+            self.receiver.front_at_gap = self.receiver.front;
+        }
+        if missing > 0 {
+            self.traits.last_gap = Some(self.now);
+        }
+        let was_held = self.traits.sack && news > self.segment_size;
+        let limit = if ack.resumes.is_some() {
+            0
+        } else {
+            self.rtt_min
+        };
+        self.traits.tempo.note(self.now, was_held, limit);
+
+        if let Some(duplicate) = ack.dsack() {
+            self.on_dsack(self.stream.span(duplicate));
+        } else if self.traits.sack && heard.ack == left_edge && news == 0 && ack.pure && !is_stale {
+            let evidence = match self.traits.dsack {
+                true => Evidence::ReceiverDiscard,
+                false => Evidence::RedundantSack,
+            };
+            self.on_sign(self.sign(heard, evidence), heard.opens_window);
+        }
+        self.pass_dupacks();
+        self.pass_due(left_edge);
+    }
+
+    /// Takes note of acknowledgments that the source left out.
+    pub(super) fn skip_to(&mut self, ack: i64) {
+        let left_edge = self.receiver.acked;
+        if ack > left_edge {
+            self.receiver.advance(ack);
+            self.cover(left_edge..ack, Covering::Unseen);
+        }
+    }
+
+    pub(super) fn pass_dupacks(&mut self) {
+        while let Some(sign) = self.dupacks.left_over(self.receiver.acked) {
+            self.on_sign(sign, false);
+        }
+    }
+
+    fn sign(&self, heard: &Heard, evidence: Evidence) -> Sign {
+        Sign {
+            time: self.now,
+            ack: heard.high_ack,
+            high_data: heard.high_data,
+            evidence,
+        }
+    }
+
+    /// Without SACK. Tells whether the ACK jumps over data that the receiver had held.
+    fn count_dupacks(&mut self, heard: &Heard, missing: u16) -> bool {
+        let (left_edge, sign) = (
+            self.receiver.acked,
+            self.sign(heard, Evidence::DuplicateAck),
+        );
+        let repeats = heard.ack == left_edge;
+        if repeats || !self.dupacks.is_empty() {
+            // Between two ACKs of the same number, there can only have been more of the same.
+            (0..missing).for_each(|_| self.dupacks.push(sign, repeats, self.max_ranges));
+        }
+        if repeats {
+            if heard.pure {
+                self.dupacks
+                    .push(sign, !heard.opens_window, self.max_ranges);
+            }
+            return false;
+        }
+        let was_resent = self.ledger.at(left_edge).is_some();
+        // Otherwise no hole has closed, and a wide step is a delayed ACK.
+        if !was_resent && !self.dupacks.asked_for(left_edge) {
+            return false;
+        }
+        let announced = match self.segment_size as u64 {
+            0 => self.dupacks.clear(),
+            size => self
+                .dupacks
+                .jump(((heard.ack - left_edge) as u64).div_ceil(size) - 1),
+        };
+        self.traits.reorderings += u64::from(!was_resent && announced > 1);
+        announced > 0
+    }
+}

@@ -1,0 +1,118 @@
+//! The rules that show a copy to have been needless.
+
+use std::ops::Range;
+
+use super::Refined;
+use super::ledger::{Copy, Cover, Slot};
+use crate::event::{Nanos, Seq, Trigger};
+use crate::report::Evidence;
+
+/// How an ACK came to cover some bytes.
+#[derive(Clone, Copy)]
+pub(super) enum Covering {
+    /// The cumulative ACK moved, and `jumped` tells whether over data that the receiver had held.
+    Cumulative { echo: Option<u32>, jumped: bool },
+    /// A SACK block.
+    Selective,
+    /// The source left the ACK out.
+    Unseen,
+}
+
+impl Refined {
+    /// Marks the segments in `bytes` that the receiver now holds whole.
+    pub(super) fn cover(&mut self, bytes: Range<i64>, how: Covering) {
+        // A path may get faster. One that reorders is likelier to have done that again.
+        let soonest = match self.traits.reorderings {
+            0 => self.rtt_min / 2,
+            _ => self.rtt_min / 10 * 9,
+        };
+        let mut filler_high_data = i64::MIN;
+        for entry in self.ledger.overlapping(bytes.clone()) {
+            if entry.cover.is_some() || !self.receiver.holds(&entry.bytes) {
+                continue;
+            }
+            let at_edge = entry.bytes.start <= bytes.start;
+            let by_echo = at_edge
+                && matches!(how, Covering::Cumulative { echo: Some(echo), .. }
+                if entry.copies.iter().any(|copy| copy.tsval == Some(echo)));
+            for (index, copy) in entry.copies.iter_mut().enumerate() {
+                copy.needless = proof(copy, how, at_edge, self.now.saturating_sub(soonest));
+                let slot = Slot {
+                    start: entry.bytes.start,
+                    index,
+                    high_data: copy.high_data,
+                };
+                if copy.needless.is_some() {
+                    self.due.push_back(slot);
+                } else if by_echo {
+                    filler_high_data = copy.high_data;
+                } else if self.traits.sack {
+                    self.suspects.push_back(slot);
+                }
+            }
+            let first = &entry.copies[0];
+            self.traits.reorderings +=
+                u64::from(first.needless.is_some() && first.trigger == Trigger::Fast);
+            entry.cover = Some(Cover {
+                time: self.now,
+                by_echo,
+                is_selective: matches!(how, Covering::Selective),
+                after_newer: entry.bytes.start < self.newer_than,
+            });
+            self.expects_until = self
+                .expects_until
+                .max(self.now.saturating_add(2 * entry.srtt()));
+        }
+        self.newer_than = self.newer_than.max(filler_high_data);
+    }
+
+    /// A copy cannot have arrived before data that was sent ahead of it, unless it overtook that.
+    /// So if such data, never resent, is acknowledged after the copy's segment was, an earlier
+    /// transmission covered the segment. Unlike timing, this holds behind a standing queue.
+    ///
+    /// Only the first `count` suspects were covered before this ACK, which moved `old_front`.
+    pub(super) fn try_suspects(&mut self, count: usize, old_front: i64) {
+        let front = self.receiver.front;
+        if count == 0 || front == old_front {
+            return;
+        }
+        let has_witness = self.ledger.at(front - 1).is_none();
+        for _ in 0..count {
+            let is_decided = |slot: &mut Slot| has_witness || slot.high_data <= front;
+            let Some(slot) = self.suspects.pop_front_if(is_decided) else {
+                break;
+            };
+            let witness = slot.high_data.min(front) - 1;
+            if witness >= old_front
+                && self.receiver.holds(&(witness..witness + 1))
+                && self.ledger.at(witness).is_none()
+                && let Some(copy) = self.ledger.copy(slot)
+            {
+                copy.needless = Some(Evidence::Order);
+                self.due.push_back(slot);
+            }
+        }
+    }
+}
+
+/// A copy that left after `latest` cannot have drawn the ACK.
+fn proof(copy: &Copy, how: Covering, at_edge: bool, latest: Nanos) -> Option<Evidence> {
+    let (echo, jumped) = match how {
+        Covering::Cumulative { echo, jumped } => (echo, jumped),
+        Covering::Selective => (None, false),
+        Covering::Unseen => return None,
+    };
+    // The echo names the segment that filled the hole at the left edge (RFC 7323, section 4.3).
+    let since_filler = echo
+        .zip(copy.tsval)
+        .map(|(echo, tsval)| Seq(tsval).since(Seq(echo)));
+    if at_edge && since_filler.is_some_and(|ticks| ticks > 0) {
+        Some(Evidence::TimestampEcho)
+    } else if copy.left > latest {
+        Some(Evidence::Timing)
+    } else if !at_edge && jumped && since_filler.is_none_or(|ticks| ticks >= 0) {
+        Some(Evidence::AckJump)
+    } else {
+        None
+    }
+}
