@@ -55,6 +55,8 @@ pub enum Evidence {
     NoDuplicate,
     /// The reports that were seen imply more that were hidden, and this copy stands for one.
     Inferred,
+    /// It only carried what no longer fitted in the copies before it, so it is no further loss.
+    Remainder,
     /// No ACK for it was seen.
     Unanswered,
 }
@@ -71,6 +73,7 @@ impl Evidence {
             Self::Timing => "timing",
             Self::Order => "order",
             Self::Inferred => "inferred",
+            Self::Remainder => "remainder",
             Self::AckJump => "ack_jump",
             Self::LostRetransmit => "lost_retransmit",
             Self::NoDuplicate => "no_duplicate",

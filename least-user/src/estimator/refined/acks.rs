@@ -40,7 +40,8 @@ impl Refined {
             let block = block.start..block.end.min(heard.high_data);
             if let Some((span, bytes)) = self.receiver.sack(block.clone()) {
                 news += bytes;
-                self.cover(span, Covering::Selective);
+                let leads = span.start >= old_front;
+                self.cover(span, Covering::Selective { leads });
             } else if index == 0 && place == Place::Unknown {
                 // The newest block has grown since, so this ACK was overtaken.
                 is_stale |=
@@ -56,12 +57,13 @@ impl Refined {
             self.traits.last_gap = Some(self.now);
         }
         let was_held = self.traits.sack && news > self.segment_size;
-        let limit = if ack.resumes.is_some() {
-            0
-        } else {
-            self.rtt_min
-        };
-        self.traits.tempo.note(self.now, was_held, limit);
+        // A receiver with D-SACK gives signs only for PAWS discards.
+        let is_relevant = ack.resumes.is_none()
+            && (!self.traits.dsack || left_edge < self.newer_than && left_edge < old_front);
+        let limit = if is_relevant { self.rtt_min } else { 0 };
+        self.traits
+            .tempo
+            .note(self.now - self.last_ack, was_held, limit);
 
         if let Some(duplicate) = ack.dsack() {
             self.on_dsack(self.stream.span(duplicate));
@@ -73,7 +75,8 @@ impl Refined {
             self.on_sign(self.sign(heard, evidence), heard.opens_window);
         }
         self.pass_dupacks();
-        self.pass_due(left_edge);
+        self.pass_due();
+        self.last_ack = self.now;
     }
 
     /// Takes note of acknowledgments that the source left out.
@@ -96,6 +99,7 @@ impl Refined {
             time: self.now,
             ack: heard.high_ack,
             high_data: heard.high_data,
+            is_prompt: self.now - self.last_ack <= self.rtt_min / 32,
             evidence,
         }
     }
@@ -123,12 +127,11 @@ impl Refined {
         if !was_resent && !self.dupacks.asked_for(left_edge) {
             return false;
         }
-        let announced = match self.segment_size as u64 {
-            0 => self.dupacks.clear(),
-            size => self
-                .dupacks
-                .jump(((heard.ack - left_edge) as u64).div_ceil(size) - 1),
-        };
+        // With the size unknown, the jump may account for any number.
+        let size = self.segment_size.max(1) as u64;
+        let announced = self
+            .dupacks
+            .jump(((heard.ack - left_edge) as u64).div_ceil(size) - 1);
         self.traits.reorderings += u64::from(!was_resent && announced > 1);
         announced > 0
     }

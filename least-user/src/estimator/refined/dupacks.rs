@@ -11,9 +11,6 @@ use super::signs::Sign;
 pub(super) struct Dupacks {
     /// Oldest first, each with whether it surely was a duplicate ACK.
     pending: VecDeque<(Sign, bool)>,
-    /// Segments jumped over, and those among them that no duplicate ACK had announced.
-    jumped: u64,
-    unannounced: u64,
 }
 
 impl Dupacks {
@@ -28,12 +25,6 @@ impl Dupacks {
         self.pending.is_empty()
     }
 
-    /// Whether nearly every arrival has drawn an ACK of its own that came through. GRO and lost
-    /// ACKs break that, and then a missing duplicate ACK means nothing.
-    pub(super) fn are_complete(&self) -> bool {
-        self.unannounced * 50 <= self.jumped
-    }
-
     /// Whether the last ACK was a duplicate that asked for `offset`.
     pub(super) fn asked_for(&self, offset: i64) -> bool {
         self.pending
@@ -45,15 +36,7 @@ impl Dupacks {
     pub(super) fn jump(&mut self, segments: u64) -> u64 {
         let announced = segments.min(self.pending.len() as u64);
         self.pending.drain(..announced as usize);
-        self.jumped = self.jumped.saturating_add(segments);
-        // The first arrival past a hole may only release a delayed ACK.
-        self.unannounced += (segments - announced).saturating_sub(1).min(1 << 16);
         announced
-    }
-
-    /// Accounts for a jump over an unknown number of segments.
-    pub(super) fn clear(&mut self) -> u64 {
-        self.pending.drain(..).len() as u64
     }
 
     /// Gives a duplicate ACK that no jump can account for any more, now that `ack` has come.

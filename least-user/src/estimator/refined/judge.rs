@@ -18,6 +18,9 @@ pub(super) struct Traits {
     pub(super) reorderings: u64,
     /// Surplus arrivals that no retransmission explains.
     pub(super) duplications: u64,
+    /// Rises with each unexplained sign that follows another ACK at once, as a duplicate's does,
+    /// and falls with each that comes at a time of its own, as a late original's does.
+    pub(super) promptness: i64,
     /// When an ACK last went missing.
     pub(super) last_gap: Option<Nanos>,
     pub(super) tempo: Tempo,
@@ -26,7 +29,7 @@ pub(super) struct Traits {
 impl Traits {
     /// Whether a surplus arrival is likelier the path's own duplicate than a late original.
     fn blames_path(&self) -> bool {
-        self.duplications > self.reorderings
+        self.duplications > self.reorderings || self.reorderings == 0 && self.promptness >= 3
     }
 }
 
@@ -65,6 +68,10 @@ pub(super) struct Judge {
     by_sign: u64,
     /// How many more of those should have gone unreported, less those ruled so.
     owed: f64,
+    /// How many needless copies the path may well have dropped, less those ruled so.
+    expected_drops: f64,
+    /// Where the first segment judged began.
+    origin: Option<i64>,
 }
 
 impl Judge {
@@ -96,6 +103,7 @@ impl Judge {
         signs: &mut Signs,
         mut ruled: impl FnMut(Ruling),
     ) {
+        self.origin.get_or_insert(entry.bytes.start);
         let mut dsacks = entry.dsacks();
         let mut own_signs = entry.reported() - dsacks;
         let mut findings = SmallVec::<[Finding; 4]>::new();
@@ -109,6 +117,8 @@ impl Judge {
                 } else {
                     Evidence::DuplicateAck
                 })
+            } else if copy.is_remainder {
+                None
             } else if copy.needless.is_some() || !traits.blames_path() {
                 signs.claim(entry)
             } else {
@@ -147,12 +157,27 @@ impl Judge {
         report: Option<Evidence>,
         traits: &Traits,
     ) -> Finding {
+        if copy.is_remainder {
+            return (Spurious, Evidence::Remainder, Trust::Certain);
+        }
+        if copy.needless.is_some() {
+            self.expected_drops += 1.5 * self.loss_rate(entry);
+        }
+        // After a timeout the receiver has been idle and holds no ACK back, but it may merge
+        // arrivals. So without D-SACK, silence stands for no more drops than the path makes.
+        let is_dropped = match traits.dsack {
+            true => copy.is_missed,
+            false => copy.trigger == Trigger::AfterTimeout && self.expected_drops >= 0.5,
+        };
         match (copy.needless, report) {
             (Some(_), Some(report)) => {
                 self.caught += 1;
                 (Spurious, report, Trust::Certain)
             }
-            (Some(proof), None) if copy.is_missed => (NeedlessAndLost, proof, Trust::Likely),
+            (Some(proof), None) if is_dropped => {
+                self.expected_drops -= 1.0;
+                (NeedlessAndLost, proof, Trust::Likely)
+            }
             (Some(proof), None) => {
                 self.missed += 1;
                 (Spurious, proof, Trust::Likely)
@@ -166,10 +191,17 @@ impl Judge {
         }
     }
 
+    /// The share of segments lost on the way to `entry`.
+    fn loss_rate(&self, entry: &Entry) -> f64 {
+        let span = entry.bytes.end - self.origin.unwrap_or(entry.bytes.start);
+        let copies = self.counts.lost + self.counts.spurious;
+        self.counts.lost as f64 / (span.max(1) as f64 / f64::from(entry.len()) + copies as f64)
+    }
+
     /// Proofs and reports are independent, so the share of proven copies that went unreported tells
     /// how many arrivals like this one did.
     fn reported_only(&mut self, report: Evidence, traits: &Traits) -> Finding {
-        let odds = self.missed as f64 / (self.caught + self.missed + 1) as f64;
+        let odds = (self.missed as f64 / (self.caught + 1) as f64).min(1.0);
         let is_named = report == Evidence::Dsack;
         if is_named {
             self.by_dsack += 1;

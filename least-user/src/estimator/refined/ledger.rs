@@ -25,6 +25,8 @@ pub(super) struct Copy {
     pub(super) needless: Option<Evidence>,
     /// Data sent after the copy before it had arrived, and that copy had not (SACK+).
     pub(super) follows_loss: bool,
+    /// It only carries what no longer fitted in the copies before it.
+    pub(super) is_remainder: bool,
     /// The place of its report in the ACK stream has passed, and nothing could have hidden one.
     pub(super) is_missed: bool,
 }
@@ -136,6 +138,25 @@ impl Ledger {
 
     pub(super) fn at(&mut self, offset: i64) -> Option<&mut Entry> {
         self.overlapping(offset..offset + 1).next()
+    }
+
+    /// Whether `bytes` is what is left over when the segments just below are resent with less room.
+    ///
+    /// A sender that holds data out of order itself adds SACK blocks to its headers. They take up
+    /// to 36 bytes of each segment, in steps of 4.
+    pub(super) fn is_remainder(&self, bytes: &Range<i64>) -> bool {
+        const LEAST_FULL_SIZE: u32 = 500;
+        let len = (bytes.end - bytes.start) as usize;
+        if !len.is_multiple_of(4) || len >= LEAST_FULL_SIZE as usize {
+            return false;
+        }
+        let mut edge = bytes.start;
+        let below = self.entries.range(..self.first_after(edge)).rev();
+        let mut adjoining = below.take_while(|entry| {
+            entry.len() >= LEAST_FULL_SIZE
+                && std::mem::replace(&mut edge, entry.bytes.start) == entry.bytes.end
+        });
+        adjoining.nth((len - 1) / 36).is_some()
     }
 
     pub(super) fn copy(&mut self, slot: Slot) -> Option<&mut Copy> {

@@ -42,9 +42,12 @@ const RETENTION_IN_FLIGHT: Nanos = 10_000_000_000;
 pub(crate) struct Refined {
     max_ranges: usize,
     now: Nanos,
+    last_ack: Nanos,
     rtt_min: Nanos,
     /// The usual size of a segment in flight; 0 until the first retransmission.
     segment_size: i64,
+    /// The largest segment resent.
+    full_size: i64,
     stream: Stream,
     receiver: Receiver,
     dupacks: Dupacks,
@@ -53,6 +56,8 @@ pub(crate) struct Refined {
     suspects: VecDeque<Slot>,
     /// Needless copies whose report is yet to come.
     due: VecDeque<Slot>,
+    /// The last copy proven needless by a SACK beyond all earlier ones.
+    leader: Option<Slot>,
     signs: Signs,
     /// The receiver has taken a copy that is newer than the originals below this offset, so PAWS
     /// may discard them.
@@ -70,14 +75,17 @@ impl Refined {
         Self {
             max_ranges: max_ranges.max(1),
             now: 0,
+            last_ack: 0,
             rtt_min: 0,
             segment_size: 0,
+            full_size: 0,
             stream: Stream::default(),
             receiver: Receiver::new(max_ranges),
             dupacks: Dupacks::default(),
             ledger: Ledger::default(),
             suspects: VecDeque::new(),
             due: VecDeque::new(),
+            leader: None,
             signs: Signs::default(),
             newer_than: i64::MIN,
             expects_until: 0,
@@ -122,19 +130,22 @@ impl Refined {
         let mean = (flight - size)
             .checked_div(others)
             .filter(|&mean| mean > 0 && others >= 2);
-        match mean {
-            Some(mean) if 2 * mean <= size => {
-                self.judge.warn(Warning::Resegmented);
-                self.segment_size = mean;
-            }
-            Some(mean) if mean > size => self.segment_size = self.segment_size.max(mean),
-            _ => self.segment_size = self.segment_size.max(size),
+        self.full_size = self.full_size.max(size);
+        if mean.is_some_and(|mean| 2 * mean <= size) {
+            self.judge.warn(Warning::Resegmented);
         }
+        self.segment_size = match mean {
+            Some(mean) if (mean - self.full_size).abs() > self.full_size / 4 => mean,
+            None if self.segment_size > 0 => self.segment_size,
+            _ => self.full_size,
+        };
     }
 
     fn enter(&mut self, bytes: Range<i64>, sent: Nanos, event: &Retransmit, high_data: i64) {
         // TC sees an ACK before the socket does, which may even drop it.
         let is_held = self.receiver.holds(&bytes);
+        let is_remainder = self.ledger.is_remainder(&bytes);
+        let is_selective = bytes.end > self.receiver.acked;
         let entry = self.ledger.entry_for(&bytes);
         if entry.copies.len() == MAX_COPIES {
             return self.judge.overflow(1);
@@ -155,11 +166,13 @@ impl Refined {
                 .copies
                 .last()
                 .is_some_and(|last| self.receiver.front > last.high_data),
+            is_remainder: is_remainder && index == 0,
             is_missed: false,
         });
         if is_held {
             entry.cover.get_or_insert(Cover {
                 time: sent,
+                is_selective,
                 ..Cover::default()
             });
             self.due.push_back(Slot {
@@ -211,10 +224,20 @@ impl Refined {
         }
     }
 
+    /// Signs beyond what the ledger could claim are the path's duplicates too.
+    fn traits(&self) -> Traits {
+        let excess = self.signs.len().saturating_sub(self.ledger.entries.len());
+        Traits {
+            duplications: self.traits.duplications + excess as u64,
+            ..self.traits
+        }
+    }
+
     fn rule_on_first(&mut self) {
+        let traits = self.traits();
         if let Some(entry) = self.ledger.entries.pop_front() {
             let keep = |ruling| self.rulings.push(ruling);
-            self.judge.rule(&entry, &self.traits, &mut self.signs, keep);
+            self.judge.rule(&entry, &traits, &mut self.signs, keep);
         }
     }
 
@@ -247,7 +270,7 @@ impl Refined {
     pub(crate) fn estimate(&self, mut provisional: impl FnMut(&Ruling)) -> Estimate {
         let (mut judge, mut signs) = (self.judge.clone(), self.signs.clone());
         for entry in &self.ledger.entries {
-            judge.rule(entry, &self.traits, &mut signs, |ruling| {
+            judge.rule(entry, &self.traits(), &mut signs, |ruling| {
                 provisional(&ruling)
             });
         }

@@ -12,8 +12,8 @@ use crate::report::Evidence;
 pub(super) enum Covering {
     /// The cumulative ACK moved, and `jumped` tells whether over data that the receiver had held.
     Cumulative { echo: Option<u32>, jumped: bool },
-    /// A SACK block.
-    Selective,
+    /// A SACK block, and whether it reaches beyond all earlier ones.
+    Selective { leads: bool },
     /// The source left the ACK out.
     Unseen,
 }
@@ -27,6 +27,16 @@ impl Refined {
             _ => self.rtt_min / 10 * 9,
         };
         let mut filler_high_data = i64::MIN;
+        // While the originals of a resent flight are still coming in, and a copy below has yet to
+        // be reported, the copies sent after that one cannot have arrived either.
+        let leads = matches!(how, Covering::Selective { leads: true });
+        let leader = self
+            .leader
+            .filter(|_| leads)
+            .and_then(|slot| self.ledger.at(slot.start));
+        let unreported_since = leader
+            .filter(|entry| entry.reported() == 0 && entry.bytes.end > self.receiver.acked)
+            .map(|entry| entry.last().left);
         for entry in self.ledger.overlapping(bytes.clone()) {
             if entry.cover.is_some() || !self.receiver.holds(&entry.bytes) {
                 continue;
@@ -36,7 +46,9 @@ impl Refined {
                 && matches!(how, Covering::Cumulative { echo: Some(echo), .. }
                 if entry.copies.iter().any(|copy| copy.tsval == Some(echo)));
             for (index, copy) in entry.copies.iter_mut().enumerate() {
-                copy.needless = proof(copy, how, at_edge, self.now.saturating_sub(soonest));
+                let is_behind = unreported_since.is_some_and(|since| since <= copy.left);
+                copy.needless = proof(copy, how, at_edge, self.now.saturating_sub(soonest))
+                    .or(is_behind.then_some(Evidence::Order));
                 let slot = Slot {
                     start: entry.bytes.start,
                     index,
@@ -44,6 +56,7 @@ impl Refined {
                 };
                 if copy.needless.is_some() {
                     self.due.push_back(slot);
+                    self.leader = if leads { Some(slot) } else { self.leader };
                 } else if by_echo {
                     filler_high_data = copy.high_data;
                 } else if self.traits.sack {
@@ -56,7 +69,7 @@ impl Refined {
             entry.cover = Some(Cover {
                 time: self.now,
                 by_echo,
-                is_selective: matches!(how, Covering::Selective),
+                is_selective: matches!(how, Covering::Selective { .. }),
                 after_newer: entry.bytes.start < self.newer_than,
             });
             self.expects_until = self
@@ -99,7 +112,7 @@ impl Refined {
 fn proof(copy: &Copy, how: Covering, at_edge: bool, latest: Nanos) -> Option<Evidence> {
     let (echo, jumped) = match how {
         Covering::Cumulative { echo, jumped } => (echo, jumped),
-        Covering::Selective => (None, false),
+        Covering::Selective { .. } => (None, false),
         Covering::Unseen => return None,
     };
     // The echo names the segment that filled the hole at the left edge (RFC 7323, section 4.3).

@@ -66,7 +66,6 @@ impl Receiver {
 /// A surplus arrival draws an ACK at once. If one was being held, that bears news, and so is no sign.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tempo {
-    last_ack: Nanos,
     /// The time before ACKs with news of several segments, and before all ACKs.
     holding: Nanos,
     observed: Nanos,
@@ -74,8 +73,7 @@ pub(super) struct Tempo {
 
 impl Tempo {
     /// Pauses longer than `limit` tell nothing of an arrival amid traffic.
-    pub(super) fn note(&mut self, time: Nanos, was_held: bool, limit: Nanos) {
-        let gap = time.saturating_sub(std::mem::replace(&mut self.last_ack, time));
+    pub(super) fn note(&mut self, gap: Nanos, was_held: bool, limit: Nanos) {
         if gap <= limit {
             self.observed = self.observed.saturating_add(gap);
             self.holding = self.holding.saturating_add(if was_held { gap } else { 0 });

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use super::ledger::Slot;
+use super::receiver::Receiver;
 use super::signs::Sign;
 use super::{MAX_BATCH, Refined};
-use crate::event::Trigger;
 
 impl Refined {
     pub(super) fn on_dsack(&mut self, duplicate: Range<i64>) {
@@ -51,6 +52,7 @@ impl Refined {
         // With nothing in flight, it answers a keep-alive or a window probe.
         let is_stray = !has_hole && sign.time > self.expects_until;
         if !is_stray {
+            self.traits.promptness += if sign.is_prompt { 1 } else { -2 };
             self.signs.push(sign, self.max_ranges);
         } else if sign.high_data > sign.ack && !self.traits.dsack {
             self.traits.duplications += 1;
@@ -58,32 +60,22 @@ impl Refined {
     }
 
     /// Stops waiting for the reports of needless copies that later data has passed.
-    ///
-    /// `left_edge` is the cumulative acknowledgment before the ACK at hand.
-    pub(super) fn pass_due(&mut self, left_edge: i64) {
-        while let Some(&slot) = self.due.front() {
-            let is_passed = self.receiver.front > slot.high_data && self.dupacks.is_empty();
-            if !is_passed && self.due.len() <= self.max_ranges {
-                break;
+    pub(super) fn pass_due(&mut self) {
+        let Receiver {
+            front,
+            front_at_gap,
+            ..
+        } = self.receiver;
+        let is_passed = |slot: &mut Slot| front > slot.high_data && self.dupacks.is_empty();
+        while let Some(slot) = self.due.pop_front_if(is_passed) {
+            // Only old data is answered at once, and a lost ACK shows a little later.
+            if let Some(entry) = self.ledger.at(slot.start)
+                && entry.cover.is_some_and(|cover| !cover.is_selective)
+                && front_at_gap < slot.high_data - 2 * i64::from(entry.len())
+                && let Some(copy) = entry.copies.get_mut(slot.index)
+            {
+                copy.is_missed = true;
             }
-            self.due.pop_front();
-            let Some(entry) = self.ledger.at(slot.start) else {
-                continue;
-            };
-            let (is_old, len) = (entry.bytes.end <= left_edge, i64::from(entry.len()));
-            let Some(copy) = entry.copies.get_mut(slot.index) else {
-                continue;
-            };
-            copy.is_missed = is_passed
-                && if self.traits.sack {
-                    // Only old data is answered at once, and a lost ACK shows a little later.
-                    self.traits.dsack
-                        && is_old
-                        && self.receiver.front_at_gap < slot.high_data - 2 * len
-                } else {
-                    // After a timeout the receiver has been idle, and holds no ACK back.
-                    copy.trigger == Trigger::AfterTimeout && self.dupacks.are_complete()
-                };
         }
     }
 }

@@ -14,6 +14,8 @@ pub(super) struct Sign {
     pub(super) ack: i64,
     /// One past the highest byte sent by then.
     pub(super) high_data: i64,
+    /// It came on the heels of the ACK before it.
+    pub(super) is_prompt: bool,
     pub(super) evidence: Evidence,
 }
 
@@ -28,6 +30,10 @@ impl Signs {
             self.0.pop_front();
         }
         self.0.push_back(sign);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
     }
 
     /// Takes the oldest sign that a transmission of `entry` can have drawn. Entries must ask in
