@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+#[cfg(test)]
+pub(crate) mod nonsense;
 mod paper;
 mod range_set;
 mod refined;

@@ -145,6 +145,11 @@ impl Script {
         self.amend_ack(|ack| ack.timestamps = Some(Timestamps { value, echo }))
     }
 
+    /// Numbers the ACK, as the IPv4 identification does.
+    pub(crate) fn id(self, id: u16) -> Self {
+        self.amend_ack(|ack| ack.ip_id = Some(id))
+    }
+
     /// Sets the window of this ACK and of those that follow.
     pub(crate) fn window(mut self, window: u16) -> Self {
         self.window = window;

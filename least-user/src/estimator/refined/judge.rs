@@ -119,10 +119,8 @@ impl Judge {
                 })
             } else if copy.is_remainder {
                 None
-            } else if copy.needless.is_some() || !traits.blames_path() {
-                signs.claim(entry)
             } else {
-                None
+                signs.claim(entry)
             };
             findings.push(self.find(entry, copy, report, traits));
         }
@@ -182,8 +180,11 @@ impl Judge {
                 self.missed += 1;
                 (Spurious, proof, Trust::Likely)
             }
-            // Later data overtook the original, on a path that duplicates and keeps order.
-            (None, Some(_)) if traits.blames_path() && copy.trigger == Trigger::Fast => {
+            // On a path that duplicates and keeps order, an overtaken original does not come late.
+            (None, Some(report))
+                if traits.blames_path()
+                    && (copy.trigger == Trigger::Fast || report != Evidence::Dsack) =>
+            {
                 (Needed, Evidence::NoDuplicate, Trust::Likely)
             }
             (None, Some(report)) => self.reported_only(report, traits),
@@ -210,9 +211,10 @@ impl Judge {
             self.by_sign += 1;
             self.owed += odds.max(traits.tempo.odds());
         }
-        let is_sure = traits.duplications == 0
-            && (is_named || traits.sack && traits.reorderings > 0)
-            || is_named && !traits.blames_path();
+        let is_sure = match is_named {
+            true => !traits.blames_path(),
+            false => traits.sack && traits.reorderings > 0 && traits.duplications == 0,
+        };
         (
             Spurious,
             report,

@@ -52,6 +52,7 @@ pub(crate) struct Refined {
     receiver: Receiver,
     dupacks: Dupacks,
     ledger: Ledger,
+    open_copies: usize,
     /// Copies of covered segments that the order of later ACKs may yet prove needless.
     suspects: VecDeque<Slot>,
     /// Needless copies whose report is yet to come.
@@ -83,6 +84,7 @@ impl Refined {
             receiver: Receiver::new(max_ranges),
             dupacks: Dupacks::default(),
             ledger: Ledger::default(),
+            open_copies: 0,
             suspects: VecDeque::new(),
             due: VecDeque::new(),
             leader: None,
@@ -155,6 +157,7 @@ impl Refined {
         }
         let (start, index) = (entry.bytes.start, entry.copies.len());
         entry.srtt_us = event.srtt_us;
+        self.open_copies += 1;
         entry.copies.push(Copy {
             sent,
             left: sent.saturating_add(Nanos::from(event.paced_us) * 1000),
@@ -226,7 +229,7 @@ impl Refined {
 
     /// Signs beyond what the ledger could claim are the path's duplicates too.
     fn traits(&self) -> Traits {
-        let excess = self.signs.len().saturating_sub(self.ledger.entries.len());
+        let excess = self.signs.len().saturating_sub(self.open_copies);
         Traits {
             duplications: self.traits.duplications + excess as u64,
             ..self.traits
@@ -236,6 +239,7 @@ impl Refined {
     fn rule_on_first(&mut self) {
         let traits = self.traits();
         if let Some(entry) = self.ledger.entries.pop_front() {
+            self.open_copies -= entry.copies.len();
             let keep = |ruling| self.rulings.push(ruling);
             self.judge.rule(&entry, &traits, &mut self.signs, keep);
         }

@@ -1,63 +1,14 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::{Paper, feed, play};
+use crate::estimator::nonsense::{nonsense, seeded};
 use crate::estimator::script::Script;
-use crate::event::{Ack, Kind, Resume, Retransmit, Seq, SeqRange, Trigger};
+use crate::event::{Kind, Trigger};
 use crate::report::Method;
 
-/// Numbers that collide, that sit at either wrap, and that mean nothing at all.
-fn number() -> impl Strategy<Value = u32> {
-    let near = |point: u32| (0..16_u32).prop_map(move |n| point.wrapping_add(n).wrapping_sub(8));
-    prop_oneof![4 => near(0), 1 => near(1 << 31), 1 => any::<u32>()]
-}
-
-fn range() -> impl Strategy<Value = SeqRange> {
-    (number(), number()).prop_map(|(start, end)| SeqRange::new(start, end))
-}
-
-fn nonsense(max_blocks: usize) -> impl Strategy<Value = Kind> {
-    let copy = (range(), range(), number(), 0..Trigger::ALL.len()).prop_map(
-        |(range, flight, segment_size, trigger)| {
-            Kind::Retransmit(Retransmit {
-                range,
-                segment_size,
-                trigger: Trigger::ALL[trigger],
-                snd_una: flight.start,
-                snd_nxt: flight.end,
-                ..Retransmit::default()
-            })
-        },
-    );
-    let resume = proptest::option::weighted(0.2, (number(), any::<u16>()));
-    let ack = (range(), vec(range(), 0..=max_blocks), 0..2_u16, resume).prop_map(
-        |(flight, blocks, window, resume)| {
-            Kind::Ack(Ack {
-                ack: flight.start,
-                snd_nxt: flight.end,
-                window,
-                pure: true,
-                sacks: blocks.into_iter().collect(),
-                resumes: resume.map(|(ack, duplicates)| Resume {
-                    ack: Seq(ack),
-                    window,
-                    duplicates,
-                    ip_id: None,
-                }),
-                ..Ack::default()
-            })
-        },
-    );
-    prop_oneof![copy, ack]
-}
-
 proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(2003),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
+    #![proptest_config(seeded())]
 
     #[test]
     fn any_events_give_a_figure_within_the_retransmissions(

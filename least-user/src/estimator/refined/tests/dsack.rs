@@ -1,0 +1,150 @@
+//! A receiver with D-SACK.
+
+use super::{Script, overtaken, with_sack};
+use crate::event::Trigger::{Fast, Timeout};
+use crate::event::{Seq, SeqRange};
+use crate::report::Evidence::{self, Dsack, NoDuplicate, ReceiverDiscard, TimestampEcho};
+use crate::report::Verdict::{Needed, NeedlessAndLost, Spurious};
+
+/// One needless copy has shown that the path reorders and that the receiver has D-SACK.
+fn reordering_path() -> Script {
+    let script = overtaken().at(111).ack(9).echo(100);
+    script.at(120).ack(9).dsack(1..2).echo(100)
+}
+
+#[test]
+fn a_plain_loss_is_certain() {
+    let outcome = with_sack(&overtaken().at(120).ack(9).echo(110));
+    assert_eq!(outcome.verdicts, [(Needed, TimestampEcho)]);
+    assert_eq!(outcome.lost, [1, 1, 1]);
+    assert!(outcome.warnings.is_empty());
+}
+
+#[test]
+fn a_reported_duplicate_is_certainly_no_loss() {
+    let outcome = with_sack(&reordering_path());
+    assert_eq!(outcome.verdicts, [(Spurious, Dsack)]);
+    assert_eq!(outcome.lost, [0, 0, 0]);
+}
+
+#[test]
+fn one_wide_dsack_covers_a_batch() {
+    let script = Script::sent(1..9).rtt(10).resend_batch(1..5, Timeout);
+    let outcome = with_sack(&script.at(20).ack(9).ack(9).dsack(2..7));
+    assert_eq!(outcome.lost[1], 1);
+}
+
+#[test]
+fn no_more_copies_are_spurious_than_were_sent() {
+    let script = reordering_path().ack(9).dsack(1..2).ack(9).dsack(5..6);
+    assert_eq!(with_sack(&script).verdicts, [(Spurious, Dsack)]);
+}
+
+#[test]
+fn a_lost_retransmission_is_told_by_the_data_after_it() {
+    let script = overtaken().send(9..12).at(121).ack(1).sack(2..12);
+    let outcome = with_sack(&script.resend(1, Fast).tsval(121).at(131).ack(12).echo(121));
+    assert_eq!(outcome.verdicts[1], (Needed, Evidence::LostRetransmit));
+    assert_eq!(outcome.lost, [2, 2, 2]);
+}
+
+#[test]
+fn the_paths_duplicate_of_a_needed_copy_hides_no_loss() {
+    let script = overtaken().at(115).ack(1).sack(2..9).dsack(5..6);
+    let outcome = with_sack(&script.at(120).ack(9).ack(9).dsack(1..2));
+    assert_eq!(outcome.verdicts, [(Needed, NoDuplicate)]);
+    assert_eq!(outcome.lost, [0, 1, 1]);
+}
+
+/// Holes at 9 and 12. The copy of 9 is taken, which makes the original of 12 too old for PAWS.
+fn two_holes() -> Script {
+    let script = reordering_path()
+        .send(9..16)
+        .at(200)
+        .ack(9)
+        .sack(13..16)
+        .sack(10..12);
+    let script = script
+        .resend(9, Fast)
+        .tsval(200)
+        .at(202)
+        .resend(12, Fast)
+        .tsval(202);
+    script.at(210).ack(12).sack(13..16).echo(200)
+}
+
+#[test]
+fn an_original_discarded_by_paws_was_not_lost() {
+    let script = two_holes().at(211).ack(12).sack(13..16).echo(200);
+    let outcome = with_sack(&script.at(212).ack(16).echo(202));
+    assert_eq!(
+        outcome.verdicts[1..],
+        [(Needed, TimestampEcho), (Spurious, ReceiverDiscard)]
+    );
+}
+
+#[test]
+fn only_a_segment_that_paws_could_have_discarded_is_in_doubt() {
+    let outcome = with_sack(&two_holes().at(212).ack(16).echo(202));
+    assert_eq!(outcome.lost, [1, 2, 2]);
+}
+
+#[test]
+fn a_window_update_is_no_discard() {
+    let script = two_holes().at(211).ack(12).sack(13..16).window(1000);
+    assert_eq!(with_sack(&script.at(212).ack(16).echo(202)).lost[1], 2);
+}
+
+/// The original of 9 arrives just after its copy has left, and no D-SACK follows. The ACKs are
+/// numbered, with `missing` of them lost where the D-SACK was due.
+fn unreported(missing: u16) -> Script {
+    let script = reordering_path().send(9..30).at(200);
+    let script = (11..=30).fold(script, |script, end| {
+        script.ack(9).sack(10..end).id(end as u16)
+    });
+    let script = script.resend(9, Fast).tsval(200).send(30..32);
+    let script = script.at(201).ack(30).echo(190).id(31);
+    script.at(210).ack(32).id(32 + missing)
+}
+
+#[test]
+fn a_needless_copy_that_drew_no_ack_was_dropped() {
+    let outcome = with_sack(&unreported(0));
+    assert_eq!(outcome.verdicts[1], (NeedlessAndLost, TimestampEcho));
+    assert_eq!(outcome.lost, [0, 1, 1]);
+}
+
+#[test]
+fn a_needless_copy_whose_ack_was_lost_arrived() {
+    let outcome = with_sack(&unreported(1));
+    assert_eq!(outcome.verdicts[1], (Spurious, TimestampEcho));
+    assert_eq!(outcome.lost, [0, 0, 1]);
+}
+
+#[test]
+fn a_segment_resent_in_two_pieces_is_one_loss() {
+    let cut = |start, end| {
+        move |copy: &mut crate::event::Retransmit| {
+            copy.range = SeqRange {
+                start: Seq(start),
+                end: Seq(end),
+            };
+            copy.segment_size = 988;
+        }
+    };
+    let script = Script::sent(1..9).rtt(10).ack(1).sack(2..9);
+    let script = script.resend(1, Fast).amend_resend(cut(1000, 2000));
+    let outcome = with_sack(&script.at(10).ack(9));
+    assert_eq!(
+        outcome.verdicts,
+        [(Needed, NoDuplicate), (Spurious, Evidence::Remainder)]
+    );
+
+    let script = Script::sent(1..9).rtt(10).ack(1).sack(3..9);
+    let script = script.resend(1, Fast).amend_resend(cut(1000, 2200));
+    assert_eq!(
+        with_sack(&script.at(10).ack(9)).lost[1],
+        2,
+        "a short segment of its own"
+    );
+}

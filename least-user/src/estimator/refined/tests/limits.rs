@@ -1,0 +1,86 @@
+//! Time, room and missing answers.
+
+use super::{Refined, Script, feed, overtaken, play, range, with_sack};
+use crate::estimator::script::MSS;
+use crate::event::Seq;
+use crate::event::Trigger::{Fast, Timeout};
+use crate::report::Evidence::Unanswered;
+use crate::report::Verdict::Needed;
+
+fn after(script: &Script) -> Refined {
+    let mut refined = Refined::new(true, 64);
+    script
+        .steps(0)
+        .iter()
+        .for_each(|(time, kind)| feed(&mut refined, *time, kind));
+    refined
+}
+
+#[test]
+fn a_copy_that_awaits_its_ack_is_no_certain_loss() {
+    let estimate = after(&overtaken()).estimate(|_| ());
+    assert_eq!(range(estimate), [0, 1, 1]);
+    assert!(estimate.warnings.is_empty());
+
+    let outcome = with_sack(&overtaken());
+    assert_eq!(outcome.verdicts, [(Needed, Unanswered)]);
+    assert_eq!(outcome.warnings, ["unsettled"]);
+}
+
+#[test]
+fn the_sockets_last_word_answers_a_copy() {
+    let mut refined = after(&overtaken());
+    refined.finish(Some(Seq(9 * MSS)));
+    assert!(refined.settled().warnings.is_empty());
+}
+
+#[test]
+fn a_verdict_is_final_only_when_no_report_can_follow() {
+    const SECOND: u64 = 1_000_000_000;
+    let mut refined = after(&overtaken().at(120).ack(9));
+    refined.on_time(5 * SECOND);
+    assert_eq!(
+        refined.settled().lost,
+        0,
+        "the copy may be stuck on the path"
+    );
+
+    let mut refined = after(&overtaken().send(9..10).at(120).ack(10));
+    refined.on_time(SECOND);
+    assert_eq!(refined.settled().lost, 0);
+    refined.on_time(2 * SECOND);
+    assert_eq!(refined.settled().lost, 1);
+}
+
+#[test]
+fn a_full_ledger_judges_early_and_says_so() {
+    let script = Script::sent(1..9)
+        .rtt(10)
+        .at(100)
+        .resend_batch(1..7, Timeout)
+        .at(101)
+        .ack(9);
+    let outcome = play(Refined::new(true, 4), script.steps(0));
+    assert_eq!(outcome.lost, [0, 2, 6]);
+    assert_eq!(outcome.warnings, ["ledger_full"]);
+}
+
+#[test]
+fn segments_merged_on_resending_are_warned_of() {
+    let script = Script::sent(1..3).rtt(10).resend(1, Fast);
+    let script = script.amend_resend(|copy| copy.outstanding = 6);
+    assert_eq!(with_sack(&script.at(10).ack(3)).warnings, ["resegmented"]);
+}
+
+#[test]
+fn three_gibibytes_between_two_losses_confuse_nothing() {
+    let far = 3_300_000;
+    let script = overtaken()
+        .at(120)
+        .ack(9)
+        .send(9..far + 8)
+        .at(9000)
+        .unseen_acks(far, 0);
+    let script = script.ack(far).sack(far + 1..far + 8).resend(far, Fast);
+    assert_eq!(with_sack(&script.at(9010).ack(far + 8)).lost, [2, 2, 2]);
+}

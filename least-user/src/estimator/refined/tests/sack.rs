@@ -1,0 +1,173 @@
+//! A receiver with SACK and no D-SACK.
+
+use super::{Script, overtaken, with_sack};
+use crate::event::Trigger::{Fast, Timeout};
+use crate::report::Evidence::{self, NoDuplicate, Order, RedundantSack, TimestampEcho, Timing};
+use crate::report::Verdict::{Needed, Spurious};
+
+#[test]
+fn an_old_echo_proves_a_copy_needless() {
+    let outcome = with_sack(&overtaken().at(130).ack(9).echo(100));
+    assert_eq!(outcome.verdicts, [(Spurious, TimestampEcho)]);
+    assert_eq!(outcome.lost, [0, 0, 1]);
+}
+
+#[test]
+fn a_redundant_ack_shows_that_it_arrived() {
+    let outcome = with_sack(&overtaken().at(111).ack(9).echo(100).at(120).ack(9));
+    assert_eq!(outcome.verdicts, [(Spurious, RedundantSack)]);
+    assert_eq!(outcome.lost, [0, 0, 0]);
+}
+
+#[test]
+fn an_ack_within_half_a_round_trip_is_not_the_copys() {
+    assert_eq!(
+        with_sack(&overtaken().at(114).ack(9)).verdicts,
+        [(Spurious, Timing)]
+    );
+    assert_eq!(
+        with_sack(&overtaken().at(116).ack(9)).verdicts,
+        [(Needed, NoDuplicate)]
+    );
+}
+
+#[test]
+fn timing_counts_from_when_pacing_lets_the_copy_go() {
+    let script = overtaken().amend_resend(|copy| copy.paced_us = 20_000);
+    assert_eq!(
+        with_sack(&script.at(130).ack(9)).verdicts,
+        [(Spurious, Timing)]
+    );
+}
+
+#[test]
+fn a_segment_resent_after_its_sack_is_needless() {
+    let script = Script::sent(1..9)
+        .rtt(10)
+        .ack(1)
+        .sack(2..9)
+        .resend(4, Timeout);
+    assert_eq!(
+        with_sack(&script.at(50).ack(9)).verdicts,
+        [(Spurious, Timing)]
+    );
+}
+
+/// Behind a long queue, segment 3 is SACKed late in a round trip after its copy, while the data
+/// sent before that copy is still out.
+fn covered_early() -> Script {
+    let script = Script::sent(1..20)
+        .rtt(10)
+        .at(100)
+        .ack(1)
+        .sack(4..9)
+        .sack(2..3);
+    script.resend(3, Fast).at(115).ack(1).sack(2..9)
+}
+
+#[test]
+fn older_data_that_arrives_later_proves_a_copy_needless() {
+    let script = covered_early().at(120).ack(1).sack(2..12);
+    assert_eq!(with_sack(&script).verdicts, [(Spurious, Order)]);
+}
+
+#[test]
+fn older_data_that_was_lost_proves_nothing() {
+    let script = covered_early()
+        .resend_batch(9..20, Fast)
+        .at(130)
+        .ack(1)
+        .sack(2..20);
+    assert_eq!(with_sack(&script).lost[1], 12);
+}
+
+#[test]
+fn a_whole_flight_resent_behind_a_queue_is_needless() {
+    let script = Script::sent(1..9).rtt(10).at(100).resend_batch(2..9, Fast);
+    let script = script.at(102).ack(1).sack(2..3);
+    let script = (4..=9).fold(script, |script, end| {
+        script.at(110 + u64::from(end)).ack(1).sack(2..end)
+    });
+    assert_eq!(with_sack(&script).lost[1], 0);
+}
+
+#[test]
+fn an_original_that_comes_after_its_copy_was_not_lost() {
+    let outcome = with_sack(&overtaken().at(120).ack(9).echo(110).at(123).ack(9));
+    assert_eq!(outcome.verdicts, [(Spurious, RedundantSack)]);
+    assert_eq!(outcome.lost, [0, 0, 1]);
+}
+
+#[test]
+fn an_ack_with_data_or_out_of_order_is_no_sign() {
+    let repaired = || overtaken().at(120).ack(9).echo(110).at(123);
+    assert_eq!(
+        with_sack(&repaired().ack(9).carrying_data()).lost,
+        [1, 1, 1]
+    );
+    assert_eq!(with_sack(&repaired().ack(1).sack(2..9)).lost, [1, 1, 1]);
+
+    let script = overtaken()
+        .at(111)
+        .ack(1)
+        .sack(2..5)
+        .at(120)
+        .ack(9)
+        .echo(110);
+    assert_eq!(with_sack(&script).lost, [1, 1, 1]);
+}
+
+#[test]
+fn an_ack_that_the_path_repeated_is_no_sign() {
+    let script = Script::sent(1..9).rtt(10);
+    let script = (3..=9).fold(script, |script, end| {
+        script.ack(1).sack(2..end).id(end as u16)
+    });
+    let script = script
+        .resend(1, Fast)
+        .at(10)
+        .ack(9)
+        .id(10)
+        .at(12)
+        .ack(9)
+        .id(10);
+    assert_eq!(with_sack(&script).lost, [1, 1, 1]);
+}
+
+#[test]
+fn a_path_that_duplicates_hides_no_loss() {
+    // Four losses, each with a redundant ACK on the heels of another ACK.
+    let script = (0..4).fold(Script::sent(0..0).rtt(10), |script, round| {
+        let (hole, end, ms) = (round * 8, round * 8 + 8, u64::from(round) * 20);
+        let script = script
+            .send(hole..end)
+            .at(ms + 10)
+            .ack(hole)
+            .sack(hole + 1..end);
+        script.resend(hole, Fast).at(ms + 20).ack(end).ack(end)
+    });
+    assert_eq!(with_sack(&script).lost[1], 4);
+}
+
+#[test]
+fn late_originals_that_showed_stand_for_those_hidden() {
+    // Every ACK with news is a held one, so about as many signs are hidden as are seen.
+    let script = overtaken().at(111).ack(9).echo(100).at(115).ack(9);
+    let script = (0..6).fold(script, |script, round| {
+        let (hole, end, ms) = (9 + round * 4, 13 + round * 4, 115 + u64::from(round) * 21);
+        let script = script
+            .send(hole..end)
+            .at(ms + 10)
+            .ack(hole)
+            .sack(hole + 1..end);
+        let script = script.resend(hole, Fast).at(ms + 20).ack(end);
+        if round < 3 {
+            script.at(ms + 21).ack(end)
+        } else {
+            script
+        }
+    });
+    let outcome = with_sack(&script);
+    assert!(outcome.verdicts.contains(&(Spurious, Evidence::Inferred)));
+    assert_eq!(outcome.lost, [0, 2, 3]);
+}
