@@ -12,4 +12,4 @@ pub(crate) mod script;
 mod stream;
 
 pub(crate) use paper::Paper;
-pub(crate) use refined::Refined;
+pub(crate) use refined::{Estimate, Refined};

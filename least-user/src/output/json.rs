@@ -6,9 +6,12 @@ use std::net::SocketAddr;
 use serde::{Serialize, Serializer};
 
 use super::Output;
+use super::finding::finding;
 use crate::Tracker;
 use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{Connection, Figures, Judged, Judgment, Summary, TimeoutCause, Update};
+use crate::report::{
+    Connection, Figures, Histogram, Judged, Judgment, Summary, TimeoutCause, Update,
+};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -109,6 +112,7 @@ struct SummaryLine {
     events_dropped: u64,
     connections_missed: u64,
     programs_skipped: u64,
+    finding: Option<String>,
 }
 
 impl SummaryLine {
@@ -124,6 +128,7 @@ impl SummaryLine {
             events_dropped: summary.health.events_dropped,
             connections_missed: summary.health.connections_missed,
             programs_skipped: summary.health.programs_skipped,
+            finding: (summary.connections > 0).then(|| finding(&summary.figures)),
         }
     }
 }
@@ -214,6 +219,12 @@ struct Counters {
     timeouts: [u64; TimeoutCause::ALL.len()],
     lost_retransmits: u64,
     max_backoff: u32,
+    stalled_ms: f64,
+    repaired_without_timeout: Option<f64>,
+    #[serde(serialize_with = "by_size")]
+    loss_periods: Histogram,
+    #[serde(serialize_with = "by_size")]
+    loss_distances: Histogram,
     control_retransmits: u64,
     rtt_min_ms: Option<f64>,
     local_drops: Option<u64>,
@@ -236,6 +247,10 @@ impl Counters {
             timeouts: figures.causes.timeouts,
             lost_retransmits: figures.causes.lost_retransmits,
             max_backoff: figures.causes.max_backoff,
+            stalled_ms: figures.causes.stalled.as_micros() as f64 / 1e3,
+            repaired_without_timeout: figures.causes.share_without_timeout(),
+            loss_periods: figures.causes.loss_periods,
+            loss_distances: figures.causes.loss_distances,
             control_retransmits: figures.control_retransmits,
             rtt_min_ms: figures.rtt_min.map(|rtt| rtt.as_nanos() as f64 / 1e6),
             local_drops: figures.local_drops,
@@ -252,6 +267,11 @@ fn by_cause<S: Serializer>(counts: &[u64], out: S) -> Result<S::Ok, S::Error> {
     let total = counts.iter().sum();
     let causes = TimeoutCause::ALL.into_iter().map(TimeoutCause::code);
     out.collect_map([("total", &total)].into_iter().chain(causes.zip(counts)))
+}
+
+/// Leaves the empty buckets out.
+fn by_size<S: Serializer>(histogram: &Histogram, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(histogram.buckets().filter(|&(_, count)| count > 0))
 }
 
 fn codes<S: Serializer>(warnings: &Warnings, out: S) -> Result<S::Ok, S::Error> {
@@ -297,6 +317,7 @@ mod tests {
         row.open.remote = "[fd00::1]:443".parse().unwrap();
         row.open.owner.cgroup = Some("/system.slice/nginx.service".into());
         row.figures.lost_max = 55;
+        row.figures.causes.loss_periods.add(3);
         row.figures.lost_paper = 61;
         row.figures.causes.retransmits = [100, 2, 3, 14, 1];
         row.figures.rtt_min = Some(Duration::from_micros(4250));
@@ -307,7 +328,8 @@ mod tests {
             r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"timeouts":{"total":0,"#,
             r#""spurious":0,"lost_retransmit":0,"small_window":0,"multiple_losses":0,"#,
             r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,
-            r#""control_retransmits":0,"#,
+            r#""stalled_ms":0.0,"repaired_without_timeout":null,"loss_periods":{"3-4":1},"#,
+            r#""loss_distances":{},"control_retransmits":0,"#,
             r#""rtt_min_ms":4.25,"local_drops":null,"warnings":["unsettled"]"#,
         );
         let expected = [
@@ -320,7 +342,9 @@ mod tests {
             r#"{"schema":1,"type":"summary","final":true,"elapsed_s":10.0,"connections":1,"#,
             r#""segments_received":0,"#,
             counters,
-            r#","events_dropped":0,"connections_missed":0,"programs_skipped":0}"#,
+            r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
+            r#""finding":"58% of retransmissions were needless: the path lost about 1.00% of the "#,
+            r#"segments."}"#,
             "\n",
         ];
         let text = written(|json| {

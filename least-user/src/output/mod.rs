@@ -1,5 +1,7 @@
 //! The ways to write a report.
 
+mod event;
+mod finding;
 mod json;
 mod notice;
 #[cfg(test)]

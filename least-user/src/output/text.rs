@@ -1,5 +1,7 @@
 //! Numbers and names as people read them.
 
+use std::time::Duration;
+
 use unicode_width::UnicodeWidthChar;
 
 /// A count with its thousands set apart.
@@ -31,6 +33,14 @@ pub(super) fn percent(fraction: f64) -> String {
         0.0 => "0%".to_owned(),
         ..0.01 => "<0.01%".to_owned(),
         percent => format!("{percent:.2}%"),
+    }
+}
+
+/// A length of time, to two or three figures.
+pub(super) fn seconds(time: Duration) -> String {
+    match time.as_millis() {
+        millis @ ..1000 => format!("{millis} ms"),
+        _ => format!("{:.1} s", time.as_secs_f64()),
     }
 }
 

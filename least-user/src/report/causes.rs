@@ -86,6 +86,26 @@ pub struct Timeout {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Histogram(pub [u64; 12]);
 
+impl Histogram {
+    pub(crate) fn add(&mut self, size: u64) {
+        let bucket = (u64::BITS - size.saturating_sub(1).leading_zeros()) as usize;
+        self.0[bucket.min(self.0.len() - 1)] += 1;
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.0.iter().copied().fold(0, u64::saturating_add)
+    }
+
+    /// Each bucket's sizes in words, and its count.
+    pub(crate) fn buckets(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        const SIZES: [&str; 12] = [
+            "1", "2", "3-4", "5-8", "9-16", "17-32", "33-64", "65-128", "129-256", "257-512",
+            "513-1024", "1025+",
+        ];
+        SIZES.into_iter().zip(self.0)
+    }
+}
+
 /// The diagnosis of one connection, or the sum over many.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -112,6 +132,24 @@ pub struct Causes {
     pub loss_periods: Histogram,
     /// The distance from each lost segment to the one before, in segments.
     pub loss_distances: Histogram,
+}
+
+impl Causes {
+    /// Timeouts of any cause.
+    pub fn timeout_count(&self) -> u64 {
+        self.timeouts.iter().sum()
+    }
+
+    /// The fraction of repaired losses that needed no timeout, if any was repaired.
+    pub fn share_without_timeout(&self) -> Option<f64> {
+        (self.repaired > 0).then(|| self.repaired_without_timeout as f64 / self.repaired as f64)
+    }
+
+    pub(crate) fn count_timeout(&mut self, timeout: &Timeout) {
+        self.timeouts[timeout.cause as usize] += 1;
+        self.stalled = self.stalled.saturating_add(timeout.stalled);
+        self.max_backoff = self.max_backoff.max(timeout.backoff);
+    }
 }
 
 impl AddAssign<&Causes> for Causes {

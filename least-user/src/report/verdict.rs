@@ -90,6 +90,8 @@ pub struct Ruling {
     pub sent: Nanos,
     /// Its payload.
     pub range: SeqRange,
+    /// Where that begins in the stream, which never wraps.
+    pub(crate) offset: i64,
     /// Why it was sent.
     pub trigger: Trigger,
     /// 1 for the first retransmission of these bytes, 2 for the second, and so on.

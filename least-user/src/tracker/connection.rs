@@ -2,7 +2,7 @@
 
 use super::TrackerOptions;
 use crate::diagnosis::Diagnosis;
-use crate::estimator::{Paper, Refined};
+use crate::estimator::{Estimate, Paper, Refined};
 use crate::event::{Kind, Nanos, Open, Totals, Trigger, Warning, Warnings};
 use crate::report::{Connection, Figures, Judgment, Method};
 
@@ -101,13 +101,11 @@ impl Tracked {
         };
         for ruling in refined.take_rulings() {
             keep(ruling.sent, Judgment::Retransmit(ruling));
-            diagnosis.on_ruling(&ruling, |time, timeout| {
-                keep(time, Judgment::Timeout(timeout))
-            });
+            diagnosis.on_ruling(&ruling);
         }
-        if self.finished {
-            diagnosis.finish(|time, timeout| keep(time, Judgment::Timeout(timeout)));
-        }
+        diagnosis.settle(refined.first_open(), |time, timeout| {
+            keep(time, Judgment::Timeout(timeout))
+        });
     }
 
     /// The row as it stands, unless no data was sent.
@@ -144,11 +142,10 @@ impl Tracked {
             ..Figures::default()
         };
         if let Some(analysis) = &self.analysis {
-            let mut diagnosis = analysis.diagnosis.clone();
-            let estimate = analysis
-                .refined
-                .estimate(|ruling| diagnosis.on_ruling(ruling, |_, _| ()));
-            diagnosis.finish(|_, _| ());
+            let mut estimate = Estimate::default();
+            figures.causes = analysis
+                .diagnosis
+                .causes(|rule| estimate = analysis.refined.estimate(rule));
             figures.retransmitted = analysis.retransmitted;
             figures.lost = estimate.lost;
             figures.lost_min = estimate.lost_min;
@@ -156,7 +153,7 @@ impl Tracked {
             figures.lost_settled = analysis.refined.settled().lost;
             figures.spurious_settled = analysis.refined.settled().spurious;
             figures.lost_paper = analysis.paper.lost();
-            figures.causes = diagnosis.into_causes();
+
             figures.warnings.merge(estimate.warnings);
         }
         if totals.local_drops.is_some_and(|drops| drops > 0) {

@@ -117,7 +117,7 @@ impl Judge {
                 } else {
                     Evidence::DuplicateAck
                 })
-            } else if copy.is_remainder {
+            } else if copy.is_remainder || copy.needless.is_none() && is_too_late(entry, traits) {
                 None
             } else {
                 signs.claim(entry)
@@ -138,6 +138,7 @@ impl Judge {
             self.exposed += u64::from(trust == Trust::UnlessHidden);
             ruled(Ruling {
                 sent: copy.sent,
+                offset: entry.bytes.start,
                 range,
                 trigger: copy.trigger,
                 attempt,
@@ -253,6 +254,17 @@ impl Judge {
             (Needed, evidence, Trust::UnlessHidden)
         }
     }
+}
+
+/// Whether a copy sent after a timeout is known to have come first. For an earlier transmission to
+/// arrive after that, the path would have to reorder by as long as the timer ran.
+fn is_too_late(entry: &Entry, traits: &Traits) -> bool {
+    entry.cover.is_some_and(|cover| cover.by_echo)
+        && match entry.last().trigger {
+            Trigger::Timeout => true,
+            Trigger::AfterTimeout => traits.reorderings == 0,
+            _ => false,
+        }
 }
 
 fn take(count: &mut usize) -> bool {

@@ -264,6 +264,14 @@ impl Refined {
         self.rulings.drain(..)
     }
 
+    /// The lowest byte that awaits a verdict.
+    pub(crate) fn first_open(&self) -> Option<Seq> {
+        self.ledger
+            .entries
+            .front()
+            .map(|entry| Seq(entry.bytes.start as u32))
+    }
+
     /// The counts of the final verdicts, which never go down.
     pub(crate) fn settled(&self) -> Estimate {
         self.judge.estimate()

@@ -4,12 +4,15 @@ mod grid;
 mod notes;
 #[cfg(test)]
 mod tests;
+mod why;
 mod worst;
 
 use std::io::{self, Write};
 
 use self::notes::Notes;
 use self::worst::Worst;
+use super::event::describe;
+use super::finding::finding;
 use super::text::{counted, grouped, percent};
 use super::{Output, notice};
 use crate::Tracker;
@@ -37,8 +40,13 @@ impl<W: Write> Table<W> {
 
 impl<W: Write> Output for Table<W> {
     fn update(&mut self, update: &Update) -> io::Result<()> {
-        if let Update::Closed(row) = update {
-            self.closed.offer(row);
+        match update {
+            Update::Closed(row) => self.closed.offer(row),
+            Update::Judged(judged) => {
+                let (at, open) = (judged.at as f64 / 1e9, &judged.open);
+                let what = describe(&judged.what);
+                writeln!(self.out, "{at:.6} {} > {} {what}", open.local, open.remote)?;
+            }
         }
         Ok(())
     }
@@ -74,7 +82,11 @@ fn report(out: &mut impl Write, worst: &Worst, summary: &Summary) -> io::Result<
     let mut paragraphs = vec![table, notes.legend()];
     paragraphs.extend(notice(summary).map(|text| wrap("", &text)));
     if summary.connections > 0 {
-        let sentences = [traffic(summary), finding(&summary.figures)];
+        let why = why::why(&summary.figures).into_iter();
+        let why = why.flat_map(|(label, text)| wrap(&format!("{label:<15}"), &text));
+        paragraphs.push(why.map(|line| line.replace('\u{a0}', " ")).collect());
+        let figures = &summary.figures;
+        let sentences = [traffic(summary), counts(figures), finding(figures)];
         paragraphs.push(sentences.iter().flat_map(|text| wrap("", text)).collect());
     }
     paragraphs.retain(|lines| !lines.is_empty());
@@ -117,7 +129,7 @@ fn traffic(summary: &Summary) -> String {
     )
 }
 
-fn finding(figures: &Figures) -> String {
+fn counts(figures: &Figures) -> String {
     let mut remarks = Vec::new();
     if let Some(rate) = figures.loss_rate().filter(|_| figures.lost > 0) {
         remarks.push(format!("{} of all sent", percent(rate)));

@@ -42,6 +42,7 @@ fn the_worst_comes_first_and_a_sentence_last() {
 
 3 connections sent 100,000 segments in 10.0 s.
 662 retransmitted: 53 really lost (0.05% of all sent), 609 needless.
+91% of retransmissions were needless: the path lost 0.05% of the segments.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -70,6 +71,7 @@ b  local_drops: this host refused some sends: they are no path loss, and segment
 
 2 connections sent 5,800 segments in 10.0 s; this host refused to send 7 more.
 124 retransmitted: 56 really lost (0.97% of all sent; could be 54 to 59), 68 needless.
+54% of retransmissions were needless: the path lost about 0.97% of the segments.
 ";
     assert_text(&shown_with(&rows, &summary), expected);
 }
@@ -86,6 +88,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 100 segments in 10.0 s.
 0 retransmitted: 0 really lost, 0 needless.
+Nothing was retransmitted: the path shows no loss.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -133,6 +136,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS      SENDER -> RECEIVER
 
 4 connections sent 4 segments in 10.0 s.
 0 retransmitted: 0 really lost, 0 needless.
+Nothing was retransmitted: the path shows no loss.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -174,6 +178,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 300 segments in 2.0 s.
 0 retransmitted: 0 really lost, 0 needless.
+Nothing was retransmitted: the path shows no loss.
 
 --- Final report ---
 SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
@@ -181,6 +186,38 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 400 segments in 10.0 s.
 2 retransmitted: 0 really lost, 2 needless.
+100% of retransmissions were needless: the path is not losing packets.
 ";
     assert_text(&String::from_utf8(table.out).unwrap(), expected);
+}
+
+#[test]
+fn the_causes_stand_between_the_rows_and_the_finding() {
+    let mut lossy = row(1, 5000, 12, 12);
+    let causes = &mut lossy.figures.causes;
+    (causes.retransmits, causes.timeouts) = ([9, 0, 2, 1, 0], [0, 0, 0, 0, 2, 0]);
+    (causes.stalled, causes.max_backoff) = (std::time::Duration::from_millis(612), 2);
+    (
+        causes.repaired,
+        causes.repaired_without_timeout,
+        causes.lost_retransmits,
+    ) = (11, 9, 1);
+    (causes.loss_periods.0[0], causes.loss_periods.0[1]) = (9, 1);
+    (causes.loss_distances.0[0], causes.loss_distances.0[11]) = (1, 9);
+    let expected = "
+ SENT  RETRANS  LOST   LOSS  PROCESS     SENDER -> RECEIVER
+5,000       12    12  0.24%  nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
+
+Triggers       fast 9, timeout 2, after_timeout 1
+Timeouts       silence 2; stalled 612 ms; longest back-off 2
+Repairs        81% without a timeout; lost retransmissions 1
+Loss period    1: 9, 2: 1
+Loss distance  1: 1, 1025+: 9
+
+1 connection sent 5,000 segments in 10.0 s.
+12 retransmitted: 12 really lost (0.24% of all sent), 0 needless.
+The loss is real: the path lost 0.24% of the segments, mostly one at a time. 2 timeouts stalled
+sending for 612 ms, after a whole window drew no ACK: look for an outage or a stalled peer.
+";
+    assert_text(&shown(&[lossy]), expected);
 }

@@ -61,6 +61,15 @@ fn merged_duplicate_acks_are_not_taken_for_drops() {
 }
 
 #[test]
+fn a_spare_duplicate_ack_never_goes_to_a_timeout_that_filled_the_hole() {
+    let script = one_hole().at(200).resend(1, Timeout).tsval(200);
+    assert_eq!(
+        without_sack(&script.at(210).ack(9).echo(200).at(213).ack(9)).lost[1],
+        1
+    );
+}
+
+#[test]
 fn a_delayed_ack_of_two_copies_is_no_jump() {
     let script = Script::sent(1..6)
         .rtt(10)

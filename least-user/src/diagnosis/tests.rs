@@ -1,0 +1,163 @@
+//! Each cause, and a near miss of it, through the real estimator.
+
+use std::time::Duration;
+
+use super::Diagnosis;
+use crate::estimator::Refined;
+use crate::estimator::script::Script;
+use crate::event::Kind;
+use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
+use crate::report::{Causes, TimeoutCause};
+
+#[track_caller]
+fn diagnose(script: &Script) -> Causes {
+    script.run(|steps| {
+        let (mut refined, mut diagnosis) = (Refined::new(true, 64), Diagnosis::default());
+        for (time, kind) in steps {
+            if let Kind::Retransmit(copy) = kind {
+                refined.on_retransmit(time, &copy);
+                diagnosis.on_retransmit(time, &copy);
+            } else if let Kind::Ack(ack) = kind {
+                refined.on_ack(time, &ack);
+                diagnosis.on_ack(time, &ack);
+            }
+            refined
+                .take_rulings()
+                .for_each(|ruling| diagnosis.on_ruling(&ruling));
+            diagnosis.settle(refined.first_open(), |_, _| ());
+        }
+        diagnosis.causes(|rule| {
+            refined.estimate(rule);
+        })
+    })
+}
+
+#[track_caller]
+fn causes(script: &Script) -> Vec<&'static str> {
+    let counts = TimeoutCause::ALL.into_iter().zip(diagnose(script).timeouts);
+    counts
+        .flat_map(|(cause, count)| vec![cause.code(); count as usize])
+        .collect()
+}
+
+/// Segments 1 up to `end` are out when the timer fires.
+fn timeout(end: u32) -> Script {
+    Script::sent(1..end).rtt(10).at(200).resend(1, Timeout)
+}
+
+#[test]
+fn late_data_is_spurious_and_a_lost_ack_is_not() {
+    assert_eq!(
+        causes(&timeout(9).at(300).ack(9).at(310).ack(9).dsack(1..2)),
+        ["spurious"]
+    );
+    assert_eq!(causes(&timeout(9).at(210).ack(9).dsack(1..2)), ["silence"]);
+}
+
+#[test]
+fn without_dsack_a_lost_ack_shows_in_the_want_of_a_second_one() {
+    let answered = || timeout(2).tsval(200).at(210).ack(2).echo(0);
+    assert_eq!(causes(&answered()), ["small_window"]);
+    assert_eq!(causes(&answered().at(211).ack(2)), ["spurious"]);
+}
+
+#[test]
+fn a_loss_that_a_delay_kept_from_fast_retransmit_is_spurious() {
+    assert_eq!(
+        causes(&timeout(9).at(300).ack(1).sack(2..9).at(310).ack(9)),
+        ["spurious"]
+    );
+}
+
+#[test]
+fn three_in_flight_are_a_small_window_and_four_are_not() {
+    assert_eq!(causes(&timeout(4).at(210).ack(2)), ["small_window"]);
+    assert_eq!(causes(&timeout(5).at(210).ack(2)), ["silence"]);
+}
+
+fn fast_retransmit(sacked_to: u32) -> Script {
+    Script::sent(1..9)
+        .rtt(10)
+        .at(10)
+        .ack(1)
+        .sack(2..sacked_to)
+        .resend(1, Fast)
+}
+
+#[test]
+fn a_lost_retransmission_is_the_cause_and_a_late_one_is_not() {
+    let again = || fast_retransmit(9).at(200).resend(1, Timeout);
+    let lost = again().at(210).ack(9);
+    assert_eq!(causes(&lost), ["lost_retransmit"]);
+    let found = diagnose(&lost);
+    assert_eq!(
+        (
+            found.lost_retransmits,
+            found.repaired,
+            found.repaired_without_timeout
+        ),
+        (1, 1, 0)
+    );
+    assert_eq!(
+        causes(&again().at(300).ack(9).ack(9).dsack(1..2)),
+        ["spurious"]
+    );
+}
+
+#[test]
+fn several_losses_in_a_window_are_the_cause_and_one_is_not() {
+    let second = fast_retransmit(8).at(20).ack(8).at(220).resend(8, Timeout);
+    assert_eq!(causes(&second.at(230).ack(9)), ["multiple_losses"]);
+
+    let heard = || {
+        Script::sent(1..9)
+            .rtt(10)
+            .at(10)
+            .ack(1)
+            .sack(2..3)
+            .at(200)
+            .resend(1, Timeout)
+    };
+    let many = heard().at(210).ack(3).resend_batch(3..9, AfterTimeout);
+    assert_eq!(causes(&many.at(220).ack(9)), ["multiple_losses"]);
+    assert_eq!(causes(&heard().at(210).ack(9)), ["other"]);
+}
+
+#[test]
+fn back_off_and_the_time_stalled_add_up() {
+    let fire = |script: Script, segment, ms: u32| {
+        script
+            .resend(segment, Timeout)
+            .amend_resend(|copy| copy.waited_us = ms * 1000)
+    };
+    let script = fire(Script::sent(1..9).rtt(10).at(200), 1, 200);
+    let script = fire(fire(script.at(600), 1, 400).at(1400), 1, 800);
+    let found = diagnose(
+        &fire(script.at(1410).ack(2).at(1610), 2, 200)
+            .at(1620)
+            .ack(3),
+    );
+    assert_eq!(found.max_backoff, 3);
+    assert_eq!(found.stalled, Duration::from_millis(1600));
+    assert_eq!(found.timeouts[TimeoutCause::Silence as usize], 4);
+}
+
+#[test]
+fn loss_periods_and_distances() {
+    // Lost: 1, 2, 3, 6 and 16.
+    let script = Script::sent(1..20)
+        .rtt(10)
+        .at(10)
+        .ack(1)
+        .sack(17..20)
+        .sack(7..16)
+        .sack(4..6);
+    let script = script
+        .resend_batch(1..4, Fast)
+        .resend(6, Fast)
+        .resend(16, Fast);
+    let found = diagnose(&script.at(20).ack(20));
+    assert_eq!(found.loss_periods.0[..4], [2, 0, 1, 0]);
+    assert_eq!(found.loss_distances.0[..6], [2, 0, 1, 0, 1, 0]);
+    assert_eq!((found.repaired, found.repaired_without_timeout), (5, 5));
+}

@@ -1,0 +1,202 @@
+//! The main finding of a report, in words that go no further than the figures do.
+
+use std::cmp::Reverse;
+
+use super::text::{counted, percent, seconds};
+use crate::event::Trigger;
+use crate::report::{Causes, Figures, TimeoutCause};
+
+/// Fewer losses than this show no pattern.
+const ENOUGH_FOR_A_PATTERN: u64 = 10;
+
+/// A sentence on the retransmissions, and one on the timeouts if there were any.
+pub(crate) fn finding(figures: &Figures) -> String {
+    let sentences = [Some(retransmissions(figures)), timeouts(&figures.causes)];
+    sentences
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn retransmissions(figures: &Figures) -> String {
+    let Figures {
+        retransmitted,
+        lost,
+        lost_min,
+        lost_max,
+        ..
+    } = *figures;
+    let refused = figures.local_drops.unwrap_or(0);
+    let rate = percent(figures.loss_rate().unwrap_or(0.0));
+    let about = if lost_min == lost_max { "" } else { "about " };
+    if refused > lost_max {
+        format!(
+            "This host dropped more than the path did: look at its queues (tc -s qdisc) and its \
+             firewall. It refused to send {}.",
+            counted(refused, "segment")
+        )
+    } else if retransmitted == 0 {
+        "Nothing was retransmitted: the path shows no loss.".to_owned()
+    } else if lost_min == 0 && lost_max == retransmitted {
+        "The evidence cannot tell whether these retransmissions were needed.".to_owned()
+    } else if lost < figures.spurious() {
+        // Rounded down, so that one loss is never called 100%.
+        let share = u128::from(figures.spurious()) * 100 / u128::from(retransmitted);
+        let loss = match (lost, lost_max) {
+            (0, 0) => "the path is not losing packets".to_owned(),
+            (0, _) => "the path shows no loss".to_owned(),
+            _ => format!("the path lost {about}{rate} of the segments"),
+        };
+        format!(
+            "{share}% of retransmissions were needless{}: {loss}.",
+            why_needless(figures)
+        )
+    } else {
+        format!(
+            "The loss is real: the path lost {about}{rate} of the segments{}.",
+            pattern(&figures.causes)
+        )
+    }
+}
+
+fn why_needless(figures: &Figures) -> &'static str {
+    let causes = &figures.causes;
+    let most = |triggers: &[Trigger]| {
+        let count: u64 = triggers
+            .iter()
+            .map(|&trigger| causes.spurious[trigger as usize])
+            .sum();
+        count >= figures.spurious() - figures.spurious() / 4
+    };
+    let late = causes.timeouts[TimeoutCause::Spurious as usize];
+    if most(&[Trigger::Fast]) && late == 0 {
+        " and followed reordering"
+    } else if most(&[Trigger::Timeout, Trigger::AfterTimeout, Trigger::TailProbe])
+        && late > causes.timeout_count() / 2
+    {
+        " and followed delay spikes"
+    } else if most(&[Trigger::TailProbe]) {
+        " and were probes for a late or lost ACK"
+    } else if most(&[Trigger::AfterTimeout]) {
+        " and came from going back after a timeout"
+    } else {
+        ""
+    }
+}
+
+fn pattern(causes: &Causes) -> &'static str {
+    // A distance of one is a loss straight after another.
+    let [following, ..] = causes.loss_distances.0;
+    let [alone, ..] = causes.loss_periods.0;
+    let losses = causes.loss_periods.total().saturating_add(following);
+    match losses {
+        ..ENOUGH_FOR_A_PATTERN => "",
+        _ if alone > losses / 2 => ", mostly one at a time",
+        _ => ", mostly in bursts",
+    }
+}
+
+fn timeouts(causes: &Causes) -> Option<String> {
+    let total = Some(causes.timeout_count()).filter(|&total| total > 0)?;
+    let by_cause = TimeoutCause::ALL.into_iter().zip(causes.timeouts);
+    let (cause, count) = by_cause.min_by_key(|&(_, count)| Reverse(count))?;
+    let why = match cause {
+        _ if count <= total / 2 => "",
+        TimeoutCause::Spurious => {
+            "for data that was only late: look for a queue or a pause on the path"
+        }
+        TimeoutCause::LostRetransmit => "because a retransmission was lost too",
+        TimeoutCause::SmallWindow => "with too little in flight for a fast retransmit",
+        TimeoutCause::MultipleLosses => "after several losses in one window",
+        TimeoutCause::Silence => {
+            "after a whole window drew no ACK: look for an outage or a stalled peer"
+        }
+        TimeoutCause::Other => "",
+    };
+    let joint = match why {
+        "" => "",
+        _ if count == total => ", ",
+        _ => ", mostly ",
+    };
+    Some(format!(
+        "{} stalled sending for {}{joint}{why}.",
+        counted(total, "timeout"),
+        seconds(causes.stalled)
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::super::samples::row;
+    use super::*;
+
+    fn finding_for(retransmitted: u64, lost: u64, amend: impl FnOnce(&mut Figures)) -> String {
+        let mut figures = row(1, 10_000, retransmitted, lost).figures;
+        amend(&mut figures);
+        finding(&figures)
+    }
+
+    #[test]
+    fn reordering() {
+        let fast = |figures: &mut Figures| figures.causes.spurious[Trigger::Fast as usize] = 999;
+        assert_eq!(
+            finding_for(999, 0, fast),
+            "100% of retransmissions were needless and followed reordering: the path is not losing packets."
+        );
+        assert_eq!(
+            finding_for(1000, 1, fast),
+            "99% of retransmissions were needless and followed reordering: the path lost 0.01% of the segments."
+        );
+    }
+
+    #[test]
+    fn delay_spikes() {
+        let text = finding_for(8, 0, |figures| {
+            figures.lost_max = 2;
+            figures.causes.spurious[Trigger::Timeout as usize] = 8;
+            figures.causes.timeouts = [7, 0, 1, 0, 0, 0];
+            figures.causes.stalled = Duration::from_millis(1640);
+        });
+        assert_eq!(
+            text,
+            "100% of retransmissions were needless and followed delay spikes: the path shows no loss. \
+             8 timeouts stalled sending for 1.6 s, mostly for data that was only late: look for a \
+             queue or a pause on the path."
+        );
+    }
+
+    #[test]
+    fn real_loss_has_a_pattern_only_when_there_is_enough_of_it() {
+        let bursts = |count| {
+            move |figures: &mut Figures| {
+                figures.causes.loss_periods.0[2] = count;
+                figures.causes.loss_distances.0[0] = 2 * count;
+            }
+        };
+        assert_eq!(
+            finding_for(3, 3, bursts(1)),
+            "The loss is real: the path lost 0.03% of the segments."
+        );
+        assert!(finding_for(30, 30, bursts(10)).ends_with("mostly in bursts."));
+    }
+
+    #[test]
+    fn no_claim_without_evidence() {
+        let text = finding_for(30, 30, |figures| figures.lost_min = 0);
+        assert!(text.starts_with("The evidence cannot tell"), "{text}");
+        let mixed = finding_for(0, 0, |figures| figures.causes.timeouts = [1, 1, 0, 0, 0, 0]);
+        assert!(
+            mixed.ends_with("2 timeouts stalled sending for 0 ms."),
+            "{mixed}"
+        );
+    }
+
+    #[test]
+    fn local_drops_point_at_the_host() {
+        let text = finding_for(3, 3, |figures| figures.local_drops = Some(40));
+        assert!(text.starts_with("This host dropped more"), "{text}");
+    }
+}
