@@ -79,9 +79,9 @@ fn the_table_puts_the_worst_first_and_sums_up_in_a_sentence() -> Result<()> {
     let [worst, mild] = [worst, mild].map(|socket| table.find(&socket.local.to_string()));
     assert!(worst.context("a row is missing")? < mild.context("a row is missing")?);
 
-    assert_eq!(
-        table.lines().last(),
-        Some("6 retransmitted: 5 really lost (5.81% of all sent), 1 needless.")
-    );
+    let ending: Vec<_> = table.lines().rev().take(2).collect();
+    let counts = "6 retransmitted: 5 really lost (5.81% of all sent), 1 needless.";
+    let finding = "The loss is real: the path lost 5.81% of the segments.";
+    assert_eq!(ending, [finding, counts]);
     Ok(())
 }
