@@ -1,5 +1,6 @@
 //! Build, test and release tasks.
 
+mod bench;
 mod dirs;
 mod ebpf;
 mod lab;
@@ -30,6 +31,12 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
+    /// Measure the cost of the release build against its targets; `-- --help` lists the options
+    Bench {
+        /// Passed on to `least-lab bench`
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
     /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
     Test,
     /// Check the formatting, and run clippy on the workspace and on the eBPF programs
@@ -56,6 +63,7 @@ fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo { args } => lab::run("demo", &args),
         Task::Accuracy { args } => lab::run("accuracy", &args),
+        Task::Bench { args } => bench::run(&args),
         Task::Test => suite::run(),
         Task::Lint => suite::lint(),
         Task::Live(options) => live::run(&options),

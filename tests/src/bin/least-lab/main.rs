@@ -1,6 +1,7 @@
 //! Experiments that run the real `least-bpf` in the lab.
 
 mod accuracy;
+mod bench;
 mod demo;
 
 use std::process::ExitCode;
@@ -15,12 +16,15 @@ enum Experiment {
     Demo(demo::Options),
     /// Score the figures against the link, over many paths and kinds of receiver
     Accuracy(accuracy::Options),
+    /// Measure what least-bpf costs, beside no tool, tcpdump and bpftrace
+    Bench(bench::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Experiment::parse() {
         Experiment::Demo(options) => demo::run(&options),
         Experiment::Accuracy(options) => accuracy::run(&options),
+        Experiment::Bench(options) => bench::run(&options),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
