@@ -11,3 +11,4 @@ mod not_data;
 mod output;
 mod owners;
 mod scene;
+mod timeouts;

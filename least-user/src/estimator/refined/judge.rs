@@ -240,9 +240,9 @@ impl Judge {
         let may_have_come =
             traits.reorderings > 0 || copy.trigger != Trigger::Fast && !cover.by_echo;
         // SACK compression erases the D-SACK of data held out of order, and PAWS sends none.
-        let may_be_hidden = !traits.dsack
-            || cover.is_selective
-            || cover.after_newer
+        let is_unnamed = !traits.dsack || cover.is_selective || cover.after_newer;
+        let may_be_hidden = !traits.sack
+            || is_unnamed && traits.tempo.has_held()
             || self.missed > 0
             || traits.last_gap >= Some(copy.sent);
         if !(may_have_come && may_be_hidden) {

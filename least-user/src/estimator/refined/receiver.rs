@@ -69,15 +69,22 @@ pub(super) struct Tempo {
     /// The time before ACKs with news of several segments, and before all ACKs.
     holding: Nanos,
     observed: Nanos,
+    has_held: bool,
 }
 
 impl Tempo {
     /// Pauses longer than `limit` tell nothing of an arrival amid traffic.
     pub(super) fn note(&mut self, gap: Nanos, was_held: bool, limit: Nanos) {
+        self.has_held |= was_held;
         if gap <= limit {
             self.observed = self.observed.saturating_add(gap);
             self.holding = self.holding.saturating_add(if was_held { gap } else { 0 });
         }
+    }
+
+    /// Whether any ACK has had news of several segments.
+    pub(super) fn has_held(&self) -> bool {
+        self.has_held
     }
 
     /// Hidden signs for each one seen. Nothing tells when in a gap the first held segment came,
