@@ -50,8 +50,15 @@ impl Running {
     }
 
     /// Its status as a shell gives it, once it has exited.
-    pub(super) fn status(&mut self) -> Option<u8> {
-        let status = self.0.try_wait().ok()??;
+    ///
+    /// The kernel announces an exit before it frees the process's memory and files, and has the
+    /// status only afterwards. So this waits if the command `is_exiting`.
+    pub(super) fn status(&mut self, is_exiting: bool) -> Option<u8> {
+        let status = if is_exiting {
+            self.0.wait().ok()?
+        } else {
+            self.0.try_wait().ok()??
+        };
         status
             .code()
             .or(status.signal().map(|signal| 128 + signal))
@@ -62,7 +69,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         // Its pid cannot have been reused while it has not been waited for.
-        if self.status().is_none() {
+        if self.status(false).is_none() {
             let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
         }
     }

@@ -59,7 +59,7 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     // Ctrl-C reaches the command too, and is no failure of its.
     let status = command
         .as_mut()
-        .and_then(Running::status)
+        .and_then(|command| command.status(live.targets_have_gone()))
         .filter(|_| !stop.asked);
     Ok(ExitCode::from(status.unwrap_or(0)))
 }
@@ -100,6 +100,8 @@ async fn follow(
         let gone = live.targets_have_gone();
         if report_due || now >= next_sweep || gone && !draining {
             live.sweep(pipeline)?;
+            // One look can miss a child that is forked while its parent exits.
+            let gone = gone && live.targets_have_gone();
             let cost = now.elapsed();
             let (shortest, longest) = SWEEP_PERIODS;
             next_sweep = now
