@@ -41,6 +41,7 @@ warnings! {
     12 OptionsCut "options_cut" "the snap length cut off TCP options; capture with -s 128 or more",
     13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
     14 Unknown "unknown" "a later release of least-bpf recorded a doubt that this one cannot name; upgrade",
+    15 ProcessesUnseen "processes_unseen" "processes outside this pid namespace are hidden, so their older connections may be missing; run it on the host",
 }
 
 impl Warning {

@@ -63,14 +63,20 @@ pub(crate) fn check() -> Vec<Finding> {
         let tcx = kernel
             .has_tcx
             .then(|| "TCX links, which go when the process does".into());
-        let lack =
-            "no TCX (6.6 has it), so after kill -9 a harmless TC filter stays until the next run";
+        let lack = "no TCX (6.6 has it): an interface that lacks a clsact qdisc drops what it \
+                    sends for a moment at the start and the end, and after kill -9 a harmless TC \
+                    filter stays until the next run";
         note("attachment", false, tcx.context(lack));
     }
     note(
         "namespaces",
         false,
         privileges::to_enter_namespaces().map(|()| "all can be entered".into()),
+    );
+    note(
+        "processes",
+        false,
+        privileges::to_see_all_processes().map(|()| "all can be seen".into()),
     );
     let root = cgroups::root().map(|root| format!("v2 is at {}", root.display()));
     note(

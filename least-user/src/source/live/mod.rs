@@ -29,7 +29,7 @@ use self::namespaces::{Namespaces, Wanted};
 use self::programs::{Maps, Programs};
 pub(crate) use self::selection::{Limits, Selection};
 use super::Sink;
-use crate::event::{Event, Health, Kind, Nanos};
+use crate::event::{Event, Health, Kind, Nanos, Warning};
 
 /// The key of the ring among the descriptors that are polled. The others' are namespace inodes.
 const RING: u64 = 0;
@@ -90,6 +90,12 @@ impl Live {
             published: Health::default(),
             records: 0,
         };
+        if live.selection.spans_pid_namespaces()
+            && let Err(error) = privileges::to_see_all_processes()
+        {
+            log::warn!("{error:#}");
+            live.health.warnings.insert(Warning::ProcessesUnseen);
+        }
         live.publish_health(now(), sink);
         if netns.is_some() {
             live.namespaces

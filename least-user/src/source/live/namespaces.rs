@@ -56,8 +56,8 @@ impl Namespaces {
             };
             let outcome = match (inode != self.own).then(door) {
                 Some(None) => Err(anyhow!(
-                    "cannot open network namespace {inode}, which takes CAP_SYS_PTRACE and a \
-                     process in it that /proc shows; run it with sudo on the host"
+                    "cannot open network namespace {inode}, which takes CAP_SYS_ADMIN, \
+                     CAP_SYS_PTRACE and a process in it that /proc shows; run it with sudo on the host"
                 )),
                 door => self.enter(inode, door.flatten(), news, programs),
             };

@@ -2,6 +2,8 @@
 
 use anyhow::{Result, ensure};
 
+use super::selection::own_namespace;
+
 const NET_ADMIN: u32 = 12;
 const SYS_PTRACE: u32 = 19;
 const SYS_ADMIN: u32 = 21;
@@ -31,6 +33,17 @@ pub(super) fn to_watch() -> Result<()> {
         lacks.is_empty(),
         "not enough privileges to load eBPF programs (lacking {}); run it with sudo",
         lacks.join(", ")
+    );
+    Ok(())
+}
+
+/// The iterators list only the processes of the caller's pid namespace.
+pub(super) fn to_see_all_processes() -> Result<()> {
+    const FIRST_PID_NAMESPACE: u32 = 0xefff_fffc;
+    ensure!(
+        own_namespace("pid")? == FIRST_PID_NAMESPACE,
+        "processes outside this pid namespace are hidden, so their older connections may be \
+         missed; run it on the host, or in a container with --pid=host"
     );
     Ok(())
 }

@@ -56,6 +56,11 @@ impl Selection {
         self.by_pid() || self.cgroup.is_some()
     }
 
+    /// Whether it takes a list of all the host's processes to find what is selected.
+    pub(super) fn spans_pid_namespaces(&self) -> bool {
+        !self.by_pid() && (self.cgroup.is_some() || self.netns.is_none())
+    }
+
     /// Checks that all it names exists. Gives the selected network namespace too.
     pub(super) fn resolve(&self) -> Result<(Config, Option<File>)> {
         for &pid in &self.pids {

@@ -2,6 +2,9 @@
 //!
 //! Such a filter outlives a killed process. So its handle bears a mark and a token, and its run
 //! holds an abstract socket of the token's name. A token that nobody holds shows a leftover.
+//!
+//! The kernel stops an interface's transmit queues, and discards their packets, while it adds or
+//! removes the qdisc that holds the filters. A qdisc that is there already is used as it is.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
