@@ -85,14 +85,19 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Result<Self> {
+        Self::spawn_into(command, Stdio::piped())
+    }
+
+    /// Unless `stdout` is [`Stdio::piped`], its lines go there and none come here.
+    pub(crate) fn spawn_into(command: &mut Command, stdout: Stdio) -> Result<Self> {
         let mut child = command
             .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
+            .stdout(stdout)
             .stderr(Stdio::piped())
             .spawn()
             .with_context(|| format!("cannot run {:?}; is it installed?", command.get_program()))?;
         Ok(Self {
-            stdout: Lines::read(child.stdout.take().context("no stdout")?),
+            stdout: (child.stdout.take()).map_or_else(|| Lines(mpsc::channel().1), Lines::read),
             stderr: Lines::read(child.stderr.take().context("no stderr")?),
             child,
         })

@@ -3,6 +3,8 @@
 mod protocol;
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -17,6 +19,9 @@ use crate::process::{Process, locate};
 /// How long steps may take when no [`Step::Limit`] says otherwise.
 pub const DEFAULT_LIMIT: Duration = Duration::from_secs(50);
 
+/// Every byte that a peer sends.
+pub const FILLER: u8 = 0xa5;
+
 /// A running `least-peer`. Dropping it kills the process.
 pub struct Peer {
     process: Process,
@@ -27,9 +32,18 @@ pub struct Peer {
 impl Peer {
     /// Starts one in `netns`, from `LEAST_PEER` or else from this executable's build directory.
     pub fn spawn(netns: &Netns) -> Result<Self> {
-        let program = locate("least-peer", "LEAST_PEER")?;
+        Self::start(&mut netns.command(Self::program()?))
+    }
+
+    /// The path of the binary.
+    pub fn program() -> Result<PathBuf> {
+        locate("least-peer", "LEAST_PEER")
+    }
+
+    /// Starts a command that runs [`Peer::program`] in its turn.
+    pub fn start(command: &mut Command) -> Result<Self> {
         Ok(Self {
-            process: Process::spawn(&mut netns.command(program))?,
+            process: Process::spawn(command)?,
             patience: DEADLINE,
         })
     }

@@ -1,6 +1,6 @@
 //! What `least-peer` is told and what it answers: one line of JSON each way.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -71,6 +71,10 @@ pub enum Request {
     Served(usize),
     /// Connect, and reply with a [`Socket`].
     Connect(SocketAddr),
+    /// As [`Request::Listen`] with steps, for Multipath TCP over IPv4.
+    ListenMultipath(SocketAddrV4, Vec<Step>),
+    /// As [`Request::Connect`], for Multipath TCP over IPv4. The socket is the first subflow.
+    ConnectMultipath(SocketAddrV4),
     /// Run steps, and reply with [`Stats`].
     Run(Socket, Vec<Step>),
     /// Close without waiting, and reply with nothing.

@@ -2,7 +2,7 @@
 
 mod report;
 
-use std::process::{Command, ExitStatus};
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -38,8 +38,13 @@ impl Watch {
 
     /// Starts `command` without waiting for anything.
     pub fn spawn(command: &mut Command) -> Result<Self> {
+        Self::spawn_into(command, Stdio::piped())
+    }
+
+    /// The same, with the reports going to `stdout`.
+    pub fn spawn_into(command: &mut Command, stdout: Stdio) -> Result<Self> {
         Ok(Self {
-            process: Process::spawn(command)?,
+            process: Process::spawn_into(command, stdout)?,
             stdout: Vec::new(),
             stderr: Vec::new(),
         })

@@ -2,13 +2,23 @@
 //!
 //! Scripts act on packets, never on the clock, so the figures hold under slow emulation too.
 
+mod bpf;
+mod command;
+mod containers;
 mod devices;
 mod errors;
 mod lab;
+mod leftovers;
 mod loss;
+mod mixed;
 mod needless;
+mod neighbours;
 mod not_data;
 mod output;
+mod overload;
 mod owners;
+mod privileges;
 mod scene;
+mod selectors;
 mod timeouts;
+mod tuples;

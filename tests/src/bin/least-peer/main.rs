@@ -64,6 +64,13 @@ impl Peer {
                 json!(all.collect::<Result<Vec<_>>>()?)
             }
             Request::Connect(to) => self.keep(connect(to)?, to)?,
+            Request::ListenMultipath(address, steps) => {
+                let (listener, report) = (tcp::listen_multipath(address)?, self.report.clone());
+                let address = listener.local_addr()?;
+                thread::spawn(move || serve(&listener, &steps, &report));
+                json!(address)
+            }
+            Request::ConnectMultipath(to) => self.keep(tcp::connect_multipath(to)?, to.into())?,
             Request::Run(socket, steps) => {
                 let stream = self.streams.get(&socket).context("no such socket")?;
                 json!(steps::run(stream, socket, &steps)?)

@@ -6,13 +6,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use least_tests::peer::{DEFAULT_LIMIT, Socket, Stats, Step};
+use least_tests::peer::{DEFAULT_LIMIT, FILLER, Socket, Stats, Step};
 
 use crate::tcp::{self, Info};
 
 /// The most that one call writes or reads.
 const CHUNK: usize = 256 * 1024;
-static PAYLOAD: [u8; CHUNK] = [0; CHUNK];
+static PAYLOAD: [u8; CHUNK] = [FILLER; CHUNK];
 
 pub(crate) fn run(stream: &TcpStream, socket: Socket, steps: &[Step]) -> Result<Stats> {
     let mut run = Run {

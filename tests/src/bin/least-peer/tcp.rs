@@ -1,10 +1,11 @@
 //! The socket options that the standard library leaves out.
 
 use std::io;
-use std::net::TcpStream;
-use std::os::fd::AsRawFd;
+use std::net::{SocketAddrV4, TcpListener, TcpStream};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use nix::errno::Errno;
+use nix::sys::socket::{Backlog, SockaddrIn, bind, connect, listen};
 
 /// `struct tcp_info`, as words. The kernel only ever appends to it, and libc's copy ends early.
 pub(crate) struct Info([u32; 55]);
@@ -45,6 +46,27 @@ impl Info {
     fn at(&self, byte: usize) -> u64 {
         self.0[byte / 4].into()
     }
+}
+
+fn multipath_socket() -> io::Result<OwnedFd> {
+    let kind = libc::SOCK_STREAM | libc::SOCK_CLOEXEC;
+    // SAFETY: the call takes no pointer.
+    let fd = Errno::result(unsafe { libc::socket(libc::AF_INET, kind, libc::IPPROTO_MPTCP) })?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+}
+
+pub(crate) fn listen_multipath(address: SocketAddrV4) -> io::Result<TcpListener> {
+    let socket = multipath_socket()?;
+    bind(socket.as_raw_fd(), &SockaddrIn::from(address))?;
+    listen(&socket, Backlog::MAXCONN)?;
+    Ok(socket.into())
+}
+
+pub(crate) fn connect_multipath(to: SocketAddrV4) -> io::Result<TcpStream> {
+    let socket = multipath_socket()?;
+    connect(socket.as_raw_fd(), &SockaddrIn::from(to))?;
+    Ok(socket.into())
 }
 
 pub(crate) fn set_congestion(stream: &TcpStream, name: &str) -> io::Result<()> {
