@@ -1,6 +1,7 @@
 //! TUN and TAP devices. They announce no offloads, so each frame read is one packet on the wire.
 
 use std::fs::{File, OpenOptions};
+use std::io::{self, IoSlice, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
@@ -19,6 +20,9 @@ pub enum Medium {
     Tun,
     /// Ethernet.
     Tap,
+    /// Ethernet, with all but the link header outside the linear area of each arriving packet,
+    /// for as long as GRO is off.
+    PagedTap,
 }
 
 impl Medium {
@@ -33,6 +37,7 @@ impl Medium {
         let kind = match self {
             Self::Tun => libc::IFF_TUN,
             Self::Tap => libc::IFF_TAP,
+            Self::PagedTap => libc::IFF_TAP | libc::IFF_NAPI | libc::IFF_NAPI_FRAGS,
         };
         let flags = kind | libc::IFF_NO_PI | if napi { libc::IFF_NAPI } else { 0 };
         // SAFETY: `ifreq` is plain data, for which all zeroes is valid.
@@ -45,6 +50,18 @@ impl Medium {
         let status = unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) };
         Errno::result(status).with_context(|| format!("cannot make a {self:?} device"))?;
         Ok(file)
+    }
+
+    /// Has `frame` arrive on the device.
+    pub(super) fn deliver(self, mut device: &File, frame: &[u8]) -> io::Result<()> {
+        const ETHERNET_HEADER: usize = 14;
+        if self != Self::PagedTap {
+            return device.write_all(frame);
+        }
+        // The first slice becomes the linear area.
+        let (linear, paged) = frame.split_at(ETHERNET_HEADER);
+        let slices = [linear, paged].map(IoSlice::new);
+        device.write_vectored(&slices).map(drop)
     }
 
     /// The headers of a frame, if it holds TCP.

@@ -1,10 +1,10 @@
 //! Pumps frames between two devices, through a [`Wire`], in real time.
 
 use std::fs::File;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -32,6 +32,7 @@ pub struct Link {
 struct Shared {
     wire: Mutex<Wire<Vec<u8>>>,
     origin: Instant,
+    rewrite: OnceLock<fn(&mut Vec<u8>)>,
 }
 
 impl Shared {
@@ -47,6 +48,7 @@ impl Link {
         let shared = Arc::new(Shared {
             wire: Mutex::new(wire),
             origin: Instant::now(),
+            rewrite: OnceLock::new(),
         });
         let mut pump = Pump {
             shared: Arc::clone(&shared),
@@ -71,6 +73,13 @@ impl Link {
     /// Replaces the script. What the last one holds stays held.
     pub fn script(&self, script: Script) {
         self.shared.wire().set_script(script);
+    }
+
+    /// From now on, changes each TCP frame just before it reaches the sender's side.
+    pub fn rewrite_replies(&self, rewrite: fn(&mut Vec<u8>)) -> Result<()> {
+        let is_first = self.shared.rewrite.set(rewrite).is_ok();
+        ensure!(is_first, "the link rewrites replies already");
+        Ok(())
     }
 
     /// Sends on all that is held and changes to `script`, with no packet in between.
@@ -184,7 +193,11 @@ impl Pump {
                     frame.clone_into(&mut copy);
                     wire.send(self.shared.origin.elapsed(), direction, header, copy);
                 }
-                None => self.write(direction, frame)?,
+                None => match self.write(direction, frame) {
+                    // Neighbour discovery goes on while a test has the other device down.
+                    Err(error) if error.raw_os_error() == Some(libc::EIO) => {}
+                    other => other.context("cannot pass a frame on")?,
+                },
             }
         }
         Ok(())
@@ -193,15 +206,19 @@ impl Pump {
     fn deliver(&mut self) -> Result<()> {
         let mut wire = self.shared.wire();
         let now = self.shared.origin.elapsed();
-        while let Some((direction, frame)) = wire.receive(now) {
-            self.write(direction, &frame)?;
+        while let Some((direction, mut frame)) = wire.receive(now) {
+            if let (Direction::Reverse, Some(rewrite)) = (direction, self.shared.rewrite.get()) {
+                rewrite(&mut frame);
+            }
+            self.write(direction, &frame)
+                .context("cannot deliver a frame")?;
             self.spare.push(frame);
         }
         Ok(())
     }
 
-    fn write(&self, direction: Direction, frame: &[u8]) -> Result<()> {
-        let mut device = &self.devices[1 - direction as usize];
-        device.write_all(frame).context("cannot deliver a frame")
+    fn write(&self, direction: Direction, frame: &[u8]) -> io::Result<()> {
+        let device = &self.devices[1 - direction as usize];
+        self.medium.deliver(device, frame)
     }
 }

@@ -1,14 +1,14 @@
 //! Address families and kinds of device. A needless copy in each case proves that ACKs are read.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use anyhow::Result;
-use least_tests::lab::{Config, Medium, Netns, RECEIVER_V4, RECEIVER_V6};
-use least_tests::peer::{Peer, Request, Stats, Step};
-use least_tests::watch::Watch;
+use least_tests::lab::{Config, DEVICE, Medium, RECEIVER_V4, RECEIVER_V6};
+use least_tests::peer::Step;
 use least_tests::wire::script::{both, hold_until_resent, lose};
 
 use crate::scene::{FORTY, Scene, figures};
+use crate::trials::Trials;
 
 fn one_late_and_one_lost(medium: Medium, address: IpAddr) -> Result<()> {
     let config = Config {
@@ -48,38 +48,44 @@ fn ipv4_on_an_ipv6_socket_is_shown_as_ipv4() -> Result<()> {
     Ok(())
 }
 
-/// No link lies in between, so the sockets discard by time to live, and count what they discard.
+/// Puts one extension header of each kind before the TCP header of a bare IPv6 packet.
+fn add_extension_headers(packet: &mut Vec<u8>) {
+    const HOP_BY_HOP: u8 = 0;
+    const ROUTING: u8 = 43;
+    const FRAGMENT: u8 = 44;
+    const DESTINATION: u8 = 60;
+    let tcp = std::mem::replace(&mut packet[6], HOP_BY_HOP);
+    let headers = [
+        // Padding alone.
+        &[ROUTING, 0, 1, 4, 0, 0, 0, 0][..],
+        // An experimental type, with no hops left.
+        &[FRAGMENT, 1, 253, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        // The first fragment and the last.
+        &[DESTINATION, 0, 0, 0, 0, 0, 0, 1],
+        &[tcp, 0, 1, 4, 0, 0, 0, 0],
+    ];
+    packet.splice(40..40, headers.concat());
+    let length = packet.len() as u16 - 40;
+    packet[4..6].copy_from_slice(&length.to_be_bytes());
+}
+
 #[test]
-fn loopback() -> Result<()> {
-    let config = Config::scripted_with_timeouts();
-    let netns = Netns::new()?;
-    netns.sysctl(&config.sysctls())?;
-    netns.ip(&format!(
-        "link set lo up
-         route replace local 127.0.0.1 dev lo table local {}",
-        config.route_options()
-    ))?;
-    let (mut sender, mut receiver) = (Peer::spawn(&netns)?, Peer::spawn(&netns)?);
-    let listener = receiver.listen(Ipv4Addr::LOCALHOST.into())?;
-    let watch = Watch::pid(sender.pid())?;
-    let socket = sender.connect(listener)?;
-    let far_end = receiver.accept(listener)?;
-    receiver.run(far_end, &[Step::MinTtl(2)])?;
-    receiver.tell(&Request::Run(far_end, vec![Step::Drain, Step::Finish]))?;
+fn ipv6_extension_headers() -> Result<()> {
+    let script = both(hold_until_resent(5..=5), lose([30]));
+    let scene = Scene::at(RECEIVER_V6, &Config::scripted(), script)?;
+    scene.lab.link.rewrite_replies(add_extension_headers)?;
+    assert_eq!(scene.expect(FORTY, figures(42, 2, 1))?["lost_paper"], 1);
+    Ok(())
+}
 
-    let lose_data = [Step::Ttl(1), Step::Bytes(100), Step::Ttl(64), Step::Settle];
-    sender.run(socket, &lose_data)?;
-    let discarded = || netns.counter("TcpExt", "TCPMinTTLDrop");
-    assert_eq!(discarded()?, 1);
-    // Its own ACK is refused, so the second write is resent although it arrived.
-    sender.run(socket, &[Step::MinTtl(255), Step::Bytes(100)])?;
-    least_tests::wait_until("the ACK to be discarded", || Ok(discarded()? == 2))?;
-    let stats = sender.run(socket, &[Step::MinTtl(0), Step::Finish])?;
-    receiver.reply::<Stats>()?;
-    sender.exit()?;
-
-    let expected = figures(4, 2, 1);
-    expected.assert_socket(&stats);
-    assert_eq!(stats.dsack_dups, 1);
-    expected.assert_row(watch.finish()?.report()?.of(socket)?)
+#[test]
+fn headers_outside_the_linear_area() -> Result<()> {
+    let mut trials = Trials::new(Medium::PagedTap)?;
+    let near = &trials.scene.lab.sender;
+    near.run("ethtool", &["-K", DEVICE, "gro", "off"], "")?;
+    let watch = trials.scene.watch()?;
+    trials.with_and_without_sack()?;
+    let sink = trials.scene.receiver.serve(RECEIVER_V6, &[Step::Drain])?;
+    trials.with_sack(sink, sink)?;
+    trials.check(watch)
 }
