@@ -4,13 +4,16 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, anyhow};
-use btf_rs::{Backend, Btf, Struct, Type};
+use btf_rs::{Backend, Btf, Type};
 use bytemuck::Zeroable;
 use least_ebpf::layout::{ABSENT, FIELDS, Field, Layout};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub(super) const PATH: &str = "/sys/kernel/btf/vmlinux";
+
+const RETRANSMIT: &str = "btf_trace_tcp_retransmit_skb";
+const TCX_LINK: &str = "tcx_link";
 
 /// What differs between the kernels that one object runs on.
 #[derive(Clone, Copy)]
@@ -30,10 +33,7 @@ impl Kernel {
                  CONFIG_DEBUG_INFO_BTF, or in a container mount /sys/kernel/btf"
             )
         })?;
-        let mut types = Types {
-            btf: &btf,
-            named: FxHashMap::default(),
-        };
+        let types = Types::index(&btf);
         let mut layout = Layout::zeroed();
         let offsets: &mut [u32] = bytemuck::cast_slice_mut(std::slice::from_mut(&mut layout));
         for (offset, field) in offsets.iter_mut().zip(FIELDS) {
@@ -49,11 +49,11 @@ impl Kernel {
                 })?;
         }
         // The first argument is the tracepoint's own.
-        let traces_failures = types.arguments("btf_trace_tcp_retransmit_skb") > Some(3);
+        let traces_failures = types.arguments(RETRANSMIT) > Some(3);
         Ok(Self {
             layout,
             traces_failures,
-            has_tcx: types.named("tcx_link").is_some(),
+            has_tcx: types.named.contains_key(TCX_LINK),
         })
     }
 }
@@ -71,28 +71,42 @@ fn open() -> Result<Btf> {
 
 struct Types<'a> {
     btf: &'a Btf,
-    named: FxHashMap<&'static str, Option<Struct>>,
+    /// The structs and typedefs that are asked for by name.
+    named: FxHashMap<String, Type>,
 }
 
-impl Types<'_> {
-    fn named(&mut self, name: &'static str) -> Option<Struct> {
-        let found = self.named.entry(name).or_insert_with(|| {
-            self.btf
-                .resolve_types_by_name(name)
-                .ok()?
-                .into_iter()
-                .find_map(|kind| match kind {
-                    Type::Struct(found) => Some(found),
-                    _ => None,
-                })
-        });
-        found.clone()
+impl<'a> Types<'a> {
+    /// Finds all names in one pass, since each search by name would be a pass of its own.
+    fn index(btf: &'a Btf) -> Self {
+        let structs = FIELDS
+            .iter()
+            .filter_map(|field| field.path.split('.').next());
+        let structs: FxHashSet<_> = structs.chain([TCX_LINK]).collect();
+        let mut named = FxHashMap::default();
+        let (first, last) = btf.base().type_id_range();
+        for kind in (first..=last).filter_map(|id| btf.resolve_type_by_id(id).ok()) {
+            let name = match &kind {
+                Type::Struct(found) => btf
+                    .resolve_name(found)
+                    .ok()
+                    .filter(|name| structs.contains(name.as_str())),
+                Type::Typedef(found) => btf
+                    .resolve_name(found)
+                    .ok()
+                    .filter(|name| name == RETRANSMIT),
+                _ => None,
+            };
+            if let Some(name) = name {
+                named.entry(name).or_insert(kind);
+            }
+        }
+        Self { btf, named }
     }
 
     /// In bits; nothing if the field is absent or of another width.
-    fn offset(&mut self, field: &Field) -> Option<u32> {
+    fn offset(&self, field: &Field) -> Option<u32> {
         let mut path = field.path.split('.');
-        let mut kind = Type::Struct(self.named(path.next()?)?);
+        let mut kind = self.named.get(path.next()?)?.clone();
         let (mut offset, mut bit_field) = (0, 0);
         for name in path {
             let (within, member) = self.member(&kind, name)?;
@@ -145,7 +159,7 @@ impl Types<'_> {
 
     /// The number of parameters of a pointer to a function.
     fn arguments(&self, typedef: &str) -> Option<usize> {
-        let pointer = self.plain(self.btf.resolve_types_by_name(typedef).ok()?.pop()?)?;
+        let pointer = self.plain(self.named.get(typedef)?.clone())?;
         match self.btf.resolve_chained_type(pointer.as_btf_type()?).ok()? {
             Type::FuncProto(function) => Some(function.parameters.len()),
             _ => None,

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::panic::resume_unwind;
+use std::thread;
 
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{Array, HashMap, Map, MapData, RingBuf};
@@ -41,6 +43,13 @@ pub(super) const EACH_TASK: &str = "least_tasks";
 pub(super) const EACH_FILE: &str = "least_files";
 pub(super) const EACH_SOCKET: &str = "least_sockets";
 
+/// Each iterator, with what it goes over.
+const ITERATORS: &[(&str, &str)] = &[
+    (EACH_TASK, "task"),
+    (EACH_FILE, "task_file"),
+    (EACH_SOCKET, "tcp"),
+];
+
 /// The most processes that `--pid` can follow at once.
 const MAX_PROCESSES: u32 = 65_536;
 
@@ -72,6 +81,7 @@ impl Programs {
         config.traces_failures = kernel.traces_failures.into();
         config.verbose = (log::max_level() >= log::Level::Debug).into();
         let processes = if config.by_pid != 0 { MAX_PROCESSES } else { 1 };
+        log::debug!("kernel's layout read");
         let mut programs = EbpfLoader::new()
             .btf(None)
             .override_global("CONFIG", bytes_of(&config), true)
@@ -86,27 +96,9 @@ impl Programs {
             .map(Self)
             .map_err(|error| refused(&error.into()))?;
 
-        let btf = Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
-        for &(name, tracepoint) in [PROCESSES, SOCKETS, NAT].into_iter().flatten() {
-            let loaded = programs.get::<BtfTracePoint>(name)?.load(tracepoint, &btf);
-            loaded.map_err(|error| rejected(name, error))?;
-        }
-        for (name, over) in [
-            (EACH_TASK, "task"),
-            (EACH_FILE, "task_file"),
-            (EACH_SOCKET, "tcp"),
-        ] {
-            programs
-                .get::<Iter>(name)?
-                .load(over, &btf)
-                .map_err(|error| rejected(name, error))?;
-        }
-        for name in [ETHERNET, OTHER_LINK] {
-            programs
-                .classifier(name)?
-                .load()
-                .map_err(|error| rejected(name, error))?;
-        }
+        log::debug!("maps made");
+        programs.verify()?;
+        return_freed_memory();
 
         let verbose = config.verbose != 0;
         let maps = Maps {
@@ -121,6 +113,22 @@ impl Programs {
                 .transpose()?,
         };
         Ok((programs, maps))
+    }
+
+    /// The verifier takes most of the start-up, so it is given all programs at once.
+    fn verify(&mut self) -> Result<()> {
+        let btf = &Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
+        thread::scope(|scope| {
+            let start = |(name, program)| {
+                thread::Builder::new()
+                    .spawn_scoped(scope, move || load(name, program, btf))
+                    .context("cannot start a thread; raise the limit on processes")
+            };
+            let loads: Vec<_> = self.0.programs_mut().map(start).collect::<Result<_>>()?;
+            loads
+                .into_iter()
+                .try_for_each(|load| load.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })
     }
 
     fn take(&mut self, name: &str) -> Result<Map> {
@@ -172,6 +180,29 @@ impl Programs {
         };
         let traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));
         self.0.programs().filter(traced).filter_map(misses).sum()
+    }
+}
+
+fn load(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
+    let target = || {
+        let mut all = [PROCESSES, SOCKETS, NAT, ITERATORS].into_iter().flatten();
+        all.find_map(|&(program, target)| (program == name).then_some(target))
+            .with_context(|| format!("the eBPF object has an unknown program {name}"))
+    };
+    match program {
+        Program::BtfTracePoint(program) => program.load(target()?, btf),
+        Program::Iter(program) => program.load(target()?, btf),
+        other => <&mut SchedClassifier>::try_from(other)?.load(),
+    }
+    .map_err(|error| rejected(name, error))
+}
+
+/// The parsed BTF takes 20 MB in small pieces, which glibc would keep for the whole run.
+fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer, and touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 
