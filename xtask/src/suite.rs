@@ -1,6 +1,8 @@
 //! `cargo xtask test`: every check in turn.
 
+use std::panic::resume_unwind;
 use std::process::Command;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -22,12 +24,25 @@ pub(crate) fn run() -> Result<()> {
         step("unit and property tests", unprivileged_tests),
         step("live tests on this kernel", || live::run(&all)),
     ]);
-    for version in vm::debian_versions() {
-        steps.push(step(&format!("live tests on {version}"), || {
-            vm::run(version, &all)
-        }));
-    }
+    steps.extend(in_vms(&all));
     sum_up(&steps)
+}
+
+/// A VM runs one test at a time and keeps about one core busy, so they all run side by side.
+fn in_vms(options: &live::Options) -> Vec<Step> {
+    let prepare = |version| (version, vm::Machine::prepare(version, options));
+    let machines = vm::debian_versions().map(prepare);
+    thread::scope(|scope| {
+        let start = |(version, machine): (&str, Result<vm::Machine>)| {
+            let name = format!("live tests on {version}");
+            scope.spawn(move || step(&name, || machine?.run_quietly()))
+        };
+        let runs: Vec<_> = machines.into_iter().map(start).collect();
+        let ended = runs.into_iter().map(|run| run.join());
+        ended
+            .map(|step| step.unwrap_or_else(|panic| resume_unwind(panic)))
+            .collect()
+    })
 }
 
 /// Runs the first steps only.

@@ -3,11 +3,13 @@
 mod initramfs;
 mod kernel;
 
-use std::fs::File;
-use std::process::Command;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use tempfile::TempDir;
 
 use self::kernel::Kernel;
 pub(crate) use self::kernel::debian_versions;
@@ -29,31 +31,68 @@ const EXIT_MARK: &str = "vm: the tests exited with status ";
 
 /// Boots the kernel `name`, a Debian version or the path of an image, and runs the live tests in it.
 pub(crate) fn run(name: &str, options: &live::Options) -> Result<()> {
-    ensure!(
-        cfg!(target_arch = "x86_64"),
-        "the VM runs this host's binaries, and needs x86-64"
-    );
-    kernel::validate(name)?;
-    packages::install("the VM", TOOLS)?;
-    let kernel = Kernel::get(name)?;
-    let executables = live::prepare()?;
-    let scratch = tempfile::tempdir()?;
-    let initramfs = initramfs::build(scratch.path(), &kernel, &executables, &options.args)?;
+    let mut machine = Machine::prepare(name, options)?;
+    let console = machine.qemu.stream()?;
+    machine.judge(&console)
+}
 
-    let accelerator = if kvm_works(&kernel) { "kvm" } else { "tcg" };
-    eprintln!(
-        "xtask: booting {} with {accelerator}",
-        kernel.image.display()
-    );
-    let mut qemu = qemu(&kernel, accelerator);
-    let console = qemu
-        .arg("-initrd")
-        .arg(initramfs)
-        .within(options.deadline())
-        .stream();
-    let passed = verdict(&console?)?;
-    eprintln!("xtask: live tests on {name}: {passed} passed");
-    Ok(())
+/// A VM that is ready to boot and run the live tests.
+pub(crate) struct Machine {
+    name: String,
+    qemu: Command,
+    /// Holds the initramfs.
+    scratch: TempDir,
+}
+
+impl Machine {
+    pub(crate) fn prepare(name: &str, options: &live::Options) -> Result<Self> {
+        ensure!(
+            cfg!(target_arch = "x86_64"),
+            "the VM runs this host's binaries, and needs x86-64"
+        );
+        kernel::validate(name)?;
+        packages::install("the VM", TOOLS)?;
+        let kernel = Kernel::get(name)?;
+        let executables = live::prepare()?;
+        let scratch = tempfile::tempdir()?;
+        let initramfs = initramfs::build(scratch.path(), &kernel, &executables, &options.args)?;
+
+        let accelerator = if kvm_works(&kernel) { "kvm" } else { "tcg" };
+        eprintln!(
+            "xtask: booting {} with {accelerator}",
+            kernel.image.display()
+        );
+        let mut qemu = qemu(&kernel, accelerator);
+        Ok(Self {
+            name: name.to_owned(),
+            qemu: qemu
+                .arg("-initrd")
+                .arg(initramfs)
+                .within(options.deadline()),
+            scratch,
+        })
+    }
+
+    /// Shows the console only at the end and in one piece, so that others can run meanwhile.
+    pub(crate) fn run_quietly(mut self) -> Result<()> {
+        let path = self.scratch.path().join("console");
+        eprintln!("xtask: its console is in {} until it ends", path.display());
+        let ended = self
+            .qemu
+            .stdin(Stdio::null())
+            .stdout(File::create(&path)?)
+            .run();
+        let console = fs::read(path)?;
+        io::stdout().write_all(&console)?;
+        ended?;
+        self.judge(&String::from_utf8_lossy(&console))
+    }
+
+    fn judge(&self, console: &str) -> Result<()> {
+        let passed = verdict(console)?;
+        eprintln!("xtask: live tests on {}: {passed} passed", self.name);
+        Ok(())
+    }
 }
 
 /// A machine with no network and no disk, which ends at the first oops.
