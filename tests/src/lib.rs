@@ -6,6 +6,7 @@
 pub mod lab;
 pub mod peer;
 mod process;
+pub mod sim;
 pub mod watch;
 pub mod wire;
 

@@ -73,3 +73,11 @@ pub(crate) fn run(subcommand: &str, args: &[String]) -> Result<()> {
         .as_root()?
         .run()
 }
+
+/// Builds, then runs `least-sim papers` as the calling user.
+pub(crate) fn papers() -> Result<()> {
+    Executables::build(&["--bin=least-sim"])?
+        .command("least-sim")?
+        .arg("papers")
+        .run()
+}

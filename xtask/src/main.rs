@@ -37,6 +37,8 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
+    /// Repeat the papers' experiments in the simulator, beside the published results
+    Papers,
     /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
     Test,
     /// Check the formatting, and run clippy on the workspace and on the eBPF programs
@@ -64,6 +66,7 @@ fn run(task: Task) -> Result<()> {
         Task::Demo { args } => lab::run("demo", &args),
         Task::Accuracy { args } => lab::run("accuracy", &args),
         Task::Bench { args } => bench::run(&args),
+        Task::Papers => lab::papers(),
         Task::Test => suite::run(),
         Task::Lint => suite::lint(),
         Task::Live(options) => live::run(&options),

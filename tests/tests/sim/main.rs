@@ -1,0 +1,6 @@
+//! The simulator's tests. They need no privileges.
+
+mod grid;
+mod papers;
+mod receivers;
+mod senders;
