@@ -120,6 +120,8 @@ pub mod flag {
     pub const UNSEEN: u32 = 1 << 6;
     /// The namespace has netfilter hooks, and so may translate addresses.
     pub const NETFILTER: u32 = 1 << 7;
+    /// The peer opened the connection.
+    pub const ACCEPTED: u32 = 1 << 15;
 }
 
 /// One batch of data that went on the path again.

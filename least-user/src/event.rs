@@ -55,6 +55,8 @@ pub struct Open {
     pub netns: Option<u64>,
     /// Who holds the socket.
     pub owner: Owner,
+    /// Whether the sender accepted the connection, if its handshake was seen.
+    pub is_server: Option<bool>,
     /// The connection is older than the watch.
     pub partial: bool,
     /// Whether SACK was agreed. A SACK block seen later overrules `false`.

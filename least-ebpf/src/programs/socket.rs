@@ -196,7 +196,11 @@ impl Socket {
             Origin::Connected => self.syn_data_end.wrapping_sub(sock.u32(&LAYOUT.snd_una)),
             _ => 0,
         };
-        self.flags = if found { flag::PARTIAL } else { 0 };
+        self.flags = match origin {
+            Origin::Connected => 0,
+            Origin::Accepted => flag::ACCEPTED,
+            Origin::Found => flag::PARTIAL,
+        };
         self.located = 0;
     }
 

@@ -4,12 +4,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, Subcommand, value_parser};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand, value_parser};
 use ipnet::IpNet;
 
 use super::values;
 use crate::TrackerOptions;
-use crate::output::Format;
+use crate::output::{Format, GroupBy};
 use crate::source::filter::Filter;
 use crate::source::live::{Limits, Selection};
 
@@ -110,6 +111,14 @@ pub(super) struct Common {
     #[arg(long)]
     pub(super) format: Option<Format>,
 
+    /// Sum the connections that have this in common
+    #[arg(long, value_name = "WHAT")]
+    pub(super) group_by: Option<GroupBy>,
+
+    /// Exit with status 3 if the overall loss rate is higher, such as 1%
+    #[arg(long, value_name = "RATE", value_parser = values::rate)]
+    pub(super) fail_above: Option<f64>,
+
     /// Also report each retransmission and timeout, with its verdict
     #[arg(long)]
     events: bool,
@@ -117,6 +126,24 @@ pub(super) struct Common {
     /// The most retransmitted segments of one connection that await a verdict
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = TrackerOptions::default().max_ranges as u32, value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_ranges: u32,
+}
+
+impl Args {
+    /// Exits with a usage error if the arguments make no sense.
+    pub(super) fn read() -> Self {
+        let args = Self::parse();
+        let common = match &args.action {
+            Some(Action::Read(read)) => &read.common,
+            _ => &args.watch.common,
+        };
+        if common.events && common.format == Some(Format::Csv) {
+            let message = "CSV holds one table and has no place for --events; use --format json";
+            Self::command()
+                .error(ErrorKind::ArgumentConflict, message)
+                .exit();
+        }
+        args
+    }
 }
 
 impl Watch {

@@ -13,13 +13,11 @@ mod watch;
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
-use clap::Parser;
-
 use self::args::{Action, Args};
 
 /// Runs the `least-bpf` command.
 pub fn main() -> ExitCode {
-    let args = Args::parse();
+    let args = Args::read();
     logger::install(args.verbose);
     let outcome = match args.action {
         Some(Action::Check) => check::run(),

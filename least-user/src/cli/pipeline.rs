@@ -9,6 +9,7 @@ use super::record::Recording;
 use crate::Tracker;
 use crate::event::Event;
 use crate::output::{self, Format, Output};
+use crate::report::Figures;
 use crate::source::Sink;
 
 const WRITE_FAILED: &str = "cannot write the report";
@@ -17,6 +18,7 @@ pub(super) struct Pipeline {
     tracker: Tracker,
     recording: Option<Recording>,
     format: Format,
+    fail_above: Option<f64>,
     output: Box<dyn Output>,
     /// The first write that failed, until `flush` reports it.
     failure: Option<io::Error>,
@@ -35,11 +37,12 @@ impl Sink for Pipeline {
 impl Pipeline {
     pub(super) fn new(args: &Common, recording: Option<Recording>) -> Self {
         let format = args.format.unwrap_or(Format::Table);
-        let output = output::open(format, Box::new(io::stdout().lock()));
+        let output = output::open(format, args.group_by, Box::new(io::stdout().lock()));
         Self {
             tracker: Tracker::new(args.tracker()),
             recording,
             format,
+            fail_above: args.fail_above,
             output,
             failure: None,
         }
@@ -67,8 +70,8 @@ impl Pipeline {
         self.output.interim(&self.tracker).context(WRITE_FAILED)
     }
 
-    /// Closes every connection and ends the report.
-    pub(super) fn finish(mut self) -> Result<()> {
+    /// Closes every connection, ends the report, and gives the exit status.
+    pub(super) fn finish(mut self) -> Result<u8> {
         let recorded = self.recording.take().map_or(Ok(()), Recording::finish);
         while self.tracker.finish_some() {
             self.pass_updates();
@@ -77,12 +80,36 @@ impl Pipeline {
         self.flush()?;
         let summary = self.tracker.summary();
         self.output.finish(&summary).context(WRITE_FAILED)?;
-        // The table says this itself.
-        if self.format != Format::Table
-            && let Some(notice) = output::notice(&summary)
-        {
-            log::info!("{notice}");
+        // The table says all this itself, and JSON has the run's warnings in its summary.
+        if self.format != Format::Table {
+            output::notice(&summary).inspect(|notice| log::info!("{notice}"));
         }
-        recorded
+        if self.format == Format::Csv {
+            for warning in summary.figures.warnings.iter() {
+                log::warn!("{}: {}", warning.code(), warning.meaning());
+            }
+        }
+        recorded?;
+        Ok(self
+            .fail_above
+            .map_or(0, |limit| gate(&summary.figures, limit)))
+    }
+}
+
+fn gate(figures: &Figures, limit: f64) -> u8 {
+    const TOO_LOSSY: u8 = 3;
+    // The limit is a decimal fraction, which a float holds only nearly.
+    match figures
+        .loss_rate()
+        .filter(|&rate| rate > limit * (1.0 + 1e-12))
+    {
+        Some(rate) => {
+            log::info!(
+                "the loss rate, {}, is above --fail-above",
+                output::percent(rate)
+            );
+            TOO_LOSSY
+        }
+        None => 0,
     }
 }

@@ -27,6 +27,5 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     ensure!(magic == recording::MAGIC, "{path:?} is no recording");
     recording::read(magic.chain(input), &mut sink)
         .with_context(|| format!("cannot read {path:?}"))?;
-    pipeline.finish()?;
-    Ok(ExitCode::SUCCESS)
+    pipeline.finish().map(ExitCode::from)
 }

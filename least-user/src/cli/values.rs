@@ -18,6 +18,16 @@ pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a time from 10ms to a year, such as 500ms, 30s or 5m")
 }
 
+/// A percentage, as a fraction. A bare number other than 0 could mean either, and is refused.
+pub(super) fn rate(text: &str) -> Result<f64, &'static str> {
+    let percent = text.strip_suffix('%').or((text == "0").then_some(text));
+    percent
+        .and_then(|percent| percent.parse::<f64>().ok())
+        .filter(|percent| (0.0..=100.0).contains(percent))
+        .map(|percent| percent / 100.0)
+        .ok_or("give a percentage from 0% to 100%, with its sign, such as 0.5%")
+}
+
 pub(super) fn ring_size(text: &str) -> Result<u32, &'static str> {
     let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let unit = match text[digits.len()..]
@@ -64,6 +74,19 @@ mod tests {
             ["0", "-1", "NaN", "1e30", "soon", "", "900y"]
                 .iter()
                 .all(|text| duration(text).is_err())
+        );
+    }
+
+    #[test]
+    fn reads_rates() {
+        assert_eq!(
+            ["1%", "0", "0.5%"].map(rate),
+            [Ok(0.01), Ok(0.0), Ok(0.005)]
+        );
+        assert!(
+            ["1", "0.01", "101%", "-1%", "NaN%", "%"]
+                .iter()
+                .all(|text| rate(text).is_err())
         );
     }
 

@@ -54,14 +54,14 @@ async fn watch(args: Watch) -> Result<ExitCode> {
         live.poll(&mut pipeline)?;
     }
     live.finish(&mut pipeline)?;
-    pipeline.finish()?;
+    let verdict = pipeline.finish()?;
 
     // Ctrl-C reaches the command too, and is no failure of its.
     let status = command
         .as_mut()
         .and_then(|command| command.status(live.targets_have_gone()))
-        .filter(|_| !stop.asked);
-    Ok(ExitCode::from(status.unwrap_or(0)))
+        .filter(|&status| status != 0 && !stop.asked);
+    Ok(ExitCode::from(status.unwrap_or(verdict)))
 }
 
 async fn follow(

@@ -1,17 +1,23 @@
 //! The ways to write a report.
 
+mod csv;
 mod event;
 mod finding;
+mod groups;
 mod json;
 mod notice;
 #[cfg(test)]
 mod samples;
+mod schema;
 mod table;
 mod text;
 
 use std::io::{self, BufWriter, Write};
 
+pub(crate) use self::groups::GroupBy;
+use self::groups::Groups;
 pub(crate) use self::notice::notice;
+pub(crate) use self::text::percent;
 use crate::Tracker;
 use crate::report::{Summary, Update};
 
@@ -34,13 +40,21 @@ pub(crate) enum Format {
     Table,
     /// JSON Lines with every connection, for programs
     Json,
+    /// A row for every connection, for spreadsheets
+    Csv,
 }
 
 /// A buffered output that writes to `out`.
-pub(crate) fn open(format: Format, out: Box<dyn Write>) -> Box<dyn Output> {
+pub(crate) fn open(
+    format: Format,
+    group_by: Option<GroupBy>,
+    out: Box<dyn Write>,
+) -> Box<dyn Output> {
     let out = BufWriter::with_capacity(64 * 1024, out);
+    let groups = group_by.map(Groups::new);
     match format {
-        Format::Table => Box::new(table::Table::new(out)),
-        Format::Json => Box::new(json::Json::new(out)),
+        Format::Table => Box::new(table::Table::new(out, groups)),
+        Format::Json => Box::new(json::Json::new(out, groups)),
+        Format::Csv => Box::new(csv::Csv::new(out, groups)),
     }
 }

@@ -19,6 +19,7 @@ pub(super) fn row(id: u64, segments_sent: u64, retransmitted: u64, lost: u64) ->
                 comm: Some("nginx".into()),
                 cgroup: None,
             },
+            is_server: None,
             partial: false,
             sack: true,
         },

@@ -28,7 +28,7 @@ pub(super) fn counted(count: u64, noun: &str) -> String {
 }
 
 /// A fraction as a percentage that never rounds some loss down to none.
-pub(super) fn percent(fraction: f64) -> String {
+pub(crate) fn percent(fraction: f64) -> String {
     match fraction * 100.0 {
         0.0 => "0%".to_owned(),
         ..0.01 => "<0.01%".to_owned(),
@@ -52,15 +52,16 @@ pub(super) fn width(text: &str) -> usize {
 /// Text from outside, cut to `columns`, with whatever a terminal would obey or hide spelt out.
 pub(super) fn harmless(text: &str, columns: usize) -> String {
     const CUT: &str = "..";
-    let (mut shown, mut fits_with_cut) = (String::new(), 0);
+    let (mut shown, mut fits_with_cut, mut used) = (String::new(), 0, 0);
     for c in text.chars() {
+        let before = shown.len();
         match c {
             '"' | '\'' => shown.push(c),
             _ if c.width() == Some(0) => shown.extend(c.escape_unicode()),
             _ if c.is_ascii() => shown.extend((c as u8).escape_ascii().map(char::from)),
             _ => shown.extend(c.escape_debug()),
         }
-        let used = width(&shown);
+        used += width(&shown[before..]);
         if used > columns {
             shown.truncate(fits_with_cut);
             return shown + CUT;

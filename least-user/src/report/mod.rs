@@ -73,6 +73,16 @@ impl Figures {
         self.retransmitted - self.lost
     }
 
+    /// Ranks by count and not by rate, which would put one loss in two segments above an outage.
+    pub(crate) fn harm(&self) -> (u64, u64, bool, u64) {
+        (
+            self.lost,
+            self.retransmitted,
+            !self.warnings.is_empty(),
+            self.segments_sent,
+        )
+    }
+
     /// `lost` as a fraction of `segments_sent`, if anything was sent.
     pub fn loss_rate(&self) -> Option<f64> {
         (self.segments_sent > 0).then(|| self.lost as f64 / self.segments_sent as f64)

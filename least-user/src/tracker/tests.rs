@@ -9,6 +9,7 @@ fn open(port: u16) -> Kind {
         remote: ([10, 0, 0, 2], 443).into(),
         netns: None,
         owner: Owner::default(),
+        is_server: None,
         partial: false,
         sack: true,
     }))

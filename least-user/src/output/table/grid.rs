@@ -5,8 +5,9 @@
 
 use super::WIDTH;
 use super::notes::Notes;
+use crate::output::groups::{Group, Key};
 use crate::output::text::{compact, harmless, percent, width};
-use crate::report::Connection;
+use crate::report::{Connection, Figures};
 
 const GAP: usize = 2;
 /// Room for any name that the kernel allows, unless it needs escapes.
@@ -18,7 +19,7 @@ enum Align {
     Right,
 }
 
-const COLUMNS: [(&str, Align); 7] = [
+const COLUMNS: [(&str, Align); 8] = [
     ("SENT", Align::Right),
     ("RETRANS", Align::Right),
     ("LOST", Align::Right),
@@ -26,12 +27,53 @@ const COLUMNS: [(&str, Align); 7] = [
     ("RANGE", Align::Right),
     ("NOTE", Align::Left),
     ("PROCESS", Align::Left),
+    ("CONNS", Align::Right),
 ];
 
 type Cells = [String; COLUMNS.len()];
 
-/// The heading and the rows, or nothing if there are no rows.
-pub(super) fn lines(rows: &[Connection], notes: &Notes) -> Vec<String> {
+/// A connection or a group.
+pub(super) struct Subject<'a> {
+    pub(super) figures: &'a Figures,
+    pub(super) is_partial: bool,
+    process: String,
+    connections: String,
+    /// The sender, or the group's name.
+    name: String,
+    receiver: Option<String>,
+}
+
+impl<'a> Subject<'a> {
+    pub(super) fn connection(row: &'a Connection) -> Self {
+        let owner = &row.open.owner;
+        let comm = harmless(owner.comm.as_deref().unwrap_or(""), NAME_WIDTH);
+        Self {
+            figures: &row.figures,
+            is_partial: row.open.partial,
+            process: match owner.pid {
+                Some(pid) => format!("{comm}[{pid}]"),
+                None => comm,
+            },
+            connections: String::new(),
+            name: row.open.local.to_string(),
+            receiver: Some(row.open.remote.to_string()),
+        }
+    }
+
+    pub(super) fn group(key: &Key, group: &'a Group) -> Self {
+        Self {
+            figures: &group.figures,
+            is_partial: false,
+            process: String::new(),
+            connections: compact(group.connections),
+            name: key.shown(WIDTH),
+            receiver: None,
+        }
+    }
+}
+
+/// The heading and the rows, or nothing if there are no rows. `title` heads the names.
+pub(super) fn lines(rows: &[Subject], title: &str, notes: &Notes) -> Vec<String> {
     if rows.is_empty() {
         return Vec::new();
     }
@@ -45,16 +87,20 @@ pub(super) fn lines(rows: &[Connection], notes: &Notes) -> Vec<String> {
             },
         );
     let heading = COLUMNS.map(|(title, _)| title.to_owned());
-    let mut lines = lay_out(&heading, &widths, "SENDER", "RECEIVER");
+    let mut lines = lay_out(
+        &heading,
+        &widths,
+        title,
+        rows[0].receiver.as_ref().map(|_| "RECEIVER"),
+    );
     for (row, cells) in rows.iter().zip(&cells) {
-        let (local, remote) = (row.open.local.to_string(), row.open.remote.to_string());
-        lines.extend(lay_out(cells, &widths, &local, &remote));
+        lines.extend(lay_out(cells, &widths, &row.name, row.receiver.as_deref()));
     }
     lines
 }
 
-fn cells(row: &Connection, notes: &Notes) -> Cells {
-    let (figures, owner) = (&row.figures, &row.open.owner);
+fn cells(row: &Subject, notes: &Notes) -> Cells {
+    let figures = row.figures;
     let range = if figures.lost_min == figures.lost_max {
         String::new()
     } else {
@@ -64,7 +110,6 @@ fn cells(row: &Connection, notes: &Notes) -> Cells {
             compact(figures.lost_max)
         )
     };
-    let name = harmless(owner.comm.as_deref().unwrap_or(""), NAME_WIDTH);
     [
         compact(figures.segments_sent),
         compact(figures.retransmitted),
@@ -72,10 +117,8 @@ fn cells(row: &Connection, notes: &Notes) -> Cells {
         figures.loss_rate().map_or("-".to_owned(), percent),
         range,
         notes.marks(row),
-        match owner.pid {
-            Some(pid) => format!("{name}[{pid}]"),
-            None => name,
-        },
+        row.process.clone(),
+        row.connections.clone(),
     ]
 }
 
@@ -83,7 +126,7 @@ fn lay_out(
     cells: &Cells,
     widths: &[usize; COLUMNS.len()],
     local: &str,
-    remote: &str,
+    remote: Option<&str>,
 ) -> Vec<String> {
     let (mut row, mut column) = (Row::default(), 0);
     for ((cell, &room), (_, align)) in cells.iter().zip(widths).zip(COLUMNS) {
@@ -95,13 +138,14 @@ fn lay_out(
             column += room + GAP;
         }
     }
-    let both = format!("{local} -> {remote}");
+    let remote = remote.map_or_else(String::new, |remote| format!("-> {remote}"));
+    let both = format!("{local} {remote}");
     let sender_fits = column + local.len() <= WIDTH;
-    if column + both.len() <= WIDTH || (!sender_fits && both.len() <= WIDTH) {
+    if !remote.is_empty() && (column + both.len() <= WIDTH || !sender_fits && both.len() <= WIDTH) {
         row.put(column, &both);
     } else {
         row.put(column, local);
-        row.put(column, &format!("-> {remote}"));
+        row.put(column, &remote);
     }
     row.full.push(row.line);
     row.full

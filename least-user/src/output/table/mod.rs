@@ -9,10 +9,12 @@ mod worst;
 
 use std::io::{self, Write};
 
+use self::grid::Subject;
 use self::notes::Notes;
-use self::worst::Worst;
+use self::worst::{ROWS, Worst};
 use super::event::describe;
 use super::finding::finding;
+use super::groups::Groups;
 use super::text::{counted, grouped, percent};
 use super::{Output, notice};
 use crate::Tracker;
@@ -24,15 +26,17 @@ const WIDTH: usize = 100;
 pub(super) struct Table<W> {
     out: W,
     closed: Worst,
+    groups: Option<Groups>,
     /// An interim report has gone before, from which the final one must stand apart.
     after_interim: bool,
 }
 
 impl<W: Write> Table<W> {
-    pub(super) fn new(out: W) -> Self {
+    pub(super) fn new(out: W, groups: Option<Groups>) -> Self {
         Self {
             out,
             closed: Worst::default(),
+            groups,
             after_interim: false,
         }
     }
@@ -41,7 +45,10 @@ impl<W: Write> Table<W> {
 impl<W: Write> Output for Table<W> {
     fn update(&mut self, update: &Update) -> io::Result<()> {
         match update {
-            Update::Closed(row) => self.closed.offer(row),
+            Update::Closed(row) => match &mut self.groups {
+                Some(groups) => groups.add(row),
+                None => self.closed.offer(row),
+            },
             Update::Judged(judged) => {
                 let (at, open) = (judged.at as f64 / 1e9, &judged.open);
                 let what = describe(&judged.what);
@@ -53,10 +60,13 @@ impl<W: Write> Output for Table<W> {
 
     fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
         let (mut worst, summary) = (self.closed.clone(), tracker.summary());
-        tracker.connections().for_each(|row| worst.offer(&row));
+        let groups = self.groups.as_ref().map(|groups| groups.with_open(tracker));
+        if groups.is_none() {
+            tracker.connections().for_each(|row| worst.offer(&row));
+        }
         let seconds = summary.elapsed.as_secs_f64();
         writeln!(self.out, "--- So far, after {seconds:.1} s ---")?;
-        report(&mut self.out, &worst, &summary)?;
+        report(&mut self.out, &worst, groups.as_ref(), &summary)?;
         writeln!(self.out)?;
         self.after_interim = true;
         self.flush()
@@ -66,7 +76,7 @@ impl<W: Write> Output for Table<W> {
         if self.after_interim {
             writeln!(self.out, "--- Final report ---")?;
         }
-        report(&mut self.out, &self.closed, summary)?;
+        report(&mut self.out, &self.closed, self.groups.as_ref(), summary)?;
         self.flush()
     }
 
@@ -75,10 +85,35 @@ impl<W: Write> Output for Table<W> {
     }
 }
 
-fn report(out: &mut impl Write, worst: &Worst, summary: &Summary) -> io::Result<()> {
-    let notes = Notes::new(worst.rows(), summary.figures.warnings);
-    let mut table = grid::lines(worst.rows(), &notes);
-    table.extend(left_out(worst).iter().flat_map(|text| wrap("", text)));
+fn report(
+    out: &mut impl Write,
+    worst: &Worst,
+    groups: Option<&Groups>,
+    summary: &Summary,
+) -> io::Result<()> {
+    let (rows, title, rest): (Vec<_>, _, _) = match groups {
+        Some(groups) => {
+            let mut shown = groups.worst_first();
+            let rest = shown.split_off(shown.len().min(ROWS));
+            let lossy = rest.iter().filter(|(_, group)| group.figures.lost > 0);
+            let rest = left_out((rest.len() as u64, lossy.count() as u64), "more group");
+            let rows = shown
+                .into_iter()
+                .map(|(key, group)| Subject::group(key, group));
+            (rows.collect(), groups.by.code().to_uppercase(), rest)
+        }
+        None => {
+            let rows = worst.rows().iter().map(Subject::connection);
+            (
+                rows.collect(),
+                "SENDER".to_owned(),
+                left_out(worst.left_out(), "more connection"),
+            )
+        }
+    };
+    let notes = Notes::new(&rows, summary.figures.warnings);
+    let mut table = grid::lines(&rows, &title, &notes);
+    table.extend(rest.iter().flat_map(|text| wrap("", text)));
     let mut paragraphs = vec![table, notes.legend()];
     paragraphs.extend(notice(summary).map(|text| wrap("", &text)));
     if summary.connections > 0 {
@@ -105,14 +140,13 @@ fn wrap(label: &str, text: &str) -> Vec<String> {
     lines.into_iter().map(String::from).collect()
 }
 
-fn left_out(worst: &Worst) -> Option<String> {
-    let (all, lossy) = worst.left_out();
-    let connections = counted(all, "more connection");
+fn left_out((all, lossy): (u64, u64), noun: &str) -> Option<String> {
+    let rows = counted(all, noun);
     let lossy = match lossy {
         0 => "none".to_owned(),
         _ => grouped(lossy),
     };
-    (all > 0).then(|| format!("... and {connections}, {lossy} with loss; --format json lists all."))
+    (all > 0).then(|| format!("... and {rows}, {lossy} with loss; --format json lists all."))
 }
 
 fn traffic(summary: &Summary) -> String {

@@ -1,8 +1,8 @@
 //! The marks on rows, and what they stand for.
 
+use super::grid::Subject;
 use super::wrap;
 use crate::event::{Warning, Warnings};
-use crate::report::Connection;
 
 const PARTIAL: &str = "partial: older than the watch; the counts cover the watched time only";
 
@@ -13,23 +13,23 @@ pub(super) struct Notes {
 }
 
 impl Notes {
-    pub(super) fn new(rows: &[Connection], overall: Warnings) -> Self {
+    pub(super) fn new(rows: &[Subject], overall: Warnings) -> Self {
         let mut on_rows = Warnings::default();
         rows.iter()
             .for_each(|row| on_rows.merge(row.figures.warnings));
         Self {
-            partial: rows.iter().any(|row| row.open.partial),
+            partial: rows.iter().any(|row| row.is_partial),
             on_rows,
             overall,
         }
     }
 
     /// A letter for each warning of the row, after `*` if it is partial.
-    pub(super) fn marks(&self, row: &Connection) -> String {
+    pub(super) fn marks(&self, row: &Subject) -> String {
         let own = self
             .lettered()
             .filter(|&(_, warning)| row.figures.warnings.contains(warning));
-        let partial = row.open.partial.then_some('*');
+        let partial = row.is_partial.then_some('*');
         partial
             .into_iter()
             .chain(own.map(|(letter, _)| letter))

@@ -7,7 +7,7 @@ use crate::report::Connection;
 const LONG: &str = "[2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535";
 
 fn shown_with(rows: &[Connection], summary: &Summary) -> String {
-    let mut table = Table::new(Vec::new());
+    let mut table = Table::new(Vec::new(), None);
     for row in rows {
         table.update(&closed(row)).unwrap();
     }
@@ -166,7 +166,7 @@ fn an_empty_run_gives_the_notice_alone() {
 
 #[test]
 fn an_interim_report_shows_open_connections_without_keeping_them() {
-    let mut table = Table::new(Vec::new());
+    let mut table = Table::new(Vec::new(), None);
     table.interim(&tracker(300)).unwrap();
     let rows = [row(1, 400, 2, 0)];
     table.update(&closed(&rows[0])).unwrap();
@@ -220,4 +220,25 @@ The loss is real: the path lost 0.24% of the segments, mostly one at a time. 2 t
 sending for 612 ms, after a whole window drew no ACK: look for an outage or a stalled peer.
 ";
     assert_text(&shown(&[lossy]), expected);
+}
+
+#[test]
+fn groups_take_the_place_of_connections() {
+    let mut rows = [row(1, 100, 5, 2), row(2, 300, 1, 1), row(3, 50, 0, 0)];
+    rows[2].open.owner.comm = None;
+    let mut table = Table::new(
+        Vec::new(),
+        Some(Groups::new(crate::output::GroupBy::Process)),
+    );
+    rows.iter()
+        .for_each(|row| table.update(&closed(row)).unwrap());
+    table.finish(&summary(&rows)).unwrap();
+    let expected = "\
+SENT  RETRANS  LOST   LOSS  CONNS  PROCESS
+ 400        6     3  0.75%      2  nginx
+  50        0     0     0%      1  (unknown)
+
+3 connections";
+    let text = String::from_utf8(table.out).unwrap();
+    assert!(text.starts_with(expected), "{text}");
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::report::Connection;
 
 /// With the notes and the summary, about what one tall terminal shows.
-const ROWS: usize = 30;
+pub(super) const ROWS: usize = 30;
 
 #[derive(Clone, Default)]
 pub(super) struct Worst {
@@ -40,14 +40,6 @@ impl Worst {
     }
 }
 
-/// Ranks by count and not by rate, which would put one loss in two segments above an outage.
 fn harm(row: &Connection) -> impl Ord {
-    let figures = &row.figures;
-    (
-        figures.lost,
-        figures.retransmitted,
-        !figures.warnings.is_empty(),
-        figures.segments_sent,
-        Reverse(row.id),
-    )
+    (row.figures.harm(), Reverse(row.id))
 }

@@ -94,6 +94,8 @@ impl Connections {
             remote: decode::address(tuple.remote, tuple.remote_port),
             netns: Some(tuple.netns.into()),
             owner: owner(&snapshot.owner, &mut self.cgroups),
+            is_server: (snapshot.flags & flag::PARTIAL == 0)
+                .then_some(snapshot.flags & flag::ACCEPTED != 0),
             partial: snapshot.flags & flag::PARTIAL != 0,
             sack: snapshot.flags & flag::SACK != 0,
         };

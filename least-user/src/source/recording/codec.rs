@@ -60,7 +60,7 @@ structs! {
     Timestamps { value echo }
     Resume { ack window duplicates ip_id }
     Owner { pid comm cgroup }
-    Open { local remote netns owner partial sack }
+    Open { local remote netns owner is_server partial sack }
     Retransmit {
         range segment_size trigger tsval snd_una snd_nxt outstanding rtt_min_us srtt_us waited_us
         paced_us

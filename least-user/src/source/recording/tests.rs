@@ -16,6 +16,7 @@ fn events() -> Vec<Event> {
         remote: "[fd00::1]:443".parse().unwrap(),
         netns: Some(4_026_531_840),
         owner: owner.clone(),
+        is_server: None,
         partial: true,
         sack: true,
     };

@@ -53,6 +53,7 @@ impl Sender {
             remote: ([10, 0, 0, 2], 443).into(),
             netns: None,
             owner: Owner::default(),
+            is_server: None,
             partial: false,
             sack: true,
         })));

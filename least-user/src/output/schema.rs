@@ -1,67 +1,20 @@
-//! JSON Lines. The types here are the schema, so that no change to the core can alter it.
+//! The fields that programs read. They are types of their own, so that no change to the core can
+//! alter them.
 
-use std::io::{self, Write};
 use std::net::SocketAddr;
 
 use serde::{Serialize, Serializer};
 
-use super::Output;
 use super::finding::finding;
-use crate::Tracker;
+use super::groups::{Group, GroupBy, Key};
 use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{
-    Connection, Figures, Histogram, Judged, Judgment, Summary, TimeoutCause, Update,
-};
+use crate::report::{Connection, Figures, Histogram, Judged, Judgment, Summary, TimeoutCause};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
 
-pub(super) struct Json<W> {
-    out: W,
-}
-
-impl<W: Write> Json<W> {
-    pub(super) fn new(out: W) -> Self {
-        Self { out }
-    }
-
-    fn line(&mut self, object: &impl Serialize) -> io::Result<()> {
-        object.serialize(&mut serde_json::Serializer::with_formatter(
-            &mut self.out,
-            Ascii,
-        ))?;
-        self.out.write_all(b"\n")
-    }
-}
-
-impl<W: Write> Output for Json<W> {
-    fn update(&mut self, update: &Update) -> io::Result<()> {
-        match update {
-            Update::Closed(row) => self.line(&ConnectionLine::new(row)),
-            Update::Judged(judged) => self.line(&EventLine::new(judged)),
-        }
-    }
-
-    fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
-        for row in tracker.connections() {
-            self.line(&ConnectionLine::new(&row))?;
-        }
-        self.line(&SummaryLine::new(&tracker.summary(), false))?;
-        self.flush()
-    }
-
-    fn finish(&mut self, summary: &Summary) -> io::Result<()> {
-        self.line(&SummaryLine::new(summary, true))?;
-        self.flush()
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
-    }
-}
-
 #[derive(Serialize)]
-struct ConnectionLine<'a> {
+pub(super) struct ConnectionLine<'a> {
     schema: u32,
     r#type: &'static str,
     r#final: bool,
@@ -74,12 +27,13 @@ struct ConnectionLine<'a> {
     netns: Option<u64>,
     partial: bool,
     method: &'static str,
+    limited_transmit: Option<bool>,
     #[serde(flatten)]
     counters: Counters,
 }
 
 impl<'a> ConnectionLine<'a> {
-    fn new(row: &'a Connection) -> Self {
+    pub(super) fn new(row: &'a Connection) -> Self {
         let (open, owner) = (&row.open, &row.open.owner);
         Self {
             schema: SCHEMA,
@@ -94,13 +48,42 @@ impl<'a> ConnectionLine<'a> {
             netns: open.netns,
             partial: open.partial,
             method: row.method.code(),
+            limited_transmit: row.limited_transmit,
             counters: Counters::new(&row.figures),
         }
     }
 }
 
 #[derive(Serialize)]
-struct SummaryLine {
+pub(super) struct GroupLine<'a> {
+    schema: u32,
+    r#type: &'static str,
+    r#final: bool,
+    group_by: &'static str,
+    group: Option<&'a str>,
+    overflow: bool,
+    connections: u64,
+    #[serde(flatten)]
+    counters: Counters,
+}
+
+impl<'a> GroupLine<'a> {
+    pub(super) fn new(by: GroupBy, key: &'a Key, group: &Group, is_final: bool) -> Self {
+        Self {
+            schema: SCHEMA,
+            r#type: "group",
+            r#final: is_final,
+            group_by: by.code(),
+            group: key.name(),
+            overflow: *key == Key::Overflow,
+            connections: group.connections,
+            counters: Counters::new(&group.figures),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub(super) struct SummaryLine {
     schema: u32,
     r#type: &'static str,
     r#final: bool,
@@ -116,7 +99,7 @@ struct SummaryLine {
 }
 
 impl SummaryLine {
-    fn new(summary: &Summary, is_final: bool) -> Self {
+    pub(super) fn new(summary: &Summary, is_final: bool) -> Self {
         Self {
             schema: SCHEMA,
             r#type: "summary",
@@ -134,7 +117,7 @@ impl SummaryLine {
 }
 
 #[derive(Serialize)]
-struct EventLine {
+pub(super) struct EventLine {
     schema: u32,
     r#type: &'static str,
     id: u64,
@@ -166,7 +149,7 @@ enum Detail {
 }
 
 impl EventLine {
-    fn new(judged: &Judged) -> Self {
+    pub(super) fn new(judged: &Judged) -> Self {
         let (r#type, detail) = match judged.what {
             Judgment::Retransmit(ruling) => (
                 "retransmit",
@@ -228,6 +211,7 @@ struct Counters {
     control_retransmits: u64,
     rtt_min_ms: Option<f64>,
     local_drops: Option<u64>,
+    avoidable_timeouts: Option<u64>,
     #[serde(serialize_with = "codes")]
     warnings: Warnings,
 }
@@ -254,6 +238,7 @@ impl Counters {
             control_retransmits: figures.control_retransmits,
             rtt_min_ms: figures.rtt_min.map(|rtt| rtt.as_nanos() as f64 / 1e6),
             local_drops: figures.local_drops,
+            avoidable_timeouts: figures.avoidable_timeouts,
             warnings: figures.warnings,
         }
     }
@@ -276,116 +261,4 @@ fn by_size<S: Serializer>(histogram: &Histogram, out: S) -> Result<S::Ok, S::Err
 
 fn codes<S: Serializer>(warnings: &Warnings, out: S) -> Result<S::Ok, S::Error> {
     out.collect_seq(warnings.iter().map(Warning::code))
-}
-
-/// Escapes all but ASCII: JSON allows bare C1 and bidirectional controls, which a terminal obeys.
-struct Ascii;
-
-impl serde_json::ser::Formatter for Ascii {
-    fn write_string_fragment<W>(&mut self, out: &mut W, text: &str) -> io::Result<()>
-    where
-        W: Write + ?Sized,
-    {
-        if text.bytes().all(|byte| byte < 0x7f) {
-            return out.write_all(text.as_bytes());
-        }
-        text.encode_utf16().try_for_each(|unit| match unit {
-            ..0x7f => out.write_all(&[unit as u8]),
-            _ => write!(out, "\\u{unit:04x}"),
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use serde_json::Value;
-
-    use super::super::samples::{closed, row, summary, tracker};
-    use super::*;
-
-    fn written(write: impl FnOnce(&mut dyn Output) -> io::Result<()>) -> String {
-        let mut out = Vec::new();
-        write(&mut Json::new(&mut out)).unwrap();
-        String::from_utf8(out).unwrap()
-    }
-
-    #[test]
-    fn a_connection_and_its_summary() {
-        let mut row = row(7, 5000, 120, 50);
-        row.open.remote = "[fd00::1]:443".parse().unwrap();
-        row.open.owner.cgroup = Some("/system.slice/nginx.service".into());
-        row.figures.lost_max = 55;
-        row.figures.causes.loss_periods.add(3);
-        row.figures.lost_paper = 61;
-        row.figures.causes.retransmits = [100, 2, 3, 14, 1];
-        row.figures.rtt_min = Some(Duration::from_micros(4250));
-        row.figures.warnings.insert(Warning::Unsettled);
-        let counters = concat!(
-            r#""segments_sent":5000,"retransmitted":120,"spurious":70,"lost":50,"loss_rate":0.01,"#,
-            r#""lost_min":50,"lost_max":55,"lost_paper":61,"retransmits":{"fast":100,"#,
-            r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"timeouts":{"total":0,"#,
-            r#""spurious":0,"lost_retransmit":0,"small_window":0,"multiple_losses":0,"#,
-            r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,
-            r#""stalled_ms":0.0,"repaired_without_timeout":null,"loss_periods":{"3-4":1},"#,
-            r#""loss_distances":{},"control_retransmits":0,"#,
-            r#""rtt_min_ms":4.25,"local_drops":null,"warnings":["unsettled"]"#,
-        );
-        let expected = [
-            r#"{"schema":1,"type":"connection","final":true,"id":7,"local":"10.0.0.1:40007","#,
-            r#""remote":"[fd00::1]:443","pid":812,"comm":"nginx","#,
-            r#""cgroup":"/system.slice/nginx.service","netns":null,"partial":false,"#,
-            r#""method":"dsack","#,
-            counters,
-            "}\n",
-            r#"{"schema":1,"type":"summary","final":true,"elapsed_s":10.0,"connections":1,"#,
-            r#""segments_received":0,"#,
-            counters,
-            r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
-            r#""finding":"58% of retransmissions were needless: the path lost about 1.00% of the "#,
-            r#"segments."}"#,
-            "\n",
-        ];
-        let text = written(|json| {
-            json.update(&closed(&row))?;
-            json.finish(&summary(&[row]))
-        });
-        assert_eq!(text, expected.concat());
-    }
-
-    #[test]
-    fn a_run_that_sent_nothing_has_no_loss_rate() {
-        let line: Value = written(|json| json.finish(&summary(&[]))).parse().unwrap();
-        assert_eq!(line.get("loss_rate"), Some(&Value::Null));
-    }
-
-    #[test]
-    fn an_interim_report_is_not_final() {
-        let text = written(|json| json.interim(&tracker(300)));
-        let lines: Vec<Value> = text.lines().map(|line| line.parse().unwrap()).collect();
-        assert_eq!(lines.len(), 2);
-        for (line, kind) in lines.iter().zip(["connection", "summary"]) {
-            assert_eq!(line["type"], kind);
-            assert_eq!(line["final"], false);
-            assert_eq!(line["segments_sent"], 300);
-        }
-    }
-
-    #[test]
-    fn a_hostile_name_is_written_in_ascii_and_reads_back_whole() {
-        let name = "\x1b[2J\n\"\\\x7f\u{9b}\u{202e}日🦀";
-        let mut row = row(1, 1, 0, 0);
-        row.open.owner.comm = Some(name.into());
-        let text = written(|json| json.update(&closed(&row)));
-        assert!(text.trim_end().bytes().all(|byte| byte.is_ascii_graphic()));
-        assert_eq!(text.parse::<Value>().unwrap()["comm"], name);
-    }
-
-    #[test]
-    fn a_write_error_keeps_its_kind() {
-        let full: &mut [u8] = &mut [0; 10];
-        let error = Json::new(full).finish(&summary(&[])).unwrap_err();
-        assert_eq!(error.kind(), io::ErrorKind::WriteZero);
-    }
 }

@@ -1,0 +1,171 @@
+//! Sums connections by what they have in common.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::text::harmless;
+use crate::Tracker;
+use crate::event::Open;
+use crate::report::{Connection, Figures};
+
+/// The most groups in a report. Each takes about 600 bytes.
+const MAX_GROUPS: usize = 65_536;
+
+/// What the connections of a group have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum GroupBy {
+    /// The peer's address
+    Remote,
+    /// The server's port
+    Port,
+    /// The name of the process
+    Process,
+    /// The process's cgroup
+    Cgroup,
+}
+
+impl GroupBy {
+    pub(super) fn code(self) -> &'static str {
+        match self {
+            Self::Remote => "remote",
+            Self::Port => "port",
+            Self::Process => "process",
+            Self::Cgroup => "cgroup",
+        }
+    }
+
+    pub(super) fn key(self, open: &Open) -> Key {
+        let name = match self {
+            Self::Remote => Some(open.remote.ip().to_string().into()),
+            Self::Port => Some(server_port(open).to_string().into()),
+            Self::Process => open.owner.comm.clone(),
+            Self::Cgroup => open.owner.cgroup.clone(),
+        };
+        name.map_or(Key::Unknown, Key::Named)
+    }
+}
+
+/// Where the handshake was not seen, the lower port is the likelier, as clients get high ones.
+fn server_port(open: &Open) -> u16 {
+    match open.is_server {
+        Some(true) => open.local.port(),
+        Some(false) => open.remote.port(),
+        None => open.local.port().min(open.remote.port()),
+    }
+}
+
+/// Which group.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Key {
+    /// The name may come from outside, and hold anything.
+    Named(Arc<str>),
+    Unknown,
+    /// All that came after the limit was reached.
+    Overflow,
+}
+
+impl Key {
+    pub(super) fn name(&self) -> Option<&str> {
+        match self {
+            Self::Named(name) => Some(name),
+            Self::Unknown | Self::Overflow => None,
+        }
+    }
+
+    /// For a terminal.
+    pub(super) fn shown(&self, columns: usize) -> String {
+        match self {
+            Self::Named(name) => harmless(name, columns),
+            Self::Unknown => "(unknown)".to_owned(),
+            Self::Overflow => "(all others)".to_owned(),
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Group {
+    pub(super) connections: u64,
+    pub(super) figures: Figures,
+}
+
+#[derive(Clone)]
+pub(super) struct Groups {
+    pub(super) by: GroupBy,
+    /// With the standard hasher, since peers choose the keys.
+    sums: HashMap<Key, Box<Group>>,
+    limit: usize,
+}
+
+impl Groups {
+    pub(super) fn new(by: GroupBy) -> Self {
+        Self {
+            by,
+            sums: HashMap::new(),
+            limit: MAX_GROUPS,
+        }
+    }
+
+    pub(super) fn add(&mut self, row: &Connection) {
+        let mut key = self.by.key(&row.open);
+        if self.sums.len() >= self.limit && !self.sums.contains_key(&key) {
+            key = Key::Overflow;
+        }
+        let group = self.sums.entry(key).or_default();
+        group.connections += 1;
+        group.figures += &row.figures;
+    }
+
+    /// A copy that also counts the connections that are still open.
+    pub(super) fn with_open(&self, tracker: &Tracker) -> Self {
+        let mut all = self.clone();
+        tracker.connections().for_each(|row| all.add(&row));
+        all
+    }
+
+    pub(super) fn worst_first(&self) -> Vec<(&Key, &Group)> {
+        let mut groups: Vec<_> = self
+            .sums
+            .iter()
+            .map(|(key, group)| (key, &**group))
+            .collect();
+        groups.sort_unstable_by_key(|&(key, group)| (Reverse(group.figures.harm()), key));
+        groups
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::samples::row;
+    use super::*;
+
+    #[test]
+    fn keys() {
+        let mut open = row(1, 0, 0, 0).open;
+        let name = |by: GroupBy, open: &Open| by.key(open).name().map(String::from);
+        assert_eq!(name(GroupBy::Remote, &open).unwrap(), "10.0.0.2");
+        assert_eq!(name(GroupBy::Process, &open).unwrap(), "nginx");
+        assert_eq!(name(GroupBy::Cgroup, &open), None);
+        assert_eq!(name(GroupBy::Port, &open).unwrap(), "443");
+        open.is_server = Some(true);
+        assert_eq!(name(GroupBy::Port, &open).unwrap(), "40001");
+    }
+
+    #[test]
+    fn nothing_is_lost_past_the_limit() {
+        let mut groups = Groups {
+            limit: 2,
+            ..Groups::new(GroupBy::Port)
+        };
+        for id in [1, 2, 3, 4, 1] {
+            let mut row = row(id, 10, id, id);
+            row.open.is_server = Some(true);
+            groups.add(&row);
+        }
+        let sums = groups.worst_first().into_iter();
+        let sums: Vec<_> = sums
+            .map(|(key, group)| (key.name(), group.figures.lost))
+            .collect();
+        assert_eq!(sums, [(None, 7), (Some("40001"), 2), (Some("40002"), 2)]);
+    }
+}

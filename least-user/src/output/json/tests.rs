@@ -1,0 +1,112 @@
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::*;
+use crate::event::Warning;
+use crate::output::GroupBy;
+use crate::output::samples::{closed, row, summary, tracker};
+
+fn written(write: impl FnOnce(&mut dyn Output) -> io::Result<()>) -> String {
+    let mut out = Vec::new();
+    write(&mut Json::new(&mut out, None)).unwrap();
+    String::from_utf8(out).unwrap()
+}
+
+#[test]
+fn a_connection_and_its_summary() {
+    let mut row = row(7, 5000, 120, 50);
+    row.open.remote = "[fd00::1]:443".parse().unwrap();
+    row.open.owner.cgroup = Some("/system.slice/nginx.service".into());
+    row.figures.lost_max = 55;
+    row.figures.causes.loss_periods.add(3);
+    row.figures.lost_paper = 61;
+    row.figures.causes.retransmits = [100, 2, 3, 14, 1];
+    row.figures.rtt_min = Some(Duration::from_micros(4250));
+    row.figures.warnings.insert(Warning::Unsettled);
+    let counters = concat!(
+        r#""segments_sent":5000,"retransmitted":120,"spurious":70,"lost":50,"loss_rate":0.01,"#,
+        r#""lost_min":50,"lost_max":55,"lost_paper":61,"retransmits":{"fast":100,"#,
+        r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"timeouts":{"total":0,"#,
+        r#""spurious":0,"lost_retransmit":0,"small_window":0,"multiple_losses":0,"#,
+        r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,
+        r#""stalled_ms":0.0,"repaired_without_timeout":null,"loss_periods":{"3-4":1},"#,
+        r#""loss_distances":{},"control_retransmits":0,"#,
+        r#""rtt_min_ms":4.25,"local_drops":null,"avoidable_timeouts":null,"warnings":["unsettled"]"#,
+    );
+    let expected = [
+        r#"{"schema":1,"type":"connection","final":true,"id":7,"local":"10.0.0.1:40007","#,
+        r#""remote":"[fd00::1]:443","pid":812,"comm":"nginx","#,
+        r#""cgroup":"/system.slice/nginx.service","netns":null,"partial":false,"#,
+        r#""method":"dsack","limited_transmit":null,"#,
+        counters,
+        "}\n",
+        r#"{"schema":1,"type":"summary","final":true,"elapsed_s":10.0,"connections":1,"#,
+        r#""segments_received":0,"#,
+        counters,
+        r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
+        r#""finding":"58% of retransmissions were needless: the path lost about 1.00% of the "#,
+        r#"segments."}"#,
+        "\n",
+    ];
+    let text = written(|json| {
+        json.update(&closed(&row))?;
+        json.finish(&summary(&[row]))
+    });
+    assert_eq!(text, expected.concat());
+}
+
+#[test]
+fn a_run_that_sent_nothing_has_no_loss_rate() {
+    let line: Value = written(|json| json.finish(&summary(&[]))).parse().unwrap();
+    assert_eq!(line.get("loss_rate"), Some(&Value::Null));
+}
+
+#[test]
+fn an_interim_report_is_not_final() {
+    let text = written(|json| json.interim(&tracker(300)));
+    let lines: Vec<Value> = text.lines().map(|line| line.parse().unwrap()).collect();
+    assert_eq!(lines.len(), 2);
+    for (line, kind) in lines.iter().zip(["connection", "summary"]) {
+        assert_eq!(line["type"], kind);
+        assert_eq!(line["final"], false);
+        assert_eq!(line["segments_sent"], 300);
+    }
+}
+
+#[test]
+fn a_hostile_name_is_written_in_ascii_and_reads_back_whole() {
+    let name = "\x1b[2J\n\"\\\x7f\u{9b}\u{202e}日🦀";
+    let mut row = row(1, 1, 0, 0);
+    row.open.owner.comm = Some(name.into());
+    let text = written(|json| json.update(&closed(&row)));
+    assert!(text.trim_end().bytes().all(|byte| byte.is_ascii_graphic()));
+    assert_eq!(text.parse::<Value>().unwrap()["comm"], name);
+}
+
+#[test]
+fn a_write_error_keeps_its_kind() {
+    let full: &mut [u8] = &mut [0; 10];
+    let error = Json::new(full, None).finish(&summary(&[])).unwrap_err();
+    assert_eq!(error.kind(), io::ErrorKind::WriteZero);
+}
+
+#[test]
+fn groups_come_between_the_connections_and_the_summary() {
+    let rows = [row(1, 100, 5, 2), row(2, 300, 1, 1)];
+    let mut out = Vec::new();
+    let mut json = Json::new(&mut out, Some(Groups::new(GroupBy::Port)));
+    rows.iter()
+        .for_each(|row| json.update(&closed(row)).unwrap());
+    json.finish(&summary(&rows)).unwrap();
+    let lines: Vec<Value> = str::from_utf8(&out)
+        .unwrap()
+        .lines()
+        .map(|line| line.parse().unwrap())
+        .collect();
+    let types: Vec<_> = lines.iter().map(|line| &line["type"]).collect();
+    assert_eq!(types, ["connection", "connection", "group", "summary"]);
+    assert_eq!([&lines[2]["group_by"], &lines[2]["group"]], ["port", "443"]);
+    assert_eq!([&lines[2]["connections"], &lines[2]["lost"]], [2, 3]);
+}
