@@ -1,12 +1,14 @@
 //! The file behind `--write`.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{File, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, anyhow, bail};
+use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::unistd::Uid;
 
 use crate::event::Event;
 use crate::source::recording::Recorder;
@@ -16,23 +18,65 @@ pub(super) struct Recording {
     path: PathBuf,
     /// Absent once a write has failed.
     recorder: Option<Recorder<File>>,
-    is_empty: bool,
+    /// The file was made for a watch that has yet to start.
+    is_disposable: bool,
+}
+
+/// Opens a file that only its owner can read, and tells whether it is new.
+///
+/// This runs as root, often in `/tmp`. So it follows no link, and takes what is there already only
+/// if that is the user's own and has nothing to lose: an empty file, a pipe or a device.
+fn open(path: &Path) -> Result<(File, bool)> {
+    let sudo_id = |name| std::env::var(name).ok().and_then(|id| id.parse().ok());
+    let failed =
+        |error| anyhow!("cannot create {path:?} ({error}); pick a directory that is writable");
+    let mut options = OpenOptions::new();
+    options
+        .write(true)
+        .mode(0o600)
+        .custom_flags(libc::O_NOFOLLOW);
+    match options.clone().create_new(true).open(path) {
+        Ok(file) => {
+            // The user who called sudo reads it without. If that fails, root still can.
+            let _ = fchown(&file, sudo_id("SUDO_UID"), sudo_id("SUDO_GID"));
+            return Ok((file, true));
+        }
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        Err(error) => return Err(failed(error)),
+    }
+    let is_free = |found: &Metadata| {
+        let is_own =
+            found.uid() == Uid::effective().as_raw() || Some(found.uid()) == sudo_id("SUDO_UID");
+        let kind = found.file_type();
+        is_own
+            && (kind.is_fifo()
+                || kind.is_char_device()
+                || kind.is_file() && found.len() == 0 && found.nlink() == 1)
+    };
+    let taken = || anyhow!("{path:?} exists; remove it, or pick another name");
+    path.symlink_metadata()
+        .ok()
+        .filter(is_free)
+        .ok_or_else(taken)?;
+    let file = options.open(path).map_err(failed)?;
+    let found = file.metadata().ok().filter(is_free).ok_or_else(taken)?;
+    if found.is_file() {
+        file.set_permissions(Permissions::from_mode(0o600))
+            .map_err(failed)?;
+    }
+    Ok((file, false))
 }
 
 impl Recording {
-    /// Never replaces a file, nor follows a link: this runs as root, often in `/tmp`.
     pub(super) fn create(path: &Path) -> Result<Self> {
-        let mut options = OpenOptions::new();
-        let file = options.write(true).create_new(true).mode(0o600).open(path);
-        let file = file.map_err(|error| match error.kind() {
-            ErrorKind::AlreadyExists => anyhow!("{path:?} exists; remove it, or pick another name"),
-            _ => anyhow!("cannot create {path:?} ({error}); pick a directory that is writable"),
-        })?;
+        let (file, is_new) = open(path)?;
         let mut recording = Self {
             path: path.into(),
             recorder: None,
-            is_empty: true,
+            is_disposable: is_new,
         };
+        // SAFETY: ignoring a signal runs no code. A file size limit then fails the write instead.
+        unsafe { signal(Signal::SIGXFSZ, SigHandler::SigIgn) }?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         match Recorder::start(file, now.as_nanos() as u64, kernel.trim()) {
@@ -48,12 +92,12 @@ impl Recording {
 
     /// From the first call on, the file is kept whatever happens.
     pub(super) fn flush(&mut self) {
-        self.is_empty = false;
+        self.is_disposable = false;
         self.attempt(Recorder::flush);
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        self.is_empty = false;
+        self.is_disposable = false;
         let finished = self.recorder.take().map(Recorder::finish);
         match finished {
             Some(Ok(())) => Ok(()),
@@ -76,8 +120,40 @@ impl Recording {
 impl Drop for Recording {
     /// A watch that failed to start leaves no file in the way of the next attempt.
     fn drop(&mut self) {
-        if self.is_empty {
+        if self.is_disposable {
             let _ = std::fs::remove_file(&self.path);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn it_replaces_no_data_and_follows_no_link() {
+        let dir = tempfile::tempdir().unwrap();
+        let [full, empty, link] = ["full", "empty", "link"].map(|name| dir.path().join(name));
+        fs::write(&full, "data").unwrap();
+        fs::write(&empty, "").unwrap();
+        symlink(&empty, &link).unwrap();
+        for path in [&full, &link] {
+            let error = Recording::create(path).err().unwrap().to_string();
+            assert!(error.contains("exists; remove it"), "{error}");
+        }
+        assert_eq!(fs::read(&full).unwrap(), b"data");
+
+        Recording::create(&empty).unwrap().finish().unwrap();
+        assert_eq!(empty.metadata().unwrap().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_watch_that_never_started_leaves_no_file() {
+        let dir = tempfile::tempdir().unwrap();
+        drop(Recording::create(&dir.path().join("run")).unwrap());
+        assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
     }
 }

@@ -20,6 +20,7 @@ mod overload;
 mod owners;
 mod privileges;
 mod refused;
+mod recording;
 mod scene;
 mod selectors;
 mod stacked;
