@@ -121,6 +121,9 @@ fn proof(copy: &Copy, how: Covering, at_edge: bool, latest: Nanos) -> Option<Evi
         .map(|(echo, tsval)| Seq(tsval).since(Seq(echo)));
     if at_edge && since_filler.is_some_and(|ticks| ticks > 0) {
         Some(Evidence::TimestampEcho)
+    } else if at_edge && since_filler == Some(0) && copy.trigger == Trigger::Timeout {
+        // Nothing else left in that tick, so the copy drew this ACK, however soon it came.
+        None
     } else if copy.left > latest {
         Some(Evidence::Timing)
     } else if !at_edge && jumped && since_filler.is_none_or(|ticks| ticks >= 0) {
