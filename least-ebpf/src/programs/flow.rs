@@ -1,8 +1,8 @@
 //! What the TC program keeps for a connection, and when it pays attention to one.
 //!
-//! A connection with SACK is ignored until an ACK bears a SACK block or data is resent, and again
-//! once all that has been answered. One without SACK is always attended to, since only its state
-//! tells a duplicate ACK from any other.
+//! A connection is ignored until an ACK shows a hole or data is resent, and again once all that
+//! has been answered. With SACK a hole shows in the options. Without, it shows in a repeated
+//! acknowledgment, so the last one is kept where a glance can find it.
 
 use bytemuck::Zeroable;
 use least_ebpf::record::{AckFields, Tuple};
@@ -21,6 +21,30 @@ pub(crate) struct Bucket {
     pub(crate) attended: u32,
     /// Until when one lingers, in [`ticks`]; 0 if none does.
     pub(crate) linger_until: u32,
+    /// How many of them lack SACK.
+    pub(crate) plain: u32,
+    /// The latest acknowledgment of one of those, and the device that it came by.
+    pub(crate) last_ack: u32,
+    pub(crate) last_device: u32,
+    padding: u32,
+}
+
+impl Bucket {
+    /// Whether an ACK can be no duplicate. One of another flow nearly always fails this test,
+    /// which costs it a closer look and nothing else.
+    #[inline(always)]
+    pub(crate) fn moves_on(&mut self, ack: u32, is_pure: bool, device: u32) -> bool {
+        const MAX_STEP: u32 = 1 << 22;
+        match ack.wrapping_sub(self.last_ack) {
+            // A stacked device shows the same packet again.
+            0 => !is_pure || device != self.last_device,
+            1..=MAX_STEP => {
+                (self.last_ack, self.last_device) = (ack, device);
+                true
+            }
+            _ => false,
+        }
+    }
 }
 
 /// A time in units of about a millisecond, never 0.
@@ -33,8 +57,8 @@ pub(crate) fn ticks(nanoseconds: u64) -> u32 {
 pub(crate) fn bucket(local_port: u16, remote_port: u16) -> Option<&'static mut Bucket> {
     let ports = u32::from(remote_port) | u32::from(local_port) << 16;
     let bucket = ATTENTION.get_ptr_mut(ports.wrapping_mul(0x9e37_79b1) >> (32 - BUCKET_BITS))?;
-    // SAFETY: array values outlive the program. The count is atomic, and a lost update of
-    // `linger_until` only ends a wait early.
+    // SAFETY: array values outlive the program. The counts are atomic, and a lost update of
+    // another field only ends a wait early or costs a closer look.
     Some(unsafe { &mut *bucket })
 }
 
@@ -102,6 +126,16 @@ impl Flow {
             && let Some(bucket) = bucket(key.local_port, key.remote_port)
         {
             atomic::fetch_add(&mut bucket.attended, if on { 1 } else { u32::MAX });
+        }
+    }
+
+    /// Counts a flow without SACK into the bucket of `key`, or out of it.
+    #[inline(always)]
+    pub(crate) fn enrol(&self, key: &Tuple, on: bool) {
+        if self.has_sack == 0
+            && let Some(bucket) = bucket(key.local_port, key.remote_port)
+        {
+            atomic::fetch_add(&mut bucket.plain, if on { 1 } else { u32::MAX });
         }
     }
 

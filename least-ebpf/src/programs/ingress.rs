@@ -1,12 +1,14 @@
 //! The TC programs, which pick the ACKs worth reporting.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use bytemuck::Zeroable;
+use bytemuck::Pod;
 use least_ebpf::record::{Ack, Tuple, ack_flag};
 
-use crate::flow::{Flow, bucket, ticks};
+use crate::flow::{Bucket, Flow, bucket, ticks};
 use crate::kernel::{Net, Ptr, Sock, after, now};
 use crate::maps::{FLOWS, LAYOUT, LINGERING, report};
 use crate::packet::{self, Glance};
@@ -47,20 +49,40 @@ fn observe(ctx: &TcContext, network: u8) {
         Glance::Plain {
             local_port,
             remote_port,
-        } if !wants_look(local_port, remote_port) => {}
-        _ => inspect(ctx, network.into()),
+            ack,
+            is_pure,
+        } => {
+            // SAFETY: the context is valid, and the verifier checks the access.
+            let device = unsafe { (*ctx.skb.skb).ifindex };
+            if let Some(bucket) = bucket(local_port, remote_port)
+                && (is_attended(bucket)
+                    || bucket.plain != 0 && !bucket.moves_on(ack, is_pure, device))
+            {
+                inspect(ctx, network.into());
+            }
+        }
+        Glance::Unsure => inspect(ctx, network.into()),
     }
 }
 
 #[inline(always)]
-fn wants_look(local_port: u16, remote_port: u16) -> bool {
-    let Some(bucket) = bucket(local_port, remote_port) else {
-        return false;
-    };
+fn is_attended(bucket: &mut Bucket) -> bool {
     if bucket.linger_until != 0 && after(ticks(coarse_now()), bucket.linger_until) {
         bucket.linger_until = 0;
     }
     bucket.attended | bucket.linger_until != 0
+}
+
+/// Clears by words. The compiler would call a `memset` that goes byte by byte.
+#[inline(always)]
+fn clear<T: Pod>(place: &mut MaybeUninit<T>) -> &mut T {
+    const { assert!(align_of::<T>() == 8) };
+    for word in 0..size_of::<T>() / 8 {
+        // SAFETY: the word lies within `place`, and is aligned.
+        unsafe { place.as_mut_ptr().cast::<u64>().add(word).write_volatile(0) };
+    }
+    // SAFETY: a size is a multiple of the alignment, so all is zero, which is a valid `Pod`.
+    unsafe { place.assume_init_mut() }
 }
 
 #[inline(never)]
@@ -80,19 +102,23 @@ fn inspect(ctx: &TcContext, network: u32) {
     if kind == PACKET_OTHERHOST || tagged != 0 && tag & 0xfff != 0 {
         return;
     }
-    let (mut key, mut ack) = (Tuple::zeroed(), Ack::zeroed());
-    let Some(checksum) = packet::parse(ctx, network, &mut key, &mut ack) else {
+    let (mut key, mut ack) = (MaybeUninit::<Tuple>::uninit(), MaybeUninit::<Ack>::uninit());
+    let (key, ack) = (clear(&mut key), clear(&mut ack));
+    let Some(checksum) = packet::parse(ctx, network, key, ack) else {
         return;
     };
     let has_sack = packet::may_have_sack(&ack.options);
-    if !has_sack && !wants_look(key.local_port, key.remote_port) {
+    let Some(bucket) = bucket(key.local_port, key.remote_port) else {
+        return;
+    };
+    if !has_sack && !is_attended(bucket) && bucket.plain == 0 {
         return;
     }
     let skb = kernel_skb(ctx);
     key.netns = Net(skb.follow(&LAYOUT.skb_dev).follow(&LAYOUT.dev_net)).inode();
     let Some(flow) = FLOWS
-        .get_ptr_mut(&key)
-        .or_else(|| LINGERING.get_ptr_mut(&key))
+        .get_ptr_mut(&*key)
+        .or_else(|| LINGERING.get_ptr_mut(&*key))
     else {
         return;
     };
@@ -107,18 +133,23 @@ fn inspect(ctx: &TcContext, network: u32) {
         return;
     }
     (flow.last_packet, flow.last_device) = (packet, device);
-    follow(flow, &key, &mut ack, has_sack);
+    // The socket may lag behind the ACKs that passed at a glance.
+    let repeats = flow.has_sack == 0 && bucket.last_ack == ack.this.ack;
+    if flow.has_sack == 0 {
+        (bucket.last_ack, bucket.last_device) = (ack.this.ack, device);
+    }
+    follow(flow, key, ack, has_sack, repeats);
 }
 
 /// Moves the flow on by one ACK, and reports that if it can bear on a verdict.
 #[inline(never)]
-fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool) {
+fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: bool) {
     let closed = flow.sock == 0;
     let patient = coarse_now() < flow.patient_until;
     if if closed {
         !patient
     } else {
-        !has_sack && !flow.is_attended()
+        !has_sack && flow.has_sack != 0 && !flow.is_attended()
     } {
         return;
     }
@@ -132,6 +163,9 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool) {
         } else {
             flow.last.ack = sock.u32(&LAYOUT.snd_una);
             flow.check_against(flow.last.ack);
+            if repeats {
+                flow.last.ack = ack.this.ack;
+            }
             let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
             flow.last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
         }
@@ -188,9 +222,11 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool) {
     if closed {
         return;
     }
-    if has_sack && !flow.is_attended() {
+    // Without SACK, what looks like a window update may be the first of a run of duplicates.
+    let is_alert = wanted || flow.has_sack == 0 && idle;
+    if is_alert && !flow.is_attended() {
         flow.attend(key, true);
-    } else if flow.has_sack != 0 && !wanted && !patient {
+    } else if !is_alert && !patient {
         flow.following = 0;
         flow.attend(key, false);
         // A retransmission on another CPU may have come in between.

@@ -46,12 +46,14 @@ fn locate(socket: &mut Socket, skb: Ptr) {
     let Some(flow) = socket.flow() else { return };
     let attended = flow.is_attended();
     flow.attend(&socket.key, false);
+    flow.enrol(&socket.key, false);
     if FLOWS.insert(&key, &*flow, 0).is_ok() {
         let _ = FLOWS.remove(&socket.key);
         socket.key = key;
     }
     if let Some(flow) = socket.flow() {
         flow.attend(&socket.key, attended);
+        flow.enrol(&socket.key, true);
     }
 }
 

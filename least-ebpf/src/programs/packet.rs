@@ -58,6 +58,8 @@ pub(crate) enum Glance {
     Plain {
         local_port: u16,
         remote_port: u16,
+        ack: u32,
+        is_pure: bool,
     },
     Unsure,
 }
@@ -67,7 +69,7 @@ pub(crate) enum Glance {
 pub(crate) fn glance(ctx: &TcContext, network: usize) -> Glance {
     const ONLY_TIMESTAMPS: u32 = u32::from_ne_bytes([1, 1, 8, 10]);
     let (start, end) = (ctx.data() + network, ctx.data_end());
-    let tcp_at = |tcp: usize| {
+    let tcp_at = |tcp: usize, length: u16| {
         let Some(header) = in_place::<Tcp>(tcp, end) else {
             return Glance::Unsure;
         };
@@ -80,16 +82,23 @@ pub(crate) fn glance(ctx: &TcContext, network: usize) -> Glance {
         Glance::Plain {
             local_port: header.destination,
             remote_port: header.source,
+            ack: u32::from_be(header.ack),
+            is_pure: length == u16::from(header.words >> 4) * 4,
         }
     };
     match ctx.skb.protocol() {
         ETH_P_IP => match in_place::<Ipv4>(start, end) {
             Some(ip) if ip.protocol != IPPROTO_TCP => Glance::NotTcp,
-            Some(ip) if ip.version_and_words == 0x45 => tcp_at(start + size_of::<Ipv4>()),
+            Some(ip) if ip.version_and_words == 0x45 => tcp_at(
+                start + size_of::<Ipv4>(),
+                u16::from_be(ip.length).wrapping_sub(size_of::<Ipv4>() as u16),
+            ),
             _ => Glance::Unsure,
         },
         ETH_P_IPV6 => match in_place::<Ipv6>(start, end) {
-            Some(ip) if ip.next == IPPROTO_TCP => tcp_at(start + size_of::<Ipv6>()),
+            Some(ip) if ip.next == IPPROTO_TCP => {
+                tcp_at(start + size_of::<Ipv6>(), u16::from_be(ip.length))
+            }
             Some(ip) if !is_extension(ip.next) => Glance::NotTcp,
             _ => Glance::Unsure,
         },

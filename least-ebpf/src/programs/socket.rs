@@ -168,11 +168,7 @@ impl Socket {
             self.stage = stage::MISSED;
             return false;
         }
-        if flow.has_sack == 0
-            && let Some(flow) = self.flow()
-        {
-            flow.attend(&self.key, true);
-        }
+        flow.enrol(&self.key, true);
         self.take_baseline(sock, origin);
         self.stage = stage::OPEN;
         true
@@ -247,6 +243,7 @@ impl Socket {
         last.flags |= flag::CLOSED;
         let Some(flow) = self.flow() else { return };
         flow.attend(&self.key, false);
+        flow.enrol(&self.key, false);
         // A socket closes on the ACK of its last byte, and the reports of duplicates come later.
         if flow.is_recovering() || flow.patient_until > last.time {
             let wait = patience(sock);

@@ -33,7 +33,11 @@ fn an_ack_within_half_a_round_trip_is_not_the_copys() {
 
 #[test]
 fn the_echo_of_a_timeouts_copy_outweighs_a_round_trip_that_was_overrated() {
-    let script = Script::sent(1..2).rtt(100).at(300).resend(1, Timeout).tsval(300);
+    let script = Script::sent(1..2)
+        .rtt(100)
+        .at(300)
+        .resend(1, Timeout)
+        .tsval(300);
     let outcome = with_sack(&script.at(301).ack(2).echo(300));
     assert_eq!(outcome.verdicts, [(Needed, TimestampEcho)]);
 }
