@@ -150,6 +150,18 @@ impl Script {
         self.amend_ack(|ack| ack.ip_id = Some(id))
     }
 
+    /// Numbers all ACKs so far, with none missing.
+    pub(crate) fn numbered(mut self) -> Self {
+        let mut id = 0;
+        for (_, kind) in &mut self.steps {
+            if let Kind::Ack(ack) = kind {
+                id += 1;
+                ack.ip_id = Some(id);
+            }
+        }
+        self
+    }
+
     /// Sets the window of this ACK and of those that follow.
     pub(crate) fn window(mut self, window: u16) -> Self {
         self.window = window;

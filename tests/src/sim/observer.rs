@@ -34,6 +34,7 @@ impl Observer {
             remote: RECEIVER,
             netns: None,
             owner: Owner::default(),
+            is_server: None,
             partial: false,
             sack: setup.feedback != Feedback::Cumulative,
         };

@@ -24,7 +24,8 @@ fn scene() -> Result<Scene> {
     )
 }
 
-fn record(mut tool: Command, scene: &Scene, file: &Path) -> Result<Watch> {
+fn record(scene: &Scene, file: &Path) -> Result<Watch> {
+    let mut tool = Watch::command()?;
     tool.args([
         "--pid",
         &scene.sender.pid().to_string(),
@@ -53,7 +54,7 @@ fn read(file: &Path) -> Result<Output> {
 fn a_recording_gives_the_very_report_of_the_watch() -> Result<()> {
     let (mut scene, dir) = (scene()?, tempfile::tempdir()?);
     let file = dir.path().join("run.least");
-    let watch = record(Watch::command()?, &scene, &file)?;
+    let watch = record(&scene, &file)?;
     let socket = scene.sender.transfer(scene.sink, FORTY)?.socket;
     let ending = scene.end(watch)?;
     figures(42, 2, 1).assert(&ending, socket)?;
@@ -66,7 +67,7 @@ fn a_recording_gives_the_very_report_of_the_watch() -> Result<()> {
 fn all_that_was_written_before_kill_9_opens_with_a_warning() -> Result<()> {
     let (mut scene, dir) = (scene()?, tempfile::tempdir()?);
     let file = dir.path().join("run.least");
-    let mut watch = record(Watch::command()?, &scene, &file)?;
+    let mut watch = record(&scene, &file)?;
     let socket = scene.sender.transfer(scene.sink, FORTY)?.socket;
     // The recording is flushed ahead of the report.
     watch.wait_for(|row| row.is_of(socket))?;
@@ -83,12 +84,22 @@ fn all_that_was_written_before_kill_9_opens_with_a_warning() -> Result<()> {
 fn a_write_that_fails_ends_the_recording_and_not_the_watch() -> Result<()> {
     let (mut scene, dir) = (scene()?, tempfile::tempdir()?);
     let file = dir.path().join("run.least");
-    // One block of 512 bytes: as on a full disk, a write is cut short and the next one fails.
-    let mut limited = Command::new("sh");
-    limited
-        .args(["-c", r#"ulimit -f 1 && exec "$@""#, "sh"])
-        .arg(Watch::command()?.get_program());
-    let watch = record(limited, &scene, &file)?;
+    let watch = record(&scene, &file)?;
+    // As on a full disk, one write is cut short and the next fails.
+    let limit = libc::rlimit {
+        rlim_cur: 512,
+        rlim_max: 512,
+    };
+    // SAFETY: the call only reads `limit`.
+    let failed = unsafe {
+        libc::prlimit(
+            watch.id() as i32,
+            libc::RLIMIT_FSIZE,
+            &limit,
+            std::ptr::null_mut(),
+        )
+    };
+    assert_eq!(failed, 0);
     let first = scene.sender.transfer(scene.sink, FORTY)?.socket;
     let deadline = Instant::now() + DEADLINE;
     while fs::metadata(&file)?.len() < 512 {

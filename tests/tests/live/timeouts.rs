@@ -86,6 +86,20 @@ fn lose_acks_of(segment: i64, dropped: fn(u32) -> bool) -> Script {
     })
 }
 
+fn lose_the_last_flights_acks() -> Script {
+    Box::new(|packet: &Packet| {
+        let in_flight = packet
+            .acked
+            .is_some_and(|acked| (30 * 1448 + 1..=40 * 1448).contains(&acked));
+        let is_answer = packet.header.dsack().is_some();
+        if packet.direction == Direction::Reverse && in_flight && !is_answer {
+            Action::Drop
+        } else {
+            Action::Pass
+        }
+    })
+}
+
 #[test]
 fn late_data_is_spurious_and_lost_data_or_a_lost_ack_is_not() -> Result<()> {
     let ([late, silent, _], report) = expect(
@@ -93,7 +107,7 @@ fn late_data_is_spurious_and_lost_data_or_a_lost_ack_is_not() -> Result<()> {
         [
             (hold_until_resent(31..), &["spurious"]),
             (lose(31..=40), &["silence"]),
-            (lose_acks_of(40, |count| count == 1), &["small_window"]),
+            (lose_the_last_flights_acks(), &["silence"]),
         ],
     )?;
     let first = events(&report, &late, "retransmit")[0];

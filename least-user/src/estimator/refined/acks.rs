@@ -53,10 +53,11 @@ impl Refined {
         if !matches!(place, Place::Follows(0) | Place::Overtaken) {
             self.receiver.front_at_gap = self.receiver.front;
         }
+        self.traits.is_numbered = self.receiver.is_numbered();
         if missing > 0 {
             self.traits.last_gap = Some(self.now);
         }
-        let was_held = self.traits.sack && news > self.segment_size;
+        let was_held = self.traits.sack && self.segment_size > 0 && news > self.segment_size;
         // A receiver with D-SACK gives signs only for PAWS discards.
         let is_relevant = ack.resumes.is_none()
             && (!self.traits.dsack || left_edge < self.newer_than && left_edge < old_front);

@@ -21,6 +21,8 @@ pub(super) struct Traits {
     /// Rises with each unexplained sign that follows another ACK at once, as a duplicate's does,
     /// and falls with each that comes at a time of its own, as a late original's does.
     pub(super) promptness: i64,
+    /// Whether a lost ACK would show.
+    pub(super) is_numbered: bool,
     /// When an ACK last went missing.
     pub(super) last_gap: Option<Nanos>,
     pub(super) tempo: Tempo,
@@ -60,7 +62,8 @@ pub(super) struct Judge {
     counts: Estimate,
     /// Losses that stand unless a report was hidden.
     exposed: u64,
-    /// Proven needless copies with a report, and those presumed to have arrived without one.
+    /// Fast retransmits proven needless with a report, and presumed to have arrived without one.
+    /// Copies after a timeout are left out: they meet full queues, so many are really dropped.
     caught: u64,
     missed: u64,
     /// Surplus arrivals known from a D-SACK alone, and from a sign alone.
@@ -70,6 +73,8 @@ pub(super) struct Judge {
     owed: f64,
     /// How many needless copies the path may well have dropped, less those ruled so.
     expected_drops: f64,
+    /// The last copy was needless, and went unreported.
+    is_in_silence: bool,
     /// Where the first segment judged began.
     origin: Option<i64>,
 }
@@ -77,8 +82,10 @@ pub(super) struct Judge {
 impl Judge {
     pub(super) fn estimate(&self) -> Estimate {
         // Hidden reports are bounded by those seen: at worst two for each sign and one for each
-        // two D-SACKs, and three where none was seen (the rule of three).
-        let hidden = self.exposed.min(3 + 2 * self.by_sign + self.by_dsack / 2);
+        // two other late arrivals, and three where none was seen (the rule of three).
+        let hidden = self
+            .exposed
+            .min(3 + 2 * self.by_sign + (self.by_dsack + self.caught + self.missed) / 2);
         Estimate {
             lost_min: self.counts.lost_min + self.exposed - hidden,
             ..self.counts
@@ -165,12 +172,19 @@ impl Judge {
         // After a timeout the receiver has been idle and holds no ACK back, but it may merge
         // arrivals. So without D-SACK, silence stands for no more drops than the path makes.
         let is_dropped = match traits.dsack {
-            true => copy.is_missed,
+            // ACKs are lost here and there, while a full queue drops a run of copies.
+            true => {
+                copy.is_missed
+                    || self.is_in_silence
+                        && !traits.is_numbered
+                        && entry.cover.is_some_and(|cover| !cover.is_selective)
+            }
             false => copy.trigger == Trigger::AfterTimeout && self.expected_drops >= 0.5,
         };
+        self.is_in_silence = copy.needless.is_some() && report.is_none();
         match (copy.needless, report) {
             (Some(_), Some(report)) => {
-                self.caught += 1;
+                self.caught += u64::from(copy.trigger == Trigger::Fast);
                 (Spurious, report, Trust::Certain)
             }
             (Some(proof), None) if is_dropped => {
@@ -178,7 +192,7 @@ impl Judge {
                 (NeedlessAndLost, proof, Trust::Likely)
             }
             (Some(proof), None) => {
-                self.missed += 1;
+                self.missed += u64::from(copy.trigger == Trigger::Fast);
                 (Spurious, proof, Trust::Likely)
             }
             // On a path that duplicates and keeps order, an overtaken original does not come late.
@@ -188,7 +202,7 @@ impl Judge {
             {
                 (Needed, Evidence::NoDuplicate, Trust::Likely)
             }
-            (None, Some(report)) => self.reported_only(report, traits),
+            (None, Some(report)) => self.reported_only(copy, report, traits),
             (None, None) => self.without_evidence(entry, copy, traits),
         }
     }
@@ -202,15 +216,17 @@ impl Judge {
 
     /// Proofs and reports are independent, so the share of proven copies that went unreported tells
     /// how many arrivals like this one did.
-    fn reported_only(&mut self, report: Evidence, traits: &Traits) -> Finding {
+    fn reported_only(&mut self, copy: &Copy, report: Evidence, traits: &Traits) -> Finding {
         let odds = (self.missed as f64 / (self.caught + 1) as f64).min(1.0);
         let is_named = report == Evidence::Dsack;
-        if is_named {
-            self.by_dsack += 1;
-            self.owed += odds;
-        } else {
-            self.by_sign += 1;
-            self.owed += odds.max(traits.tempo.odds());
+        self.by_dsack += u64::from(is_named);
+        self.by_sign += u64::from(!is_named);
+        if copy.trigger == Trigger::Fast {
+            self.owed += if is_named {
+                odds
+            } else {
+                odds.max(traits.tempo.odds())
+            };
         }
         let is_sure = match is_named {
             true => !traits.blames_path(),
@@ -237,17 +253,19 @@ impl Judge {
             _ => Evidence::NoDuplicate,
         };
         // An original that was overtaken, or beaten by its copy, takes reordering to arrive.
-        let may_have_come =
-            traits.reorderings > 0 || copy.trigger != Trigger::Fast && !cover.by_echo;
+        // A duplicate of the last segment sent is echoed too, so there the echo proves nothing.
+        let came_first = cover.by_echo && (traits.dsack || entry.bytes.end < copy.high_data);
+        let may_have_come = traits.reorderings > 0 || copy.trigger != Trigger::Fast && !came_first;
         // SACK compression erases the D-SACK of data held out of order, and PAWS sends none.
         let is_unnamed = !traits.dsack || cover.is_selective || cover.after_newer;
         let may_be_hidden = !traits.sack
             || is_unnamed && traits.tempo.has_held()
             || self.missed > 0
+            || !traits.is_numbered
             || traits.last_gap >= Some(copy.sent);
         if !(may_have_come && may_be_hidden) {
             (Needed, evidence, Trust::Certain)
-        } else if self.owed >= 0.5 {
+        } else if self.owed >= 0.5 && copy.trigger == Trigger::Fast {
             self.owed -= 1.0;
             (Spurious, Evidence::Inferred, Trust::Likely)
         } else {

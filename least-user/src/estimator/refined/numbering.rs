@@ -30,6 +30,10 @@ pub(super) struct Numbering {
 }
 
 impl Numbering {
+    pub(super) fn is_trusted(&self) -> bool {
+        self.trust >= 2
+    }
+
     pub(super) fn place(&mut self, ack: &Ack) -> Place {
         if let Some(resume) = ack.resumes {
             self.last = resume.ip_id.map(|id| (id, ack.pure));
@@ -41,7 +45,7 @@ impl Numbering {
             return Place::Unknown;
         };
         let step = id.wrapping_sub(last) as i16;
-        let is_trusted = self.trust >= 2;
+        let is_trusted = self.is_trusted();
         if was_pure {
             self.trust = (self.trust + if step == 1 { 1 } else { -1 }).clamp(-4, 32);
         }

@@ -59,7 +59,7 @@ impl Refined {
                     self.leader = if leads { Some(slot) } else { self.leader };
                 } else if by_echo {
                     filler_high_data = copy.high_data;
-                } else if self.traits.sack {
+                } else {
                     self.suspects.push_back(slot);
                 }
             }
@@ -79,8 +79,15 @@ impl Refined {
         self.newer_than = self.newer_than.max(filler_high_data);
     }
 
+    /// Whether a byte that has been acknowledged came in its first transmission.
+    fn is_original(&mut self, offset: i64) -> bool {
+        self.ledger
+            .at(offset)
+            .is_none_or(|entry| entry.copies[0].needless.is_some())
+    }
+
     /// A copy cannot have arrived before data that was sent ahead of it, unless it overtook that.
-    /// So if such data, never resent, is acknowledged after the copy's segment was, an earlier
+    /// So if the original of such data arrives after the copy's segment did, an earlier
     /// transmission covered the segment. Unlike timing, this holds behind a standing queue.
     ///
     /// Only the first `count` suspects were covered before this ACK, which moved `old_front`.
@@ -89,16 +96,22 @@ impl Refined {
         if count == 0 || front == old_front {
             return;
         }
-        let has_witness = self.ledger.at(front - 1).is_none();
+        // Without SACK, only the left edge is known to have just arrived.
+        let newest = if self.traits.sack {
+            front - 1
+        } else {
+            old_front
+        };
+        let has_witness = self.is_original(newest);
         for _ in 0..count {
             let is_decided = |slot: &mut Slot| has_witness || slot.high_data <= front;
             let Some(slot) = self.suspects.pop_front_if(is_decided) else {
                 break;
             };
-            let witness = slot.high_data.min(front) - 1;
+            let witness = newest.min(slot.high_data - 1);
             if witness >= old_front
                 && self.receiver.holds(&(witness..witness + 1))
-                && self.ledger.at(witness).is_none()
+                && self.is_original(witness)
                 && let Some(copy) = self.ledger.copy(slot)
             {
                 copy.needless = Some(Evidence::Order);

@@ -32,6 +32,11 @@ impl Receiver {
         self.numbering.place(ack)
     }
 
+    /// Whether a lost ACK would show.
+    pub(super) fn is_numbered(&self) -> bool {
+        self.numbering.is_trusted()
+    }
+
     pub(super) fn holds(&self, bytes: &Range<i64>) -> bool {
         bytes.end <= self.acked
             || self

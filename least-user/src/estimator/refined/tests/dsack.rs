@@ -85,8 +85,13 @@ fn an_original_discarded_by_paws_was_not_lost() {
 
 #[test]
 fn only_a_segment_that_paws_could_have_discarded_is_in_doubt() {
-    let outcome = with_sack(&two_holes().at(212).ack(16).echo(202));
-    assert_eq!(outcome.lost, [1, 2, 2]);
+    let script = two_holes().at(212).ack(16).echo(202);
+    assert_eq!(with_sack(&script.clone().numbered()).lost, [1, 2, 2]);
+    assert_eq!(
+        with_sack(&script).lost,
+        [0, 2, 2],
+        "any D-SACK may have been lost"
+    );
 }
 
 #[test]
@@ -119,6 +124,16 @@ fn a_needless_copy_whose_ack_was_lost_arrived() {
     let outcome = with_sack(&unreported(1));
     assert_eq!(outcome.verdicts[1], (Spurious, TimestampEcho));
     assert_eq!(outcome.lost, [0, 0, 1]);
+}
+
+#[test]
+fn a_run_of_needless_copies_without_a_dsack_was_dropped() {
+    let script = reordering_path()
+        .send(9..15)
+        .at(400)
+        .resend_batch(9..15, Timeout);
+    let outcome = with_sack(&script.at(401).ack(15).at(410).ack(15).dsack(9..10));
+    assert_eq!(outcome.lost, [0, 4, 5]);
 }
 
 #[test]

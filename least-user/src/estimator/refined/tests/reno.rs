@@ -70,6 +70,15 @@ fn a_spare_duplicate_ack_never_goes_to_a_timeout_that_filled_the_hole() {
 }
 
 #[test]
+fn originals_that_follow_a_timeouts_answer_prove_its_copy_needless() {
+    let script = Script::sent(1..6).rtt(10).at(200).resend(1, Timeout);
+    assert_eq!(
+        without_sack(&script.at(400).ack(2).at(401).ack(4).ack(6)).lost[1],
+        0
+    );
+}
+
+#[test]
 fn a_delayed_ack_of_two_copies_is_no_jump() {
     let script = Script::sent(1..6)
         .rtt(10)

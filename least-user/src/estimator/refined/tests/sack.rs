@@ -43,6 +43,25 @@ fn the_echo_of_a_timeouts_copy_outweighs_a_round_trip_that_was_overrated() {
 }
 
 #[test]
+fn the_echo_of_the_last_segment_leaves_a_lost_ack_possible() {
+    let resent = |end| {
+        Script::sent(1..end)
+            .rtt(10)
+            .at(300)
+            .resend(1, Timeout)
+            .tsval(300)
+    };
+    assert_eq!(
+        with_sack(&resent(2).at(310).ack(2).echo(300)).lost,
+        [0, 1, 1]
+    );
+    assert_eq!(
+        with_sack(&resent(3).at(310).ack(2).echo(300)).lost,
+        [1, 1, 1]
+    );
+}
+
+#[test]
 fn timing_counts_from_when_pacing_lets_the_copy_go() {
     let script = overtaken().amend_resend(|copy| copy.paced_us = 20_000);
     assert_eq!(
