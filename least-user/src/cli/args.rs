@@ -1,6 +1,7 @@
 //! The arguments.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -77,6 +78,14 @@ pub(super) struct Watch {
     /// Also record the run in a new file, for `least-bpf read`
     #[arg(short, long, value_name = "FILE")]
     pub(super) write: Option<PathBuf>,
+
+    /// Serve Prometheus metrics at /metrics; on loopback unless ADDR is given
+    #[arg(long, value_name = "[ADDR:]PORT", value_parser = values::listen_address)]
+    pub(super) listen: Option<SocketAddr>,
+
+    /// The most groups with metrics of their own, 13 series each; later ones are summed as one
+    #[arg(long, value_name = "N", default_value_t = 1000, requires = "listen", help_heading = LIMITS, value_parser = value_parser!(u32).range(1..=1 << 16))]
+    pub(super) max_metric_groups: u32,
 
     /// The kernel's buffer for records: a power of two from 4K to 1G
     #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = LIMITS, value_parser = values::ring_size)]

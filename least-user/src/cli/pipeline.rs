@@ -8,7 +8,7 @@ use super::args::Common;
 use super::record::Recording;
 use crate::Tracker;
 use crate::event::Event;
-use crate::output::{self, Format, Output};
+use crate::output::{self, Format, Metrics, Output};
 use crate::report::Figures;
 use crate::source::Sink;
 
@@ -17,6 +17,7 @@ const WRITE_FAILED: &str = "cannot write the report";
 pub(super) struct Pipeline {
     tracker: Tracker,
     recording: Option<Recording>,
+    metrics: Option<Metrics>,
     format: Format,
     fail_above: Option<f64>,
     output: Box<dyn Output>,
@@ -28,6 +29,9 @@ impl Sink for Pipeline {
     fn observe(&mut self, event: &Event) {
         if let Some(recording) = &mut self.recording {
             recording.record(event);
+        }
+        if let Some(metrics) = &mut self.metrics {
+            metrics.observe(event);
         }
         self.tracker.observe(event);
         self.pass_updates();
@@ -41,6 +45,7 @@ impl Pipeline {
         Self {
             tracker: Tracker::new(args.tracker()),
             recording,
+            metrics: None,
             format,
             fail_above: args.fail_above,
             output,
@@ -48,8 +53,22 @@ impl Pipeline {
         }
     }
 
+    pub(super) fn with_metrics(self, metrics: Option<Metrics>) -> Self {
+        Self { metrics, ..self }
+    }
+
+    /// To be called after a sweep, when the counters of open connections are fresh.
+    pub(super) fn publish_metrics(&mut self) {
+        if let Some(metrics) = &mut self.metrics {
+            metrics.publish(&self.tracker);
+        }
+    }
+
     fn pass_updates(&mut self) {
         for update in self.tracker.updates() {
+            if let Some(metrics) = &mut self.metrics {
+                metrics.update(&update);
+            }
             if self.failure.is_none() {
                 self.failure = self.output.update(&update).err();
             }

@@ -1,6 +1,6 @@
 //! Reads the values of options.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -62,6 +62,14 @@ pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
     }
 }
 
+/// A bare port is on loopback.
+pub(super) fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let on_loopback = |port: u16| (Ipv4Addr::LOCALHOST, port).into();
+    (text.parse().map(on_loopback).or(text.parse())).or(Err(
+        "give a port, or a numeric address and a port, such as 9464, 0.0.0.0:9464 or [::]:9464",
+    ))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -101,6 +109,16 @@ mod tests {
                 .iter()
                 .all(|text| ring_size(text).is_err())
         );
+    }
+
+    #[test]
+    fn reads_listen_addresses() {
+        let read = |text| listen_address(text).map(|address| address.to_string());
+        assert_eq!(read("9464").unwrap(), "127.0.0.1:9464");
+        assert_eq!(read("[::]:0").unwrap(), "[::]:0");
+        for text in ["", ":9464", "65536", "10.0.0.1", "localhost:9464"] {
+            assert!(read(text).is_err(), "{text}");
+        }
     }
 
     #[test]

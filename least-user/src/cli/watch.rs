@@ -16,6 +16,7 @@ use super::args::Watch;
 use super::command::Running;
 use super::pipeline::Pipeline;
 use super::record::Recording;
+use crate::output::Metrics;
 use crate::source::live::{Live, Selection};
 
 /// How often the ring is read when the programs see no reason to ask.
@@ -38,8 +39,11 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
     let mut stop = Stop::listen()?;
+    let (group_by, max_groups) = (args.common.group_by, args.max_metric_groups as usize);
+    let serve = |address| Metrics::serve(address, group_by, max_groups);
+    let metrics = args.listen.map(serve).transpose()?;
     let recording = args.write.as_deref().map(Recording::create).transpose()?;
-    let mut pipeline = Pipeline::new(&args.common, recording);
+    let mut pipeline = Pipeline::new(&args.common, recording).with_metrics(metrics);
     let selection = args.selection();
     let subject = describe(&selection);
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
@@ -100,6 +104,7 @@ async fn follow(
         let gone = live.targets_have_gone();
         if report_due || now >= next_sweep || gone && !draining {
             live.sweep(pipeline)?;
+            pipeline.publish_metrics();
             // One look can miss a child that is forked while its parent exits.
             let gone = gone && live.targets_have_gone();
             let cost = now.elapsed();

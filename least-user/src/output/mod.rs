@@ -5,6 +5,7 @@ mod event;
 mod finding;
 mod groups;
 mod json;
+mod metrics;
 mod notice;
 #[cfg(test)]
 mod samples;
@@ -16,6 +17,7 @@ use std::io::{self, BufWriter, Write};
 
 pub(crate) use self::groups::GroupBy;
 use self::groups::Groups;
+pub(crate) use self::metrics::Metrics;
 pub(crate) use self::notice::notice;
 pub(crate) use self::text::percent;
 use crate::Tracker;

@@ -1,0 +1,204 @@
+//! Turns rows, whose figures may be revised, into counters that never go down.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use crate::event::{Health, Warning, Warnings};
+use crate::output::groups::{GroupBy, Key};
+use crate::report::{Connection, TimeoutCause};
+
+/// Longer names are cut, and those that are then alike share their series.
+const LABEL_COLUMNS: usize = 256;
+
+/// What is counted for each group, as an index into [`Counts`].
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Count {
+    Connections,
+    Sent,
+    Retransmitted,
+    Lost,
+    Spurious,
+    LocalDrops,
+    StalledMicros,
+    /// The first of one for each cause.
+    Timeouts,
+}
+
+pub(super) type Counts = [u64; Count::Timeouts as usize + TimeoutCause::ALL.len()];
+
+/// All that a scrape shows.
+#[derive(Clone, Default)]
+pub(super) struct Snapshot {
+    pub(super) by: Option<GroupBy>,
+    /// Each with its label's value, which is harmless in a terminal.
+    pub(super) groups: Vec<(Arc<str>, Counts)>,
+    /// What was counted and later proved too much, over all groups.
+    pub(super) overcounted: Counts,
+    /// Connections that got each warning, indexed by `Warning as usize`.
+    pub(super) warned: [u64; u32::BITS as usize],
+    /// The warnings of the run and of the open connections.
+    pub(super) active: Warnings,
+    pub(super) health: Health,
+    pub(super) refreshes: u64,
+}
+
+/// How much of an open connection is in the counters already.
+struct Counted {
+    key: Key,
+    group: usize,
+    counts: Counts,
+    warnings: Warnings,
+    /// The last refresh that saw it.
+    seen: u64,
+}
+
+pub(super) struct Counters {
+    snapshot: Snapshot,
+    /// The place of each label in the snapshot. With the standard hasher, as peers choose them.
+    places: HashMap<Arc<str>, usize>,
+    max_groups: usize,
+    open: FxHashMap<u64, Counted>,
+}
+
+/// The places of the groups that exist from the start. Without grouping there is only the first.
+const UNKNOWN: usize = 0;
+const OVERFLOW: usize = 1;
+
+impl Counters {
+    pub(super) fn new(by: Option<GroupBy>, max_groups: usize) -> Self {
+        let fixed = [Key::Unknown, Key::Overflow];
+        let groups = fixed[..if by.is_some() { 2 } else { 1 }]
+            .iter()
+            .map(|key| (key.shown(LABEL_COLUMNS).into(), Counts::default()));
+        Self {
+            snapshot: Snapshot {
+                by,
+                groups: groups.collect(),
+                ..Snapshot::default()
+            },
+            places: HashMap::new(),
+            max_groups,
+            open: FxHashMap::default(),
+        }
+    }
+
+    pub(super) fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    pub(super) fn health(&mut self, now: &Health) {
+        let health = &mut self.snapshot.health;
+        health.events_dropped = health.events_dropped.max(now.events_dropped);
+        health.connections_missed = health.connections_missed.max(now.connections_missed);
+        health.programs_skipped = health.programs_skipped.max(now.programs_skipped);
+        health.warnings = now.warnings;
+        if health.connections_missed > 0 {
+            health.warnings.insert(Warning::ConnectionsMissed);
+        }
+    }
+
+    pub(super) fn closed(&mut self, row: &Connection) {
+        let counted = self.count(row);
+        write_off(&mut self.snapshot.overcounted, &counted, &certain(row));
+    }
+
+    /// `rows` are all the open connections, so one that is missing has been forgotten.
+    pub(super) fn refresh(&mut self, rows: impl Iterator<Item = Connection>) {
+        self.snapshot.refreshes += 1;
+        self.snapshot.active = self.snapshot.health.warnings;
+        for row in rows {
+            let counted = self.count(&row);
+            self.open.insert(row.id, counted);
+            self.snapshot.active.merge(row.figures.warnings);
+        }
+        let (now, overcounted) = (self.snapshot.refreshes, &mut self.snapshot.overcounted);
+        for (_, forgotten) in self.open.extract_if(|_, counted| counted.seen != now) {
+            write_off(overcounted, &forgotten, &Counts::default());
+        }
+    }
+
+    /// Adds to the row's present group whatever exceeds the most that it has shown before.
+    fn count(&mut self, row: &Connection) -> Counted {
+        let key = (self.snapshot.by).map_or(Key::Unknown, |by| by.key(&row.open));
+        let before = self.open.remove(&row.id);
+        let group = match &before {
+            Some(before) if before.key == key => before.group,
+            _ => self.place(&key),
+        };
+        let (mut counts, mut warnings) =
+            before.map_or_else(Default::default, |before| (before.counts, before.warnings));
+        let sums = &mut self.snapshot.groups[group].1;
+        for ((sum, counted), now) in sums.iter_mut().zip(&mut counts).zip(certain(row)) {
+            *sum = sum.saturating_add(now.saturating_sub(*counted));
+            *counted = now.max(*counted);
+        }
+        for warning in row.figures.warnings.iter() {
+            self.snapshot.warned[warning as usize] += u64::from(!warnings.contains(warning));
+        }
+        warnings.merge(row.figures.warnings);
+        Counted {
+            key,
+            group,
+            counts,
+            warnings,
+            seen: self.snapshot.refreshes,
+        }
+    }
+
+    fn place(&mut self, key: &Key) -> usize {
+        if key.name().is_none() {
+            return UNKNOWN;
+        }
+        let groups = &mut self.snapshot.groups;
+        let mut label = key.shown(LABEL_COLUMNS);
+        // A process may call itself what a fixed group is called.
+        if groups[..=OVERFLOW].iter().any(|fixed| *fixed.0 == label) {
+            label = label.replace('(', r"\x28");
+        }
+        if let Some(&place) = self.places.get(label.as_str()) {
+            return place;
+        }
+        if self.places.len() >= self.max_groups {
+            return OVERFLOW;
+        }
+        let label: Arc<str> = label.into();
+        self.places.insert(label.clone(), groups.len());
+        groups.push((label, Counts::default()));
+        groups.len() - 1
+    }
+}
+
+/// The figures of a final row, or the part of an open one's that is not expected to fall.
+fn certain(row: &Connection) -> Counts {
+    let (figures, causes) = (&row.figures, &row.figures.causes);
+    let (lost, spurious, timeouts) = if row.is_final {
+        (figures.lost, figures.spurious(), &causes.timeouts)
+    } else {
+        // Where ACKs were missed, the socket's own count overrules settled verdicts.
+        (
+            figures.lost_settled.min(figures.lost),
+            figures.spurious_settled.min(figures.spurious()),
+            &causes.timeouts_settled,
+        )
+    };
+    let stalled = u64::try_from(causes.stalled.as_micros()).unwrap_or(u64::MAX);
+    let mut counts = Counts::default();
+    counts[Count::Connections as usize] = 1;
+    counts[Count::Sent as usize] = figures.segments_sent;
+    counts[Count::Retransmitted as usize] = figures.retransmitted;
+    counts[Count::Lost as usize] = lost;
+    counts[Count::Spurious as usize] = spurious;
+    counts[Count::LocalDrops as usize] = figures.local_drops.unwrap_or(0);
+    counts[Count::StalledMicros as usize] = stalled;
+    counts[Count::Timeouts as usize..].copy_from_slice(timeouts);
+    counts
+}
+
+/// A counter cannot give back what a connection's last word takes away, so that is told apart.
+fn write_off(overcounted: &mut Counts, counted: &Counted, last: &Counts) {
+    for ((excess, counted), last) in overcounted.iter_mut().zip(counted.counts).zip(last) {
+        *excess = excess.saturating_add(counted.saturating_sub(*last));
+    }
+}

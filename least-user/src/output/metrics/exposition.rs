@@ -1,0 +1,138 @@
+//! Prometheus's text format, version 0.0.4.
+
+use std::fmt::{self, Display, Formatter};
+use std::ops::Range;
+
+use super::counters::{Count, Snapshot};
+use crate::event::Warning;
+use crate::report::TimeoutCause;
+
+pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// The counters that have series for each group: what, the middle of the name, and the help.
+#[rustfmt::skip]
+const GROUPED: [(Count, &str, &str); 8] = [
+    (Count::Connections, "connections", "Connections that sent data."),
+    (Count::Sent, "segments_sent", "Data segments put on the path, retransmissions included."),
+    (Count::Retransmitted, "segments_retransmitted", "Data segments sent again."),
+    (Count::Lost, "segments_lost", "Segments that never reached the receiver, once settled."),
+    (Count::Spurious, "segments_spurious", "Surplus copies that reached the receiver, once settled."),
+    (Count::LocalDrops, "local_drops", "Segments that this host refused to send."),
+    (Count::StalledMicros, "stalled_seconds", "Time spent waiting for the retransmission timer."),
+    (Count::Timeouts, "timeouts", "Retransmission timeouts by cause, once settled."),
+];
+
+impl Display for Snapshot {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        self.groups(out)?;
+        self.doubts(out)
+    }
+}
+
+impl Snapshot {
+    fn groups(&self, out: &mut Formatter) -> fmt::Result {
+        for (count, name, help) in GROUPED {
+            let mut family = Family::counter(out, name, help)?;
+            for (label, counts) in &self.groups {
+                let group = self.by.map(|by| (by.code(), &**label));
+                for (&value, cause) in counts[span(count)].iter().zip(TimeoutCause::ALL) {
+                    let cause = (count == Count::Timeouts).then(|| ("cause", cause.code()));
+                    family.sample(group.into_iter().chain(cause), Value(count, value))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn doubts(&self, out: &mut Formatter) -> fmt::Result {
+        let help = "The part of a counter that later proved too much, in that counter's unit.";
+        let mut family = Family::counter(out, "overcounted", help)?;
+        for (count, name, _) in GROUPED {
+            let excess = self.overcounted[span(count)].iter().sum();
+            family.sample([("counter", name)], Value(count, excess))?;
+        }
+
+        let help = "Connections that got this warning.";
+        let mut family = Family::counter(out, "connections_warned", help)?;
+        for &warning in Warning::ALL {
+            family.sample([("warning", warning.code())], self.warned[warning as usize])?;
+        }
+        let help = "1 while the run or an open connection has this warning.";
+        let mut family = Family::new(out, "least_bpf_warning_active".into(), "gauge", help)?;
+        for &warning in Warning::ALL {
+            let active = u8::from(self.active.contains(warning));
+            family.sample([("warning", warning.code())], active)?;
+        }
+
+        let health = &self.health;
+        #[rustfmt::skip]
+        let whole_run = [
+            ("events_dropped", health.events_dropped, "Records that did not fit in the ring."),
+            ("connections_missed", health.connections_missed, "Connections and processes that did not fit in a table."),
+            ("programs_skipped", health.programs_skipped, "Runs of an eBPF program that the kernel skipped."),
+            ("refreshes", self.refreshes, "Times that these metrics were brought up to date."),
+        ];
+        for (name, value, help) in whole_run {
+            Family::counter(out, name, help)?.sample([], value)?;
+        }
+        Ok(())
+    }
+}
+
+fn span(count: Count) -> Range<usize> {
+    let first = count as usize;
+    match count {
+        Count::Timeouts => first..first + TimeoutCause::ALL.len(),
+        _ => first..first + 1,
+    }
+}
+
+/// A count in the unit of its metric.
+struct Value(Count, u64);
+
+impl Display for Value {
+    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
+        match *self {
+            Self(Count::StalledMicros, micros) => (micros as f64 / 1e6).fmt(out),
+            Self(_, count) => count.fmt(out),
+        }
+    }
+}
+
+/// A metric whose heading has been written.
+struct Family<'a, 'b> {
+    out: &'a mut Formatter<'b>,
+    name: String,
+}
+
+impl<'a, 'b> Family<'a, 'b> {
+    fn new(
+        out: &'a mut Formatter<'b>,
+        name: String,
+        kind: &str,
+        help: &str,
+    ) -> Result<Self, fmt::Error> {
+        writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}")?;
+        Ok(Self { out, name })
+    }
+
+    fn counter(out: &'a mut Formatter<'b>, name: &str, help: &str) -> Result<Self, fmt::Error> {
+        Self::new(out, format!("least_bpf_{name}_total"), "counter", help)
+    }
+
+    /// The labels' values must hold no line break.
+    fn sample<'l>(
+        &mut self,
+        labels: impl IntoIterator<Item = (&'l str, &'l str)>,
+        value: impl Display,
+    ) -> fmt::Result {
+        self.out.write_str(&self.name)?;
+        let (mut before, mut end) = ('{', "");
+        for (name, text) in labels {
+            let text = text.replace('\\', r"\\").replace('"', "\\\"");
+            write!(self.out, "{before}{name}=\"{text}\"")?;
+            (before, end) = (',', "}");
+        }
+        writeln!(self.out, "{end} {value}")
+    }
+}

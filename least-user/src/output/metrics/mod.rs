@@ -1,0 +1,56 @@
+//! Prometheus metrics: counters that follow the tracker, and a server for snapshots of them.
+
+mod counters;
+mod exposition;
+mod server;
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+
+use self::counters::Counters;
+use self::server::Server;
+use super::GroupBy;
+use crate::Tracker;
+use crate::event::{Event, Kind};
+use crate::report::Update;
+
+/// The metrics of a run. They are served until this is dropped.
+pub(crate) struct Metrics {
+    counters: Counters,
+    server: Server,
+}
+
+impl Metrics {
+    /// Starts to serve zeros.
+    pub(crate) fn serve(
+        address: SocketAddr,
+        group_by: Option<GroupBy>,
+        max_groups: usize,
+    ) -> Result<Self> {
+        let counters = Counters::new(group_by, max_groups);
+        let server = Server::start(address, counters.snapshot().clone())?;
+        log::info!("serving metrics at http://{}/metrics", server.address);
+        Ok(Self { counters, server })
+    }
+
+    /// Takes note of what the source missed.
+    pub(crate) fn observe(&mut self, event: &Event) {
+        if let Kind::Health(health) = &event.kind {
+            self.counters.health(health);
+        }
+    }
+
+    /// Counts the rest of a connection that has closed.
+    pub(crate) fn update(&mut self, update: &Update) {
+        if let Update::Closed(row) = update {
+            self.counters.closed(row);
+        }
+    }
+
+    /// Counts what the open connections have added, and hands the server a new snapshot.
+    pub(crate) fn publish(&mut self, tracker: &Tracker) {
+        self.counters.refresh(tracker.connections());
+        self.server.publish(self.counters.snapshot().clone());
+    }
+}
