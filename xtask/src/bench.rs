@@ -16,6 +16,9 @@ const TOOLS: &[Need] = &[
     need("nft", "nftables"),
     need("tcpdump", "tcpdump"),
     need("bpftrace", "bpftrace"),
+    need("tcptrace", "tcptrace"),
+    need("tshark", "tshark"),
+    need("time", "time"),
 ];
 
 pub(crate) fn run(args: &[String]) -> Result<()> {

@@ -64,7 +64,12 @@ enum Task {
 fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo { args } => lab::run("demo", &args),
-        Task::Accuracy { args } => lab::run("accuracy", &args),
+        Task::Accuracy { args } => {
+            if args.iter().any(|arg| arg == "--capture") {
+                packages::install("captures", &[packages::need("tcpdump", "tcpdump")])?;
+            }
+            lab::run("accuracy", &args)
+        }
         Task::Bench { args } => bench::run(&args),
         Task::Papers => lab::papers(),
         Task::Test => suite::run(),

@@ -22,16 +22,14 @@ impl RangeSet {
     /// The index of the first range that ends at or after `offset`.
     fn first_reaching(&self, offset: i64) -> usize {
         // SACK blocks mostly repeat the top few ranges.
-        let near_top = self.ranges.len().saturating_sub(4);
-        if near_top > 0 && self.ranges[near_top - 1].end >= offset {
-            return self.ranges.partition_point(|range| range.end < offset);
+        let mut index = self.ranges.len();
+        for _ in 0..4 {
+            if index == 0 || self.ranges[index - 1].end < offset {
+                return index;
+            }
+            index -= 1;
         }
-        near_top
-            + self
-                .ranges
-                .range(near_top..)
-                .take_while(|range| range.end < offset)
-                .count()
+        self.ranges.partition_point(|range| range.end < offset)
     }
 
     /// Adds `new`, calls `added` with each part that was absent, and tells whether there was any.

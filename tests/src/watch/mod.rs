@@ -51,7 +51,12 @@ impl Watch {
     }
 
     /// Waits until it says that every hook is attached.
-    pub fn watching(mut self) -> Result<Self> {
+    pub fn watching(self) -> Result<Self> {
+        self.until_it_says("least-bpf: watching")
+    }
+
+    /// Waits for a line on standard error that begins so.
+    pub fn until_it_says(mut self, beginning: &str) -> Result<Self> {
         let deadline = Instant::now() + DEADLINE;
         loop {
             let line = self.process.stderr.next(deadline);
@@ -59,7 +64,7 @@ impl Watch {
                 let Output { status, stderr, .. } = self.exited()?;
                 bail!("least-bpf ended before watching, with {status}:\n{stderr}");
             };
-            let ready = line.starts_with("least-bpf: watching");
+            let ready = line.starts_with(beginning);
             self.stderr.push(line);
             if ready {
                 return Ok(self);

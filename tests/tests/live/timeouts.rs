@@ -162,6 +162,9 @@ fn a_lost_retransmission_is_the_cause_and_a_late_one_is_not() -> Result<()> {
 #[test]
 fn many_losses_are_the_cause_and_one_with_its_duplicate_acks_lost_is_not() -> Result<()> {
     let one = both(lose([31]), lose_acks_of(30, |count| count > 2));
-    let cases = [(lose(31..=38), &["multiple_losses"][..]), (one, &["other"])];
+    let cases = [
+        (lose([37, 40]), &["multiple_losses"][..]),
+        (one, &["other"]),
+    ];
     expect(ReceiverKind::NoSack, cases).map(drop)
 }

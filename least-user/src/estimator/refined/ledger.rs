@@ -103,30 +103,35 @@ impl Entry {
 #[derive(Default)]
 pub(super) struct Ledger {
     pub(super) entries: VecDeque<Entry>,
+    /// Where the last search below the top ended.
+    cursor: usize,
 }
 
 impl Ledger {
     /// The index of the first entry that ends after `offset`.
-    pub(super) fn first_after(&self, offset: i64) -> usize {
-        // Most lookups fall near the top, so the search gallops down from there.
-        let (mut high, mut step) = (self.entries.len(), 1);
-        let mut low = loop {
-            match high.checked_sub(step) {
-                Some(probe) if self.entries[probe].bytes.end > offset => high = probe,
-                Some(probe) => break probe + 1,
-                None => break 0,
-            }
-            step *= 4;
+    fn first_after(&mut self, offset: i64) -> usize {
+        let entries = &self.entries;
+        let is_below = |index: usize| {
+            entries
+                .get(index)
+                .is_some_and(|entry| entry.bytes.end <= offset)
         };
-        while low < high {
-            let middle = low.midpoint(high);
-            if self.entries[middle].bytes.end > offset {
-                high = middle;
-            } else {
-                low = middle + 1;
-            }
+        let fits = |&index: &usize| !is_below(index) && (index == 0 || is_below(index - 1));
+        // New copies go at the top, and ACKs work their way up from where the last one got to.
+        let top = entries.len();
+        if let Some(index) = [top, top.saturating_sub(1)].into_iter().find(fits) {
+            return index;
         }
-        low
+        let near = [self.cursor, self.cursor + 1, self.cursor.saturating_sub(1)];
+        let found = near.into_iter().find(fits);
+        self.cursor =
+            found.unwrap_or_else(|| entries.partition_point(|entry| entry.bytes.end <= offset));
+        self.cursor
+    }
+
+    pub(super) fn pop_first(&mut self) -> Option<Entry> {
+        self.cursor = self.cursor.saturating_sub(1);
+        self.entries.pop_front()
     }
 
     /// The entries that share a byte with `bytes`.
@@ -144,14 +149,15 @@ impl Ledger {
     ///
     /// A sender that holds data out of order itself adds SACK blocks to its headers. They take up
     /// to 36 bytes of each segment, in steps of 4.
-    pub(super) fn is_remainder(&self, bytes: &Range<i64>) -> bool {
+    pub(super) fn is_remainder(&mut self, bytes: &Range<i64>) -> bool {
         const LEAST_FULL_SIZE: u32 = 500;
         let len = (bytes.end - bytes.start) as usize;
         if !len.is_multiple_of(4) || len >= LEAST_FULL_SIZE as usize {
             return false;
         }
         let mut edge = bytes.start;
-        let below = self.entries.range(..self.first_after(edge)).rev();
+        let above = self.first_after(edge);
+        let below = self.entries.range(..above).rev();
         let mut adjoining = below.take_while(|entry| {
             entry.len() >= LEAST_FULL_SIZE
                 && std::mem::replace(&mut edge, entry.bytes.start) == entry.bytes.end

@@ -238,7 +238,7 @@ impl Refined {
 
     fn rule_on_first(&mut self) {
         let traits = self.traits();
-        if let Some(entry) = self.ledger.entries.pop_front() {
+        if let Some(entry) = self.ledger.pop_first() {
             self.open_copies -= entry.copies.len();
             let keep = |ruling| self.rulings.push(ruling);
             self.judge.rule(&entry, &traits, &mut self.signs, keep);

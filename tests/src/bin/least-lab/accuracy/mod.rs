@@ -35,6 +35,9 @@ pub(crate) struct Options {
     /// Labs to run at once [default: 3 for each core]
     #[arg(long)]
     jobs: Option<NonZeroUsize>,
+    /// Score `least-bpf read` on tcpdump's capture at the sender, in place of the watch
+    #[arg(long)]
+    capture: bool,
     /// Draw the distribution of the errors
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -79,7 +82,9 @@ fn measure(options: &Options) -> Result<Vec<Outcome>> {
             directory.display()
         );
         println!("{} recordings from {}.", kept.len(), directory.display());
-        return Ok(in_parallel(&kept, jobs, |kept| kept.replay(directory)));
+        return Ok(in_parallel(&kept, jobs, |kept| {
+            kept.replay(directory, options.capture)
+        }));
     }
     if let Some(directory) = &options.keep {
         fs::create_dir_all(directory)
@@ -90,7 +95,7 @@ fn measure(options: &Options) -> Result<Vec<Outcome>> {
     println!("{} transfers, {jobs} at once, --seed {seed}.", cases.len());
     let done = AtomicUsize::new(0);
     Ok(in_parallel(&cases, jobs, |(case, scenario)| {
-        let outcome = transfer::run(case, scenario, options.keep.as_deref());
+        let outcome = transfer::run(case, scenario, options.keep.as_deref(), options.capture);
         let done = done.fetch_add(1, Ordering::Relaxed) + 1;
         eprintln!("[{done}/{}] {outcome}", cases.len());
         outcome

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use least_tests::lab::Lab;
+use least_tests::lab::{DEVICE, Lab};
 use least_tests::peer::{Peer, Socket, Step};
-use least_tests::watch::Watch;
+use least_tests::watch::{Output, Watch};
 use least_tests::wire::Log;
 use serde::{Deserialize, Serialize};
 
@@ -30,8 +30,8 @@ pub(super) struct Kept {
     failure: Option<String>,
 }
 
-pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Outcome {
-    let mut result = watch(case, scenario, keep);
+pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>, capture: bool) -> Outcome {
+    let mut result = watch(case, scenario, keep, capture);
     if let Some(directory) = keep {
         let kept = Kept {
             case: case.clone(),
@@ -43,7 +43,12 @@ pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Outc
     Outcome::new(case, result)
 }
 
-fn watch(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Result<(Facts, Estimate)> {
+fn watch(
+    case: &Case,
+    scenario: &Scenario,
+    keep: Option<&Path>,
+    capture: bool,
+) -> Result<(Facts, Estimate)> {
     let lab = Lab::new(&scenario.config)?;
     let mut receiver = Peer::spawn(&lab.receiver)?;
     let sink = receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?;
@@ -60,6 +65,10 @@ fn watch(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Result<(Facts
         command.arg("--write").arg(recording);
     }
     let watch = Watch::spawn(&mut command)?.watching()?;
+
+    let scratch = tempfile::tempdir()?;
+    let pcap = file(keep.unwrap_or(scratch.path()), case, "pcap");
+    let tcpdump = capture.then(|| tcpdump(&lab, &pcap)).transpose()?;
 
     let socket = sender.connect(sink)?;
     let steps = [Step::Limit(LIMIT), scenario.send.clone(), Step::Settle];
@@ -80,12 +89,42 @@ fn watch(case: &Case, scenario: &Scenario, keep: Option<&Path>) -> Result<(Facts
     if let Some(directory) = keep {
         write(&file(directory, case, "log"), &describe(&log, socket))?;
     }
+    let output = match tcpdump {
+        Some(tcpdump) => tcpdump.stop().and_then(|_| read(&pcap))?,
+        None => output,
+    };
     let facts = Facts {
         ending,
         truth: log.truth(socket.local, socket.remote),
         counters,
     };
     Ok((facts, Estimate::of(output.report()?.of(socket)?)?))
+}
+
+fn tcpdump(lab: &Lab, file: &Path) -> Result<Watch> {
+    let mut command = lab.sender.command("tcpdump");
+    command.args([
+        "-Z",
+        "root",
+        "--immediate-mode",
+        "-B",
+        "8192",
+        "-s",
+        "128",
+        "-i",
+        DEVICE,
+        "-w",
+    ]);
+    Watch::spawn(command.arg(file))?.until_it_says("tcpdump: listening")
+}
+
+fn read(file: &Path) -> Result<Output> {
+    Watch::spawn(
+        Watch::command()?
+            .args(["read", "--format", "json"])
+            .arg(file),
+    )?
+    .finish()
 }
 
 /// The log counts bytes from 0 and a recording holds sequence numbers; the first line joins them.
@@ -103,19 +142,19 @@ impl Kept {
         write(&file(directory, &self.case, "json"), &text)
     }
 
-    pub(super) fn replay(&self, directory: &Path) -> Outcome {
-        let read = || {
+    pub(super) fn replay(&self, directory: &Path, capture: bool) -> Outcome {
+        let replay = || {
             let failure = self.failure.as_deref().unwrap_or("its truth is unreadable");
             let facts = self.facts.with_context(|| failure.to_owned())?;
-            let mut command = Watch::command()?;
-            command
-                .arg("read")
-                .arg(file(directory, &self.case, "least"));
-            let output = Watch::spawn(command.args(["--format", "json"]))?.finish()?;
+            let output = read(&file(
+                directory,
+                &self.case,
+                if capture { "pcap" } else { "least" },
+            ))?;
             let estimate = Estimate::of(output.report()?.of(facts.counters.socket)?)?;
             Ok((facts, estimate))
         };
-        Outcome::new(&self.case, read())
+        Outcome::new(&self.case, replay())
     }
 }
 

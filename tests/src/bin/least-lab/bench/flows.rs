@@ -13,7 +13,7 @@ use super::veth::{DEVICE, Flow, Until, Veth};
 
 /// Lets the kernel finish what a tool's start or end left it to do.
 const SETTLE: Duration = Duration::from_millis(60);
-const SLICE: Until = Until::Time(Duration::from_millis(200));
+const SLICE: Until = Until::Time(Duration::from_millis(120));
 
 /// Throughput under `tool` as a percentage, and without it in Gbit/s.
 ///
@@ -38,9 +38,12 @@ fn paired(veth: &Veth, tool: Tool, pairs: usize) -> Result<(Sample, Sample)> {
 
 pub(super) fn throughput(scale: Scale) -> Result<Vec<Line>> {
     let line = |(name, gso)| {
-        let veth = Veth::new(gso)?;
+        let mut veth = Veth::new(gso)?;
+        // On one core the flow is bound by CPU time alone, so any that the hooks take shows. Across two
+        // it is bound by wake-ups, which vary by 10% from one run to the next.
+        veth.one_core = true;
         veth.flow(SLICE)?;
-        let pairs = scale.pick(51, 2);
+        let pairs = scale.pick(81, 2);
         let (share, bare) = paired(&veth, Tool::Least, pairs)?;
         let (median, (low, high), (q1, q3)) = (share.median(), share.interval(), share.quartiles());
         let measured = format!(
@@ -100,7 +103,8 @@ pub(super) fn ring(scale: Scale) -> Result<Vec<Line>> {
     bail!("three flows in a row had retransmissions or reordering, so none was clean")
 }
 
-pub(super) fn loss(scale: Scale) -> Result<Vec<Line>> {
+/// A pair whose far side drops one data segment in a hundred.
+pub(super) fn lossy() -> Result<Veth> {
     const DROP: &str = "table ip bench {
         chain input {
             type filter hook input priority 0
@@ -115,6 +119,11 @@ pub(super) fn loss(scale: Scale) -> Result<Vec<Line>> {
     veth.near.ip(&format!("{route} rto_min 1ms"))?;
     veth.far.ip(&format!("{route} quickack 1"))?;
     veth.far.run("nft", &["-f", "-"], DROP)?;
+    Ok(veth)
+}
+
+pub(super) fn loss(scale: Scale) -> Result<Vec<Line>> {
+    let veth = lossy()?;
     let bare = veth.flow(Until::Time(Duration::from_millis(scale.pick(5000, 400))))?;
     let same = Until::Bytes(bare.bytes);
     let rate = |flow: Flow| format!("{:.2} Gbit/s", flow.gbit_s);

@@ -1,6 +1,7 @@
 //! What least-bpf costs, against its targets and beside the tools that it replaces.
 
 mod bpf;
+mod capture;
 mod churn;
 mod classifier;
 mod estimator;
@@ -39,6 +40,7 @@ enum Row {
     Start,
     Memory,
     Churn,
+    Capture,
 }
 
 /// How much work each row does.
@@ -63,6 +65,7 @@ fn measure(row: Row, scale: Scale) -> Result<Vec<Line>> {
         Row::Start => sockets::start(scale),
         Row::Memory => sockets::memory(scale),
         Row::Churn => churn::in_a_row(scale),
+        Row::Capture => capture::read(scale),
     }
 }
 

@@ -17,6 +17,8 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
+const CAPTURE: &str = "bench.pcap";
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Tool {
     None,
@@ -34,7 +36,7 @@ pub(super) struct Running {
     rows: Option<JoinHandle<(u64, String)>>,
     /// From the spawn until it said that it was ready.
     pub(super) start_time: Duration,
-    _capture: TempDir,
+    capture: Option<TempDir>,
 }
 
 /// What a tool left.
@@ -43,6 +45,7 @@ pub(super) struct Ended {
     pub(super) rows: u64,
     last_row: String,
     messages: Vec<String>,
+    capture: Option<TempDir>,
 }
 
 /// The CPU time of a process, in seconds.
@@ -68,7 +71,7 @@ impl Tool {
             Self::Tcpdump => {
                 let mut command = netns.command("tcpdump");
                 command.args(["-Z", "root", "-i", super::veth::DEVICE, "-s", "128", "-w"]);
-                command.arg(capture.path().join("bench.pcap"));
+                command.arg(capture.path().join(CAPTURE));
                 (command, "listening on")
             }
             Self::Bpftrace => {
@@ -110,7 +113,7 @@ impl Tool {
             messages,
             rows: Some(thread::spawn(|| count_rows(stdout))),
             start_time: Duration::ZERO,
-            _capture: capture,
+            capture: Some(capture),
         };
         let mut said = Vec::new();
         while let Ok(line) = running.messages.recv_timeout(DEADLINE) {
@@ -207,6 +210,7 @@ impl Running {
             rows,
             last_row,
             messages,
+            capture: self.capture.take(),
         })
     }
 }
@@ -221,6 +225,12 @@ impl Drop for Running {
 }
 
 impl Ended {
+    /// What tcpdump saved.
+    pub(super) fn capture(&self) -> Result<Vec<u8>> {
+        let directory = self.capture.as_ref().context("there is no capture")?;
+        Ok(fs::read(directory.path().join(CAPTURE))?)
+    }
+
     /// A count in least-bpf's summary.
     pub(super) fn summary(&self, name: &str) -> Result<u64> {
         let summary: Value = serde_json::from_str(&self.last_row).context("no summary")?;
