@@ -7,6 +7,7 @@ mod lab;
 mod live;
 mod packages;
 mod process;
+mod prometheus;
 mod suite;
 mod vm;
 
@@ -45,6 +46,8 @@ enum Task {
     Lint,
     /// Run the live tests on this kernel
     Live(live::Options),
+    /// Have a real Prometheus scrape the metrics, and test the alert rules
+    Prometheus,
     /// Run the live tests, the whole-host ones too, on another kernel under QEMU
     Vm {
         /// 6.1, 6.12, or an image; DIR/boot/vmlinuz-X takes its modules from DIR/lib/modules/X
@@ -75,6 +78,7 @@ fn run(task: Task) -> Result<()> {
         Task::Test => suite::run(),
         Task::Lint => suite::lint(),
         Task::Live(options) => live::run(&options),
+        Task::Prometheus => prometheus::run(),
         Task::Vm { kernel, options } => vm::run(&kernel, &options),
         Task::BuildEbpf { check: false } => ebpf::update_committed(),
         Task::BuildEbpf { check: true } => ebpf::check_committed(),

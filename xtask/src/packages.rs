@@ -1,5 +1,6 @@
 //! Installing what a task lacks, from Debian's archive.
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Once;
 
@@ -63,6 +64,24 @@ pub(crate) fn install(purpose: &str, needs: &[Need]) -> Result<()> {
         .stdout(std::io::stderr())
         .run()
         .with_context(|| format!("cannot install {names}"))
+}
+
+/// Downloads a package into the empty directory `scratch`, and gives the root of its files there.
+/// None of its scripts runs, so it starts no service and changes nothing on the machine.
+pub(crate) fn unpack(package: &str, scratch: &Path) -> Result<PathBuf> {
+    apt_get("download")
+        .arg(package)
+        .current_dir(scratch)
+        .run()?;
+    let deb = dirs::files_below(scratch)?
+        .pop()
+        .context("apt-get downloaded nothing")?;
+    let root = scratch.join("root");
+    Command::new("dpkg-deb")
+        .arg("--extract")
+        .args([&deb, &root])
+        .run()?;
+    Ok(root)
 }
 
 /// Refreshes apt's lists, once a run: old ones name files that the archive has since dropped.

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::packages::{self, need};
 use crate::process::{Run, cargo};
-use crate::{dirs, ebpf, lab, live, vm};
+use crate::{dirs, ebpf, lab, live, prometheus, vm};
 
 const DEADLINE: Duration = Duration::from_mins(30);
 
@@ -23,6 +23,7 @@ pub(crate) fn run() -> Result<()> {
         step("committed eBPF object", ebpf::check_committed),
         step("unit and property tests", unprivileged_tests),
         step("live tests on this kernel", || live::run(&all)),
+        step("Prometheus on this kernel", prometheus::run),
     ]);
     steps.extend(in_vms(&all));
     sum_up(&steps)
@@ -132,6 +133,7 @@ fn unprivileged_tests() -> Result<()> {
         .filter_map(|package| package["targets"].as_array())
         .flatten()
         .filter(|target| target["kind"][0] == "test" && target["name"] != live::TARGET)
+        .filter(|target| target["name"] != prometheus::TARGET)
         .filter_map(|target| Some(format!("--test={}", target["name"].as_str()?)));
     let targets = ["--lib".into(), "--bins".into()]
         .into_iter()

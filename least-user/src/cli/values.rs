@@ -66,7 +66,7 @@ pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
 pub(super) fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
     let on_loopback = |port: u16| (Ipv4Addr::LOCALHOST, port).into();
     (text.parse().map(on_loopback).or(text.parse())).or(Err(
-        "give a port, or a numeric address and a port, such as 9464, 0.0.0.0:9464 or [::]:9464",
+        "give a port, or a numeric address and a port, such as 19464, 0.0.0.0:19464 or [::]:19464",
     ))
 }
 

@@ -3,6 +3,8 @@
 mod counters;
 mod exposition;
 mod server;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
 

@@ -1,0 +1,81 @@
+# Example rules for a scrape job named least-bpf. They work with any --group-by, or none.
+# The thresholds are starting points.
+groups:
+  - name: least-bpf
+    rules:
+      # The floor on traffic keeps one loss on an idle host from counting as a high rate.
+      - alert: LeastBpfHighLoss
+        expr: >
+          rate(least_bpf_segments_lost_total[5m]) / rate(least_bpf_segments_sent_total[5m]) > 0.01
+          and rate(least_bpf_segments_sent_total[5m]) > 10
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The network loses {{ $value | humanizePercentage }} of the segments sent.
+
+      - alert: LeastBpfNeedlessRetransmissions
+        expr: >
+          rate(least_bpf_segments_spurious_total[5m]) / rate(least_bpf_segments_sent_total[5m]) > 0.01
+          and rate(least_bpf_segments_sent_total[5m]) > 10
+        for: 10m
+        labels: { severity: info }
+        annotations:
+          summary: Data that had arrived is sent again; look for reordering or delay spikes.
+
+      # On a dead path no ACK settles a loss, but the stalled time grows with each timeout.
+      - alert: LeastBpfStalled
+        expr: rate(least_bpf_stalled_seconds_total[5m]) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Connections stand waiting for the retransmission timer.
+
+      - alert: LeastBpfLocalDrops
+        expr: rate(least_bpf_local_drops_total[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The host itself refuses sends; look at its qdiscs and firewall.
+
+      - alert: LeastBpfMissesEvents
+        expr: >
+          increase(least_bpf_events_dropped_total[15m])
+          + increase(least_bpf_connections_missed_total[15m])
+          + increase(least_bpf_programs_skipped_total[15m]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: The figures have gaps; raise --ring-size or --max-connections.
+
+      # The counter catches short connections, and the gauge long ones and the run as a whole.
+      - alert: LeastBpfDoubtfulFigures
+        expr: >
+          increase(least_bpf_connections_warned_total{warning=~"acks_unseen|ledger_full"}[15m]) > 0
+          or least_bpf_warning_active{warning=~"acks_unseen|ledger_full|events_dropped|namespace_unseen|processes_unseen"} == 1
+        for: 20m
+        labels: { severity: info }
+        annotations:
+          summary: Figures carry the warning {{ $labels.warning }}.
+
+      - alert: LeastBpfTooManyGroups
+        expr: >
+          least_bpf_connections_total{remote="(all others)"} > 0
+          or least_bpf_connections_total{port="(all others)"} > 0
+          or least_bpf_connections_total{process="(all others)"} > 0
+          or least_bpf_connections_total{cgroup="(all others)"} > 0
+        labels: { severity: info }
+        annotations:
+          summary: New groups get no series of their own; raise --max-metric-groups.
+
+      - alert: LeastBpfStale
+        expr: increase(least_bpf_refreshes_total[5m]) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: least-bpf answers scrapes but no longer reads events.
+
+      - alert: LeastBpfDown
+        expr: up{job="least-bpf"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: least-bpf cannot be scraped.

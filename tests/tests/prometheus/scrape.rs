@@ -1,0 +1,205 @@
+//! The tool, Prometheus and every client run in the sender's namespace, and talk over its loopback.
+
+use std::fs;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::unix::fs::symlink;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use least_tests::lab::{Config, Lab, Netns, RECEIVER_V4};
+use least_tests::peer::{Peer, Step};
+use least_tests::watch::Watch;
+use least_tests::wire::script::{hold_until_resent, lose};
+use least_tests::{DEADLINE, wait_until};
+use serde_json::Value;
+
+use crate::packaging::RULES;
+use crate::{given, source};
+
+const PROMETHEUS: &str = "127.0.0.1:9090";
+
+/// The tool, with no more capabilities than the systemd unit leaves it.
+fn as_the_service(netns: &Netns) -> Result<Command> {
+    let unit = fs::read_to_string(source("packaging/least-bpf.service")?)?;
+    let allowed = (unit.lines())
+        .find_map(|line| line.strip_prefix("CapabilityBoundingSet="))
+        .context("the unit bounds no capabilities")?;
+    let allowed = allowed
+        .replace("CAP_", ",+")
+        .replace(' ', "")
+        .to_lowercase();
+    let mut command = netns.command("setpriv");
+    command.args(["--no-new-privs", &format!("--bounding-set=-all{allowed}")]);
+    command.arg(Watch::command()?.get_program());
+    Ok(command)
+}
+
+/// Watches a process, and returns the address that port 0 became.
+fn serve(netns: &Netns, pid: u32, group_by: &str) -> Result<(Watch, SocketAddr)> {
+    let mut command = as_the_service(netns)?;
+    command.args([
+        "--pid",
+        &pid.to_string(),
+        "--listen=0",
+        "--group-by",
+        group_by,
+    ]);
+    let watch = Watch::spawn(&mut command)?.watching()?;
+    let listeners = netns.run("ss", &["-Hltn"], "")?;
+    let address = listeners.split_whitespace().nth(3).context("no listener")?;
+    Ok((watch, address.parse()?))
+}
+
+fn send(netns: &Netns, to: SocketAddr, request: &str) -> Result<TcpStream> {
+    let mut stream = netns.enter(|| Ok(TcpStream::connect(to)?))?;
+    stream.set_read_timeout(Some(DEADLINE))?;
+    stream.write_all(request.as_bytes())?;
+    Ok(stream)
+}
+
+fn get(netns: &Netns, from: SocketAddr, path: &str) -> Result<String> {
+    let stream = send(netns, from, &format!("GET {path} HTTP/1.0\r\n\r\n"))?;
+    let response = io::read_to_string(stream)?;
+    Ok(response.split_once("\r\n\r\n").context("no body")?.1.into())
+}
+
+fn start_prometheus(netns: &Netns, target: SocketAddr, dir: &Path) -> Result<Watch> {
+    let config = format!(
+        "global: {{ scrape_interval: 250ms }}\n\
+         scrape_configs: [{{ job_name: least-bpf, static_configs: [{{ targets: ['{target}'] }}] }}]"
+    );
+    fs::write(dir.join("config.yml"), config)?;
+    let mut command = netns.command(given("PROMETHEUS")?);
+    command.args(["--config.file=config.yml", "--storage.tsdb.path=data"]);
+    command.arg(format!("--web.listen-address={PROMETHEUS}"));
+    Watch::spawn(command.current_dir(dir))
+}
+
+/// The value that Prometheus gives for an expression.
+fn query(netns: &Netns, expression: &str) -> Result<f64> {
+    let encoded: String = expression.bytes().map(|b| format!("%{b:02x}")).collect();
+    let path = format!("/api/v1/query?query={encoded}");
+    let answer: Value = serde_json::from_str(&get(netns, PROMETHEUS.parse()?, &path)?)?;
+    let value = answer["data"]["result"][0]["value"][1].as_str();
+    Ok(value
+        .with_context(|| format!("{expression} gave {answer}"))?
+        .parse()?)
+}
+
+fn check_metrics(netns: &Netns, page: &str) -> Result<()> {
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, page)?;
+    let mut command = netns.command("sh");
+    command.args(["-c", r#""$0" check metrics < "$1""#]);
+    let output = Watch::spawn(command.arg(given("PROMTOOL")?).arg(file.path()))?.exited()?;
+    assert!(output.status.success(), "{}\n{page}", output.stderr);
+    Ok(())
+}
+
+#[test]
+fn prometheus_learns_what_the_link_dropped_despite_stuck_clients() -> Result<()> {
+    let lab = Lab::new(&Config::scripted_with_timeouts())?;
+    let netns = &lab.sender;
+    let (mut sender, mut receiver) = (Peer::spawn(netns)?, Peer::spawn(&lab.receiver)?);
+    let sink = receiver.serve(RECEIVER_V4, &[Step::Drain])?;
+    let (watch, address) = serve(netns, sender.pid(), "remote")?;
+    assert!(address.ip().is_loopback());
+    let dir = tempfile::tempdir()?;
+    let _prometheus = start_prometheus(netns, address, dir.path())?;
+    let is = |expression: &str, value| Ok(query(netns, expression).is_ok_and(|got| got == value));
+    wait_until("the first scrape", || {
+        is("sum(least_bpf_segments_lost_total)", 0.0)
+    })?;
+
+    let stuck = (0..40).map(|_| send(netns, address, "GET /met"));
+    let mut stuck = stuck.collect::<Result<Vec<_>>>()?;
+    let mut sockets = Vec::new();
+    for script in [lose([5, 6, 20]), hold_until_resent(40..)] {
+        lab.link.script(script);
+        sockets.push(
+            sender
+                .transfer(sink, &[Step::Segments(40), Step::Finish])?
+                .socket,
+        );
+    }
+    let log = lab.link.drained()?;
+    let [mut sent, mut resent, mut dropped] = [0; 3];
+    for socket in sockets {
+        let truth = log.truth(socket.local, socket.remote);
+        sent += truth.segments;
+        resent += truth.retransmitted;
+        dropped += truth.dropped;
+    }
+    assert_eq!((sent, resent, dropped), (84, 4, 3), "{log}");
+    for (name, labels, truth) in [
+        ("segments_sent", "", sent),
+        ("segments_retransmitted", "", resent),
+        ("segments_lost", "", dropped),
+        ("segments_spurious", "", resent - dropped),
+        ("timeouts", ",cause='spurious'", 1),
+        ("connections", "", 2),
+    ] {
+        let series = format!("least_bpf_{name}_total{{remote='{RECEIVER_V4}'{labels}}}");
+        wait_until(&format!("{series} to be {truth}"), || {
+            is(&series, truth as f64)
+        })?;
+    }
+    for doubt in ["events_dropped", "connections_warned", "overcounted"] {
+        assert_eq!(query(netns, &format!("sum(least_bpf_{doubt}_total)"))?, 0.0);
+    }
+
+    let page = get(netns, address, "/metrics")?;
+    check_metrics(netns, &page)?;
+    let rules = fs::read_to_string(source(RULES)?)?;
+    let words = rules.split(|c: char| c != '_' && !c.is_alphanumeric());
+    for name in words.filter(|word| word.starts_with("least_bpf_")) {
+        assert!(page.contains(&format!("# TYPE {name} ")), "no {name}");
+    }
+    // Nothing has pushed the newest one out, so it is the time limit that ends it.
+    assert_eq!(stuck[39].read(&mut [0])?, 0);
+
+    let output = watch.stop()?;
+    assert!(output.stderr.contains(&format!("http://{address}/metrics")));
+    assert!(output.stdout.lines().count() < 30, "{}", output.stdout);
+    Ok(())
+}
+
+#[test]
+fn an_odd_name_is_a_valid_label_while_its_connection_is_open() -> Result<()> {
+    let lab = Lab::new(&Config::scripted())?;
+    let dir = tempfile::tempdir()?;
+    let program = dir.path().join("a\"}\n\x1b[2J\\");
+    symlink(Peer::program()?, &program)?;
+    let mut sender = Peer::start(&mut lab.sender.command(program))?;
+    let mut receiver = Peer::spawn(&lab.receiver)?;
+    let sink = receiver.serve(RECEIVER_V4, &[Step::Drain])?;
+    let (_watch, address) = serve(&lab.sender, sender.pid(), "process")?;
+    let socket = sender.connect(sink)?;
+    sender.run(socket, &[Step::Segments(7), Step::Settle])?;
+
+    let line = r#"least_bpf_segments_sent_total{process="a\"}\\n\\x1b[2J\\\\"} 7"#;
+    let page = || get(&lab.sender, address, "/metrics");
+    wait_until(line, || Ok(page()?.lines().any(|given| given == line)))?;
+    check_metrics(&lab.sender, &page()?)
+}
+
+#[test]
+fn a_port_in_use_is_refused_before_anything_else() -> Result<()> {
+    let netns = Netns::new()?;
+    netns.ip("link set lo up")?;
+    let taken = netns.enter(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
+    let port = taken.local_addr()?.port().to_string();
+    let mut command = netns.command(Watch::command()?.get_program());
+    // The selector would fail too, but only once the watch is being set up.
+    command.args(["--netns", "/nonexistent", "--listen", &port]);
+    let output = Watch::spawn(&mut command)?.exited()?;
+    assert_eq!(output.status.code(), Some(1));
+    assert!(
+        output.stderr.contains("give --listen another port"),
+        "{}",
+        output.stderr
+    );
+    Ok(())
+}
