@@ -21,6 +21,7 @@ pub(crate) const TOOLS: &[Need] = &[
     need("sh", "dash"),
     need("ss", "iproute2"),
     need("tc", "iproute2"),
+    need("tmux", "tmux"),
     need("unshare", "util-linux"),
     need("wg", "wireguard-tools"),
 ];

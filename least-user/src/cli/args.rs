@@ -116,7 +116,7 @@ pub(super) struct Common {
     #[arg(long, value_name = "ADDR|CIDR", help_heading = SELECTORS, value_parser = values::network)]
     remote: Vec<IpNet>,
 
-    /// The form of the report
+    /// The form of the report; without it, a watch on a terminal shows the live view
     #[arg(long)]
     pub(super) format: Option<Format>,
 
@@ -130,7 +130,7 @@ pub(super) struct Common {
 
     /// Also report each retransmission and timeout, with its verdict
     #[arg(long)]
-    events: bool,
+    pub(super) events: bool,
 
     /// The most retransmitted segments of one connection that await a verdict
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = TrackerOptions::default().max_ranges as u32, value_parser = value_parser!(u32).range(1..=1 << 24))]

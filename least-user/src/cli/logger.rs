@@ -1,12 +1,72 @@
 //! Everything but the report goes to standard error, a line at a time.
 
-use std::io::Write;
-use std::sync::LazyLock;
+use std::io::{IsTerminal, Write};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// The most bytes of `-v` lines that wait for the live view to end. Others have as much again.
+const MAX_HELD: usize = 1 << 20;
+
+/// Present while the live view has the terminal.
+static HELD: Mutex<Option<Held>> = Mutex::new(None);
+
+#[derive(Default)]
+struct Held {
+    /// Standard error goes elsewhere, so nothing needs to wait.
+    passes: bool,
+    lines: String,
+    left_out: u64,
+    latest: Option<String>,
+}
+
+impl Held {
+    fn keep(&mut self, line: &str, is_debug: bool) {
+        if self.lines.len() < if is_debug { MAX_HELD } else { 2 * MAX_HELD } {
+            self.lines.push_str(line);
+        } else {
+            self.left_out += 1;
+        }
+    }
+}
+
+fn held() -> MutexGuard<'static, Option<Held>> {
+    HELD.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Keeps messages off the terminal until [`release`].
+pub(super) fn hold() {
+    let passes = !std::io::stderr().is_terminal();
+    *held() = Some(Held {
+        passes,
+        ..Held::default()
+    });
+}
+
+/// The latest message since [`hold`], once.
+pub(super) fn latest() -> Option<String> {
+    held().as_mut()?.latest.take()
+}
+
+/// Writes what was held back.
+pub(super) fn release() {
+    let Some(held) = held().take() else { return };
+    write(&held.lines);
+    if held.left_out > 0 {
+        log::warn!(
+            "{} more messages did not fit; to keep all, add 2>FILE",
+            held.left_out
+        );
+    }
+}
+
+fn write(text: &str) {
+    // With standard error closed there is nobody to tell.
+    let _ = std::io::stderr().write_all(text.as_bytes());
+}
 
 struct Stderr;
 
@@ -36,9 +96,18 @@ impl Log for Stderr {
             Level::Info => String::new(),
             Level::Debug | Level::Trace => format!("[{:.3}] ", START.elapsed().as_secs_f64()),
         };
-        let line = format!("least-bpf: {label}{}\n", record.args());
-        // With standard error closed there is nobody to tell.
-        let _ = std::io::stderr().write_all(line.as_bytes());
+        let message = format!("{label}{}", record.args());
+        let line = format!("least-bpf: {message}\n");
+        if let Some(held) = held().as_mut() {
+            let is_debug = record.level() > Level::Info;
+            if !is_debug {
+                held.latest = Some(message);
+            }
+            if !held.passes {
+                return held.keep(&line, is_debug);
+            }
+        }
+        write(&line);
     }
 
     fn flush(&self) {}

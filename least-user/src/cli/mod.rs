@@ -7,7 +7,9 @@ mod logger;
 mod pipeline;
 mod read;
 mod record;
+mod terminal;
 mod values;
+mod viewer;
 mod watch;
 
 use std::io::ErrorKind;

@@ -8,8 +8,9 @@ use super::args::Common;
 use super::record::Recording;
 use crate::Tracker;
 use crate::event::Event;
+use crate::output::view::View;
 use crate::output::{self, Format, Metrics, Output};
-use crate::report::Figures;
+use crate::report::{Figures, Update};
 use crate::source::Sink;
 
 const WRITE_FAILED: &str = "cannot write the report";
@@ -18,6 +19,7 @@ pub(super) struct Pipeline {
     tracker: Tracker,
     recording: Option<Recording>,
     metrics: Option<Metrics>,
+    view: Option<View>,
     format: Format,
     fail_above: Option<f64>,
     output: Box<dyn Output>,
@@ -46,6 +48,7 @@ impl Pipeline {
             tracker: Tracker::new(args.tracker()),
             recording,
             metrics: None,
+            view: None,
             format,
             fail_above: args.fail_above,
             output,
@@ -55,6 +58,17 @@ impl Pipeline {
 
     pub(super) fn with_metrics(self, metrics: Option<Metrics>) -> Self {
         Self { metrics, ..self }
+    }
+
+    pub(super) fn with_view(mut self, view: Option<View>) -> Self {
+        if view.is_some() {
+            self.tracker.give_judgments();
+        }
+        Self { view, ..self }
+    }
+
+    pub(super) fn view(&mut self) -> Option<(&mut View, &Tracker)> {
+        Some((self.view.as_mut()?, &self.tracker))
     }
 
     /// To be called after a sweep, when the counters of open connections are fresh.
@@ -68,6 +82,13 @@ impl Pipeline {
         for update in self.tracker.updates() {
             if let Some(metrics) = &mut self.metrics {
                 metrics.update(&update);
+            }
+            if let Some(view) = &mut self.view {
+                view.update(&update);
+                // They are there for the view alone.
+                if matches!(update, Update::Judged(_)) {
+                    continue;
+                }
             }
             if self.failure.is_none() {
                 self.failure = self.output.update(&update).err();

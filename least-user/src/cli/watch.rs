@@ -16,6 +16,7 @@ use super::args::Watch;
 use super::command::Running;
 use super::pipeline::Pipeline;
 use super::record::Recording;
+use super::viewer::{self, Viewer};
 use crate::output::Metrics;
 use crate::source::live::{Live, Selection};
 
@@ -43,9 +44,11 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let serve = |address| Metrics::serve(address, group_by, max_groups);
     let metrics = args.listen.map(serve).transpose()?;
     let recording = args.write.as_deref().map(Recording::create).transpose()?;
-    let mut pipeline = Pipeline::new(&args.common, recording).with_metrics(metrics);
     let selection = args.selection();
     let subject = describe(&selection);
+    let mut pipeline = Pipeline::new(&args.common, recording)
+        .with_metrics(metrics)
+        .with_view(viewer::view(&args, &subject));
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
     log::info!("watching {subject}; Ctrl-C stops it");
     let mut command = Running::start(&args.command, open_files)?;
@@ -82,9 +85,11 @@ async fn follow(
     let mut next_report = args.interval.map(|interval| start + interval);
     let mut next_sweep = start + SWEEP_PERIODS.0;
     let mut draining = false;
+    let mut viewer = pipeline.view().map(|_| Viewer::start()).transpose()?;
     loop {
         let next_poll = Instant::now() + POLL_PERIOD;
-        let wake = [end, next_report]
+        let next_refresh = viewer.as_ref().map(|viewer| viewer.next_refresh);
+        let wake = [end, next_report, next_refresh]
             .into_iter()
             .flatten()
             .fold(next_poll, Instant::min);
@@ -92,6 +97,7 @@ async fn follow(
             biased;
             () = stop.signalled() => return Ok(()),
             ready = urgent.readable() => ready?.clear_ready(),
+            stirred = Viewer::stirred(&mut viewer) => stirred?,
             () = sleep_until(wake) => {}
         }
         live.poll(pipeline)?;
@@ -101,8 +107,9 @@ async fn follow(
         }
 
         let report_due = next_report.is_some_and(|due| now >= due);
+        let refresh_due = next_refresh.is_some_and(|due| now >= due);
         let gone = live.targets_have_gone();
-        if report_due || now >= next_sweep || gone && !draining {
+        if report_due || refresh_due || now >= next_sweep || gone && !draining {
             live.sweep(pipeline)?;
             pipeline.publish_metrics();
             // One look can miss a child that is forked while its parent exits.
@@ -130,6 +137,16 @@ async fn follow(
                 .zip(args.interval)
                 .map(|(due, interval)| due + interval);
             next_report = due.map(|due| due.max(Instant::now() + now.elapsed()));
+        }
+        if let Some(viewer) = &mut viewer {
+            if refresh_due {
+                // The ring has waited for the sweep already.
+                live.poll(pipeline)?;
+                viewer.refresh(pipeline, now);
+            }
+            if !viewer.attend(pipeline)? {
+                return Ok(());
+            }
         }
         pipeline.flush()?;
         ensure_reader()?;

@@ -10,7 +10,7 @@ use crate::event::Open;
 use crate::report::{Connection, Figures};
 
 /// The most groups in a report. Each takes about 600 bytes.
-const MAX_GROUPS: usize = 65_536;
+pub(super) const MAX_GROUPS: usize = 65_536;
 
 /// What the connections of a group have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]

@@ -12,6 +12,7 @@ mod samples;
 mod schema;
 mod table;
 mod text;
+pub(crate) mod view;
 
 use std::io::{self, BufWriter, Write};
 

@@ -108,6 +108,16 @@ impl Tracker {
         self.open.values().filter_map(|tracked| tracked.row())
     }
 
+    /// The row of the open connection with this [`Connection::id`], found by a search of them all.
+    pub(crate) fn connection(&self, id: u64) -> Option<Connection> {
+        self.open.values().find(|tracked| tracked.id == id)?.row()
+    }
+
+    /// Turns on [`TrackerOptions::judgments`].
+    pub(crate) fn give_judgments(&mut self) {
+        self.options.judgments = true;
+    }
+
     /// The run so far, open connections included.
     pub fn summary(&self) -> Summary {
         let mut summary = self.closed.clone();

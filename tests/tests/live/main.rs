@@ -28,3 +28,4 @@ mod timeouts;
 mod trials;
 mod tuples;
 mod unlinked;
+mod view;

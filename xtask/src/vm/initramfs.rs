@@ -96,6 +96,9 @@ pub(super) fn build(
     {
         add_program(&root, name, executables.path(name)?)?;
     }
+    // tmux starts only in a UTF-8 locale.
+    let locale = "usr/lib/locale/C.utf8/LC_CTYPE";
+    copy(&Path::new("/").join(locale), &root.join(locale))?;
     if let Some(modules) = &kernel.modules {
         add_modules(&root, modules)?;
     }

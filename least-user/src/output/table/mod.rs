@@ -11,6 +11,7 @@ use std::io::{self, Write};
 
 use self::grid::Subject;
 use self::notes::Notes;
+pub(super) use self::why::why;
 use self::worst::{ROWS, Worst};
 use super::event::describe;
 use super::finding::finding;
@@ -117,7 +118,7 @@ fn report(
     let mut paragraphs = vec![table, notes.legend()];
     paragraphs.extend(notice(summary).map(|text| wrap("", &text)));
     if summary.connections > 0 {
-        let why = why::why(&summary.figures).into_iter();
+        let why = why(&summary.figures).into_iter();
         let why = why.flat_map(|(label, text)| wrap(&format!("{label:<15}"), &text));
         paragraphs.push(why.map(|line| line.replace('\u{a0}', " ")).collect());
         let figures = &summary.figures;

@@ -1,0 +1,239 @@
+//! The rows in sight, in as many columns as fit.
+
+use std::net::SocketAddr;
+
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span};
+
+use super::parts::{Lines, bars, cut, loss_style, peak, styled_bars};
+use crate::output::text::{compact, percent, width};
+use crate::output::view::list::Sort;
+use crate::output::view::row::{Ends, Name, Row};
+
+/// For the cursor.
+const MARGIN: usize = 1;
+/// Room for a port, an arrow and any IPv4 address with its port.
+const NAME_WIDTH: usize = 31;
+/// With less room than this, the receiver has it all.
+const RECEIVER_ONLY: usize = 24;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Field {
+    Lost,
+    Rate,
+    Retransmitted,
+    Sent,
+    Range,
+    Recent,
+    Marks,
+    Owner,
+}
+
+/// In the order in which they give way on a narrow terminal.
+const DISPENSABLE: [Field; 4] = [Field::Sent, Field::Owner, Field::Range, Field::Recent];
+
+struct Column {
+    field: Field,
+    title: &'static str,
+    sort: Option<Sort>,
+    is_number: bool,
+    cells: Vec<String>,
+    width: usize,
+}
+
+impl Column {
+    fn pad(&self, text: &str) -> String {
+        let padding = " ".repeat(self.width - width(text));
+        if self.is_number {
+            padding + text
+        } else {
+            text.to_owned() + &padding
+        }
+    }
+}
+
+/// The heading and the rows. A list of groups has a `title` for their names.
+pub(super) fn lines(
+    rows: &[&Row],
+    title: Option<String>,
+    sort: Sort,
+    cursor: Option<u64>,
+    room: usize,
+) -> Lines {
+    let mut columns = columns(rows, title.is_some());
+    let used = |columns: &[Column], gap| {
+        MARGIN
+            + columns
+                .iter()
+                .map(|column| column.width + gap)
+                .sum::<usize>()
+    };
+    let widest = |room| {
+        rows.iter()
+            .map(|row| width(&name(row, room, true)))
+            .max()
+            .unwrap_or(0)
+    };
+    let whole = widest(usize::MAX);
+    let short = rows
+        .iter()
+        .map(|row| width(&name(row, usize::MAX, false)))
+        .max()
+        .unwrap_or(0);
+    for field in DISPENSABLE {
+        // What says how much was lost is worth a cut name.
+        let wanted = match field {
+            Field::Sent | Field::Owner => short.clamp(RECEIVER_ONLY, NAME_WIDTH),
+            _ => 16,
+        };
+        if used(&columns, 1) + wanted > room {
+            columns.retain(|column| column.field != field || column.sort == Some(sort));
+        }
+    }
+    let with_sender = used(&columns, 1) + whole <= room;
+    let gap = 1 + usize::from(
+        used(&columns, 2)
+            + if with_sender {
+                whole
+            } else {
+                short.max(RECEIVER_ONLY)
+            }
+            <= room,
+    );
+    let rest = room.saturating_sub(used(&columns, gap));
+    let gap = " ".repeat(gap);
+
+    let mut heading = Line::from(" ").bold();
+    for column in &columns {
+        let style = if column.sort == Some(sort) {
+            Style::new().reversed()
+        } else {
+            Style::new()
+        };
+        heading.extend([
+            Span::styled(column.pad(column.title), style),
+            gap.clone().into(),
+        ]);
+    }
+    let ends = if with_sender {
+        "SENDER -> RECEIVER"
+    } else if rest < RECEIVER_ONLY {
+        "RECEIVER"
+    } else {
+        "PORT -> RECEIVER"
+    };
+    heading.push_span(title.unwrap_or(ends.into()));
+
+    let line = |(at, row): (usize, &&Row)| {
+        let is_selected = cursor == Some(row.id);
+        let mut line = Line::from(if is_selected { ">" } else { " " });
+        for column in &columns {
+            let (text, loss) = (column.pad(&column.cells[at]), loss_style(row.counts.lost));
+            match column.field {
+                Field::Lost | Field::Rate => line.push_span(Span::styled(text, loss)),
+                Field::Recent => line.extend(styled_bars(&text, loss)),
+                Field::Marks if text.contains('!') => line.push_span(text.yellow()),
+                _ => line.push_span(text),
+            }
+            line.push_span(gap.clone());
+        }
+        let name = Span::from(name(row, rest, with_sender));
+        line.push_span(if is_selected { name.reversed() } else { name });
+        match (is_selected, row.closed) {
+            (true, _) => line.bold(),
+            (_, true) => line.dim(),
+            _ => line,
+        }
+    };
+    [heading]
+        .into_iter()
+        .chain(rows.iter().enumerate().map(line))
+        .collect()
+}
+
+fn columns(rows: &[&Row], of_groups: bool) -> Vec<Column> {
+    let peak = peak(rows.iter().flat_map(|row| row.recent()));
+    let owner = if of_groups { "CONNS" } else { "PROCESS" };
+    let columns = [
+        (Field::Lost, "LOST", Some(Sort::Lost), true),
+        (Field::Rate, "LOSS", Some(Sort::Rate), true),
+        (
+            Field::Retransmitted,
+            "RETRANS",
+            Some(Sort::Retransmitted),
+            true,
+        ),
+        (Field::Sent, "SENT", Some(Sort::Sent), true),
+        (Field::Range, "RANGE", None, true),
+        (Field::Recent, "LAST 10s", Some(Sort::Recent), false),
+        (Field::Marks, "", None, false),
+        (Field::Owner, owner, None, of_groups),
+    ];
+    let column = |(field, title, sort, is_number): (_, &'static str, _, _)| {
+        let cells: Vec<_> = rows.iter().map(|row| cell(row, field, peak)).collect();
+        let width = cells
+            .iter()
+            .map(|cell| width(cell))
+            .fold(title.len().max(1), usize::max);
+        Column {
+            field,
+            title,
+            sort,
+            is_number,
+            cells,
+            width,
+        }
+    };
+    columns.map(column).into()
+}
+
+fn cell(row: &Row, field: Field, peak: f32) -> String {
+    let counts = &row.counts;
+    match (field, &row.name) {
+        (Field::Lost, _) => compact(counts.lost),
+        (Field::Rate, _) => counts.loss_rate().map_or("-".to_owned(), percent),
+        (Field::Retransmitted, _) => compact(counts.retransmitted),
+        (Field::Sent, _) => compact(counts.sent),
+        (Field::Range, _) if counts.lost_min == counts.lost_max => String::new(),
+        (Field::Range, _) => format!("{}-{}", compact(counts.lost_min), compact(counts.lost_max)),
+        (Field::Recent, _) => bars(row.recent(), peak, 0, 1),
+        (Field::Marks, name) => {
+            let partial = matches!(name, Name::Connection(Ends { partial: true, .. }));
+            let marks = [
+                (!counts.warnings.is_empty(), '!'),
+                (partial, '*'),
+                (row.closed, 'x'),
+            ];
+            marks
+                .into_iter()
+                .filter_map(|(is, mark)| is.then_some(mark))
+                .collect()
+        }
+        (Field::Owner, Name::Connection(ends)) => ends.comm(15),
+        (Field::Owner, Name::Group { connections, .. }) => compact(*connections),
+    }
+}
+
+fn name(row: &Row, room: usize, with_sender: bool) -> String {
+    match &row.name {
+        Name::Group { key, .. } => cut(&key.shown(256), room),
+        Name::Connection(ends) if with_sender => format!("{} -> {}", ends.local, ends.remote),
+        Name::Connection(ends) if room < RECEIVER_ONLY => address(ends.remote, room),
+        Name::Connection(ends) => {
+            let port = format!("{} -> ", ends.local.port());
+            let remote = address(ends.remote, room.saturating_sub(port.len()));
+            cut(&(port + &remote), room)
+        }
+    }
+}
+
+/// Loses its middle if it must, since both ends tell one peer from another.
+fn address(address: SocketAddr, room: usize) -> String {
+    let text = address.to_string();
+    if text.len() <= room {
+        return text;
+    }
+    let head = room / 3;
+    let tail = room.saturating_sub(head + 1);
+    format!("{}…{}", &text[..head], &text[text.len() - tail..])
+}

@@ -1,0 +1,114 @@
+//! Pieces that the list and the detail share.
+
+use ratatui::style::{Style, Stylize};
+use ratatui::text::{Line, Span};
+use unicode_width::UnicodeWidthChar;
+
+use crate::event::Warnings;
+use crate::output::text::{compact, percent, width};
+use crate::report::Figures;
+
+pub(super) type Lines = Vec<Line<'static>>;
+
+/// Breaks harmless `text` into lines that hang after `label`.
+pub(super) fn hanging(label: &str, text: &str, columns: usize) -> Lines {
+    let options = textwrap::Options::new(columns.saturating_sub(label.len()).max(1))
+        .word_splitter(textwrap::WordSplitter::NoHyphenation);
+    let mut label = label.to_owned();
+    let line = |text: std::borrow::Cow<str>| {
+        let indent = " ".repeat(label.len());
+        let label = std::mem::replace(&mut label, indent);
+        Line::from(vec![label.bold(), text.replace('\u{a0}', " ").into()])
+    };
+    textwrap::wrap(text, options)
+        .into_iter()
+        .map(line)
+        .collect()
+}
+
+/// Harmless `text` in at most `columns`.
+pub(super) fn cut(text: &str, columns: usize) -> String {
+    if width(text) <= columns {
+        return text.to_owned();
+    }
+    let mut used = 0;
+    let fits = |c: &char| {
+        used += c.width().unwrap_or(0);
+        used < columns
+    };
+    text.chars()
+        .take_while(fits)
+        .chain((columns > 0).then_some('…'))
+        .collect()
+}
+
+pub(super) fn loss_style(lost: u64) -> Style {
+    if lost > 0 {
+        Style::new().red()
+    } else {
+        Style::new()
+    }
+}
+
+/// The counts that matter most. A line breaks between two of them, never within one.
+pub(super) fn figures(figures: &Figures, columns: usize) -> Lines {
+    let rate = figures.loss_rate().map_or("-".to_owned(), percent);
+    let lost = format!("Lost {} ({rate})", compact(figures.lost));
+    let mut parts = vec![Span::styled(lost, loss_style(figures.lost).bold())];
+    if figures.lost_min != figures.lost_max {
+        let (min, max) = (compact(figures.lost_min), compact(figures.lost_max));
+        parts.push(format!("range {min}-{max}").into());
+    }
+    parts.push(format!("retransmitted {}", compact(figures.retransmitted)).bold());
+    parts.push(format!("needless {}", compact(figures.spurious())).into());
+    parts.push(format!("sent {}", compact(figures.segments_sent)).into());
+    let mut lines = Lines::new();
+    for part in parts {
+        match lines.last_mut() {
+            Some(line) if line.width() + 2 + part.width() <= columns => {
+                line.extend(["  ".into(), part])
+            }
+            _ => lines.push(part.into()),
+        }
+    }
+    lines
+}
+
+pub(super) fn warnings(warnings: Warnings, columns: usize) -> Lines {
+    let texts = warnings
+        .iter()
+        .map(|warning| format!("{}: {}", warning.code(), warning.meaning()));
+    texts
+        .flat_map(|text| hanging("! ", &text, columns))
+        .map(Stylize::yellow)
+        .collect()
+}
+
+/// One of `levels` lines of a bar chart, counted from the bottom. Any loss at all shows.
+pub(super) fn bars(values: &[f32], peak: f32, level: usize, levels: usize) -> String {
+    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    let bar = |&value: &f32| match value {
+        0.0 if level == 0 => '·',
+        0.0 => ' ',
+        _ => {
+            let eighths = (value / peak * (8 * levels) as f32).ceil() as usize;
+            BARS[eighths.saturating_sub(8 * level).min(8)]
+        }
+    };
+    values.iter().map(bar).collect()
+}
+
+pub(super) fn peak<'a>(values: impl IntoIterator<Item = &'a f32>) -> f32 {
+    values.into_iter().copied().fold(0.0, f32::max)
+}
+
+/// Bars in `style`, with the dots of quiet seconds held back.
+pub(super) fn styled_bars(bars: &str, style: Style) -> impl Iterator<Item = Span<'static>> {
+    let span = move |c| {
+        Span::styled(
+            String::from(c),
+            if c == '·' { Style::new().dim() } else { style },
+        )
+    };
+    bars.chars().map(span)
+}
