@@ -90,10 +90,6 @@ pub(super) struct Watch {
     /// The kernel's buffer for records: a power of two from 4K to 1G
     #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = LIMITS, value_parser = values::ring_size)]
     ring_size: u32,
-
-    /// The most connections open at once
-    #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
-    max_connections: u32,
 }
 
 #[derive(clap::Args)]
@@ -135,6 +131,10 @@ pub(super) struct Common {
     /// The most retransmitted segments of one connection that await a verdict
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = TrackerOptions::default().max_ranges as u32, value_parser = value_parser!(u32).range(1..=1 << 24))]
     max_ranges: u32,
+
+    /// The most connections open at once
+    #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
+    pub(super) max_connections: u32,
 }
 
 impl Args {
@@ -169,7 +169,7 @@ impl Watch {
     pub(super) fn limits(&self) -> Limits {
         Limits {
             ring_size: self.ring_size,
-            max_connections: self.max_connections,
+            max_connections: self.common.max_connections,
         }
     }
 }

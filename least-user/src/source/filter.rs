@@ -1,9 +1,11 @@
 //! Narrows a run by port and by peer.
 
+use std::net::SocketAddr;
+
 use ipnet::IpNet;
 
 use super::Sink;
-use crate::event::{Event, Kind, Open};
+use crate::event::{Event, Kind};
 
 /// A connection must match one entry of each list that has any.
 #[derive(Clone, Debug, Default)]
@@ -15,9 +17,9 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    fn matches(&self, open: &Open) -> bool {
-        let has_port = |&port: &u16| port == open.local.port() || port == open.remote.port();
-        let has_peer = |network: &IpNet| network.contains(&open.remote.ip());
+    pub(super) fn matches(&self, local: SocketAddr, remote: SocketAddr) -> bool {
+        let has_port = |&port: &u16| port == local.port() || port == remote.port();
+        let has_peer = |network: &IpNet| network.contains(&remote.ip());
         (self.ports.is_empty() || self.ports.iter().any(has_port))
             && (self.remotes.is_empty() || self.remotes.iter().any(has_peer))
     }
@@ -38,7 +40,8 @@ impl<'a, S> Filtered<'a, S> {
 impl<S: Sink> Sink for Filtered<'_, S> {
     fn observe(&mut self, event: &Event) {
         // The tracker ignores the events of a connection that it never saw open.
-        if !matches!(&event.kind, Kind::Open(open) if !self.filter.matches(open)) {
+        if !matches!(&event.kind, Kind::Open(open) if !self.filter.matches(open.local, open.remote))
+        {
             self.sink.observe(event);
         }
     }

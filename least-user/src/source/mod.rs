@@ -1,5 +1,7 @@
 //! Where events come from.
 
+mod capture;
+pub(crate) mod file;
 pub(crate) mod filter;
 pub(crate) mod live;
 mod options;

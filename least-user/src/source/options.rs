@@ -4,6 +4,9 @@ use crate::event::{Sacks, SeqRange, Timestamps};
 
 const END: u8 = 0;
 const NO_OPERATION: u8 = 1;
+const MSS: u8 = 2;
+const WINDOW_SCALE: u8 = 3;
+const SACK_PERMITTED: u8 = 4;
 const SACK: u8 = 5;
 const TIMESTAMPS: u8 = 8;
 
@@ -12,6 +15,10 @@ const TIMESTAMPS: u8 = 8;
 pub(crate) struct Options {
     pub(crate) sacks: Sacks,
     pub(crate) timestamps: Option<Timestamps>,
+    /// These three mean something on a SYN only.
+    pub(crate) mss: Option<u16>,
+    pub(crate) window_scale: Option<u8>,
+    pub(crate) sack_permitted: bool,
 }
 
 impl Options {
@@ -40,6 +47,11 @@ impl Options {
                     let (value, echo) = pair(both);
                     options.timestamps = Some(Timestamps { value, echo });
                 }
+                (MSS, ([], &[high, low])) => {
+                    options.mss = Some(u16::from_be_bytes([high, low])).filter(|&mss| mss > 0);
+                }
+                (WINDOW_SCALE, ([], &[shift])) => options.window_scale = Some(shift.min(14)),
+                (SACK_PERMITTED, ([], [])) => options.sack_permitted = true,
                 _ => {}
             }
             bytes = rest;

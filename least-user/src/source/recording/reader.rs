@@ -3,16 +3,24 @@
 use std::io::{self, ErrorKind, Read};
 
 use anyhow::{Result, ensure};
+use foldhash::HashSet;
 
 use super::codec::{decode, is_event};
 use super::{END, MAGIC, VERSION};
 use crate::event::{Event, Health, Kind, Warning};
 use crate::source::Sink;
+use crate::source::filter::Filter;
 
 /// Passes on every event up to the end, or up to the first damage, which it then warns of.
 ///
-/// `input` begins with [`MAGIC`], and should be buffered.
-pub(crate) fn read(mut input: impl Read, sink: &mut impl Sink) -> Result<()> {
+/// `input` begins with [`MAGIC`], and should be buffered. Of the connections that `filter` matches,
+/// those beyond `max_connections` open at once are counted as missed.
+pub(crate) fn read(
+    mut input: impl Read,
+    filter: &Filter,
+    max_connections: usize,
+    sink: &mut impl Sink,
+) -> Result<()> {
     let mut header = [0; MAGIC.len() + size_of::<u32>()];
     let mut is_intact = fill(&mut input, &mut header)?;
     let [.., a, b, c, d] = header;
@@ -24,26 +32,42 @@ pub(crate) fn read(mut input: impl Read, sink: &mut impl Sink) -> Result<()> {
     );
 
     let (mut time, mut health, mut buffer) = (0, Health::default(), Vec::new());
+    let (mut open, mut missed, mut is_whole) = (HashSet::default(), 0, false);
     while is_intact && let Some((&tag, fields)) = next(&mut input, &mut buffer)?.split_first() {
         if tag == END {
             // Two files joined by `cat` must not pass for the first alone.
-            if !fill(&mut input, &mut [0])? {
-                return Ok(());
-            }
+            is_whole = !fill(&mut input, &mut [0])?;
             break;
         }
         match decode(tag, fields) {
             Some(event) => {
                 time = event.time;
-                if let Kind::Health(latest) = event.kind {
-                    health = latest;
+                match &event.kind {
+                    Kind::Health(latest) => health = *latest,
+                    Kind::Open(new) if !filter.matches(new.local, new.remote) => {}
+                    Kind::Open(_) if open.len() < max_connections => {
+                        open.insert(event.connection);
+                    }
+                    Kind::Open(_) if !open.contains(&event.connection) => {
+                        missed += 1;
+                        continue;
+                    }
+                    Kind::Close | Kind::Forget => {
+                        open.remove(&event.connection);
+                    }
+                    _ => {}
                 }
                 sink.observe(&event);
             }
             None => is_intact = !is_event(tag),
         }
     }
-    health.warnings.insert(Warning::Truncated);
+    if !is_whole {
+        health.warnings.insert(Warning::Truncated);
+    } else if missed == 0 {
+        return Ok(());
+    }
+    health.connections_missed = health.connections_missed.saturating_add(missed);
     sink.observe(&Event {
         time,
         connection: 0,

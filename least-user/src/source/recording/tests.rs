@@ -72,7 +72,7 @@ fn recorded() -> Vec<u8> {
 
 fn played(file: &[u8]) -> Vec<Event> {
     let mut events = Vec::new();
-    read(file, &mut events).unwrap();
+    read(file, &Default::default(), usize::MAX, &mut events).unwrap();
     events
 }
 
@@ -122,6 +122,8 @@ fn two_files_in_one_give_the_first_and_a_warning() {
 fn a_later_version_asks_for_an_upgrade() {
     let mut file = recorded();
     file[MAGIC.len()] = 2;
-    let error = read(&file[..], &mut Vec::new()).unwrap_err().to_string();
+    let error = read(&file[..], &Default::default(), usize::MAX, &mut Vec::new())
+        .unwrap_err()
+        .to_string();
     assert!(error.contains("version 2") && error.contains("upgrade"));
 }

@@ -1,0 +1,104 @@
+//! Data that the sender must have sent, though the capture did not show it.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::segment::Segment;
+use crate::event::{Nanos, Seq};
+use crate::source::options::Options;
+
+const MAX_HOLES: usize = 1024;
+
+/// What tells the order in which two packets were sent.
+#[derive(Clone, Copy)]
+pub(super) struct Stamp {
+    time: Nanos,
+    ip_id: Option<u16>,
+    tsval: Option<u32>,
+}
+
+impl Stamp {
+    pub(super) fn of(segment: &Segment, has_ids: bool) -> Self {
+        let timestamps = Options::parse(segment.options).timestamps;
+        Self {
+            time: segment.time,
+            ip_id: segment.ip_id.filter(|_| has_ids),
+            tsval: timestamps.map(|stamps| stamps.value),
+        }
+    }
+
+    pub(super) fn tsval(self) -> Option<u32> {
+        self.tsval
+    }
+
+    /// Whether this packet left before `other`, which was captured first.
+    fn was_overtaken_by(self, other: Stamp) -> bool {
+        // Few paths are short enough to repair a loss so soon.
+        const TOO_SOON: Nanos = 1_000_000;
+        let ticks = (self.tsval.zip(other.tsval)).map(|(own, other)| Seq(own).since(Seq(other)));
+        let steps =
+            (self.ip_id.zip(other.ip_id)).map(|(own, other)| own.wrapping_sub(other) as i16);
+        match (ticks, steps) {
+            (Some(ticks), _) if ticks != 0 => ticks < 0,
+            (_, Some(steps)) => steps < 0,
+            _ => self.time.saturating_sub(other.time) < TOO_SOON,
+        }
+    }
+}
+
+struct Hole {
+    bytes: Range<i64>,
+    /// The data packet that came in its place; absent if an ACK revealed it.
+    successor: Option<Stamp>,
+}
+
+#[derive(Default)]
+pub(super) struct Holes {
+    /// In stream order.
+    holes: VecDeque<Hole>,
+    has_forgotten: bool,
+    /// Data was lost or reordered before it reached the capture.
+    pub(super) is_upstream: bool,
+}
+
+impl Holes {
+    pub(super) fn open(&mut self, bytes: Range<i64>, successor: Option<Stamp>) {
+        self.holes.push_back(Hole { bytes, successor });
+        self.trim();
+    }
+
+    fn trim(&mut self) {
+        if self.holes.len() > MAX_HOLES {
+            self.holes.pop_front();
+            self.has_forgotten = true;
+        }
+    }
+
+    pub(super) fn any_unfilled(&self) -> bool {
+        self.has_forgotten || !self.holes.is_empty()
+    }
+
+    /// Takes a packet below the highest byte sent, and tells whether it is a late original.
+    pub(super) fn fill(&mut self, bytes: &Range<i64>, stamp: Stamp) -> bool {
+        let mut is_original = false;
+        let mut index = (self.holes).partition_point(|hole| hole.bytes.end <= bytes.start);
+        while (self.holes.get(index)).is_some_and(|hole| hole.bytes.start < bytes.end)
+            && let Some(Hole {
+                bytes: hole,
+                successor,
+            }) = self.holes.remove(index)
+        {
+            self.is_upstream |= successor.is_some();
+            is_original |= hole.start <= bytes.start
+                && successor.is_none_or(|successor| stamp.was_overtaken_by(successor));
+            for bytes in [hole.start..bytes.start, bytes.end..hole.end] {
+                if !bytes.is_empty() {
+                    self.holes.insert(index, Hole { bytes, successor });
+                    index += 1;
+                }
+            }
+        }
+        self.trim();
+        is_original
+    }
+}

@@ -1,0 +1,108 @@
+//! A window on a stream, from which records are parsed in place.
+
+use std::io::{self, ErrorKind, Read};
+
+/// The longest record held. The largest packet, under BIG TCP, has 512 KiB.
+pub(super) const MAX_RECORD: usize = 1 << 20;
+/// Small enough to stay in the processor's cache.
+const CHUNK: usize = 1 << 17;
+
+/// How a file ended.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Ending {
+    Whole,
+    Damaged,
+}
+
+/// The byte order of a file's own fields.
+#[derive(Clone, Copy)]
+pub(super) struct Order {
+    pub(super) is_big: bool,
+}
+
+impl Order {
+    pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
+        let value = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+        if self.is_big {
+            value.swap_bytes()
+        } else {
+            value
+        }
+    }
+
+    pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
+        let value = u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+        if self.is_big {
+            value.swap_bytes()
+        } else {
+            value
+        }
+    }
+}
+
+pub(super) struct Input<R> {
+    inner: R,
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+    /// The stream itself said that it was cut short, as gzip can.
+    is_cut: bool,
+}
+
+impl<R: Read> Input<R> {
+    pub(super) fn new(inner: R) -> Self {
+        Self {
+            inner,
+            buffer: vec![0; CHUNK],
+            start: 0,
+            end: 0,
+            is_cut: false,
+        }
+    }
+
+    /// The next `len` bytes, unless the stream ends first or they exceed [`MAX_RECORD`].
+    #[inline]
+    pub(super) fn peek(&mut self, len: usize) -> io::Result<Option<&[u8]>> {
+        let is_there = self.end - self.start >= len || len <= MAX_RECORD && self.fill(len)?;
+        Ok(is_there.then(|| &self.buffer[self.start..self.start + len]))
+    }
+
+    /// Passes over `len` bytes, and tells whether there were as many.
+    #[inline]
+    pub(super) fn skip(&mut self, mut len: usize) -> io::Result<bool> {
+        while len > self.end - self.start {
+            len -= self.end - self.start;
+            self.start = self.end;
+            if !self.fill(1)? {
+                return Ok(false);
+            }
+        }
+        self.start += len;
+        Ok(true)
+    }
+
+    /// For when no further record begins.
+    pub(super) fn ending(&self) -> Ending {
+        match self.is_cut || self.start < self.end {
+            true => Ending::Damaged,
+            false => Ending::Whole,
+        }
+    }
+
+    #[cold]
+    fn fill(&mut self, len: usize) -> io::Result<bool> {
+        self.buffer.copy_within(self.start..self.end, 0);
+        (self.start, self.end) = (0, self.end - self.start);
+        self.buffer.resize(self.buffer.len().max(len), 0);
+        while self.end < len && !self.is_cut {
+            match self.inner.read(&mut self.buffer[self.end..]) {
+                Ok(0) => break,
+                Ok(count) => self.end += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => self.is_cut = true,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(self.end >= len)
+    }
+}

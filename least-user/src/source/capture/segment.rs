@@ -1,0 +1,189 @@
+//! The IP and TCP headers of a frame, of which the payload may be missing.
+
+use std::hash::BuildHasher;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use rustc_hash::FxBuildHasher;
+
+use super::frame::Frame;
+use super::input::MAX_RECORD;
+use crate::event::{Nanos, Seq};
+
+pub(super) const FIN: u8 = 0x01;
+pub(super) const SYN: u8 = 0x02;
+pub(super) const RST: u8 = 0x04;
+pub(super) const PSH: u8 = 0x08;
+pub(super) const ACK: u8 = 0x10;
+
+const TCP: u8 = 6;
+const TCP_HEADER: usize = 20;
+/// About the year 2262. The cap leaves room to add any timer to a time.
+const LATEST: Nanos = 1 << 63;
+
+/// Why a frame gives no segment.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Skip {
+    NotTcp,
+    Link,
+    Cut,
+    Fragment,
+    Malformed,
+}
+
+/// An address, as IPv6, and a port.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Endpoint(u128, u16);
+
+impl From<Endpoint> for SocketAddr {
+    fn from(Endpoint(address, port): Endpoint) -> Self {
+        Self::new(Ipv6Addr::from_bits(address).to_canonical(), port)
+    }
+}
+
+/// One captured TCP packet, which under TSO stands for several on the wire.
+pub(super) struct Segment<'a> {
+    pub(super) time: Nanos,
+    pub(super) from: Endpoint,
+    pub(super) to: Endpoint,
+    /// Differs between the places at which one packet may be captured.
+    pub(super) vantage: u32,
+    pub(super) ip_id: Option<u16>,
+    pub(super) ttl: u8,
+    pub(super) seq: Seq,
+    pub(super) ack: Seq,
+    pub(super) flags: u8,
+    pub(super) window: u16,
+    /// The length of the payload.
+    pub(super) len: u32,
+    /// The length of the IP and TCP headers, and how much of that is options.
+    pub(super) headers_len: u32,
+    pub(super) options_len: u32,
+    /// As much of the TCP options as was captured.
+    pub(super) options: &'a [u8],
+    pub(super) is_cut: bool,
+}
+
+impl Segment<'_> {
+    /// Whether any of `flags` is set.
+    pub(super) fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+
+    pub(super) fn is_pure_ack(&self) -> bool {
+        self.len == 0 && self.flags & (SYN | FIN | RST | ACK) == ACK
+    }
+}
+
+struct Ip {
+    from: u128,
+    to: u128,
+    id: Option<u16>,
+    ttl: u8,
+    fixed_len: usize,
+    header_len: usize,
+    /// Absent if the header leaves it to the network card, or has no room for it.
+    total_len: Option<usize>,
+}
+
+pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
+    let (link, packet) = (frame.bytes.split_at_checked(frame.network()?)).ok_or(Skip::Cut)?;
+    let ip = match packet.first().ok_or(Skip::Cut)? >> 4 {
+        4 => ipv4(packet)?,
+        6 => ipv6(packet)?,
+        _ => return Err(Skip::Malformed),
+    };
+    let tcp = packet.get(ip.header_len..).ok_or(Skip::Cut)?;
+    let (tcp, rest) = tcp.split_first_chunk::<TCP_HEADER>().ok_or(Skip::Cut)?;
+    let options_len = (usize::from(tcp[12] >> 4) * 4).checked_sub(TCP_HEADER);
+    let options_len = options_len.ok_or(Skip::Malformed)?;
+    let headers_len = ip.header_len + TCP_HEADER + options_len;
+    let len = (ip.total_len)
+        .unwrap_or((frame.wire_len as usize).saturating_sub(link.len()))
+        .checked_sub(headers_len)
+        .filter(|&len| len <= MAX_RECORD)
+        .ok_or(Skip::Malformed)?;
+    Ok(Segment {
+        time: frame.time.min(LATEST),
+        from: Endpoint(ip.from, u16::from_be_bytes(field(tcp, 0))),
+        to: Endpoint(ip.to, u16::from_be_bytes(field(tcp, 2))),
+        vantage: FxBuildHasher.hash_one((frame.interface, ip.ttl, link)) as u32,
+        ip_id: ip.id,
+        ttl: ip.ttl,
+        seq: Seq(u32::from_be_bytes(field(tcp, 4))),
+        ack: Seq(u32::from_be_bytes(field(tcp, 8))),
+        flags: tcp[13],
+        window: u16::from_be_bytes(field(tcp, 14)),
+        len: len as u32,
+        headers_len: headers_len as u32,
+        options_len: (headers_len - ip.fixed_len - TCP_HEADER) as u32,
+        options: &rest[..options_len.min(rest.len())],
+        is_cut: rest.len() < options_len,
+    })
+}
+
+fn field<const N: usize>(header: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| header[at + index])
+}
+
+fn ipv4(packet: &[u8]) -> Result<Ip, Skip> {
+    const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
+    let header: &[u8; 20] = packet.first_chunk().ok_or(Skip::Cut)?;
+    let header_len = usize::from(header[0] & 0xf) * 4;
+    if header[9] != TCP {
+        return Err(Skip::NotTcp);
+    } else if header_len < header.len() {
+        return Err(Skip::Malformed);
+    } else if u16::from_be_bytes(field(header, 6)) & MORE_FRAGMENTS_OR_OFFSET != 0 {
+        return Err(Skip::Fragment);
+    }
+    let address = |at| Ipv4Addr::from(field::<4>(header, at)).to_ipv6_mapped();
+    let total_len = usize::from(u16::from_be_bytes(field(header, 2)));
+    Ok(Ip {
+        from: address(12).to_bits(),
+        to: address(16).to_bits(),
+        id: Some(u16::from_be_bytes(field(header, 4))),
+        ttl: header[8],
+        fixed_len: header.len(),
+        header_len,
+        total_len: (total_len > 0).then_some(total_len),
+    })
+}
+
+fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
+    const HOP_BY_HOP: u8 = 0;
+    const ROUTING: u8 = 43;
+    const FRAGMENT: u8 = 44;
+    const AUTHENTICATION: u8 = 51;
+    const DESTINATION: u8 = 60;
+    const OFFSET_OR_MORE_FRAGMENTS: u16 = 0xfff9;
+    let header: &[u8; 40] = packet.first_chunk().ok_or(Skip::Cut)?;
+    let payload_len = usize::from(u16::from_be_bytes(field(header, 4)));
+    let (mut next, mut header_len, mut fixed_len) = (header[6], header.len(), header.len());
+    while next != TCP {
+        let extension = || packet.get(header_len..header_len + 4).ok_or(Skip::Cut);
+        let len = match next {
+            HOP_BY_HOP | ROUTING | DESTINATION => (usize::from(extension()?[1]) + 1) * 8,
+            AUTHENTICATION => (usize::from(extension()?[1]) + 2) * 4,
+            FRAGMENT => match u16::from_be_bytes(field(extension()?, 2)) {
+                place if place & OFFSET_OR_MORE_FRAGMENTS == 0 => 8,
+                _ if extension()?[0] == TCP => return Err(Skip::Fragment),
+                _ => return Err(Skip::NotTcp),
+            },
+            _ => return Err(Skip::NotTcp),
+        };
+        // BIG TCP's jumbogram header never reaches the wire, so it takes nothing off the MSS.
+        if next == HOP_BY_HOP && payload_len == 0 {
+            fixed_len += len;
+        }
+        (next, header_len) = (extension()?[0], header_len + len);
+    }
+    Ok(Ip {
+        from: u128::from_be_bytes(field(header, 8)),
+        to: u128::from_be_bytes(field(header, 24)),
+        id: None,
+        ttl: header[7],
+        fixed_len,
+        header_len,
+        total_len: (payload_len > 0).then_some(header.len() + payload_len),
+    })
+}

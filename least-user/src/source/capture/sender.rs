@@ -1,0 +1,322 @@
+//! One direction's sender, rebuilt from its packets and the ACKs for them.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::flight::Flight;
+use super::holes::{Holes, Stamp};
+use super::limited_transmit::LimitedTransmit;
+use super::recovery::{Recovery, Resend};
+use super::segment::{FIN, SYN, Segment};
+use super::selector::Selector;
+use super::sizing::Sizing;
+use crate::event::{Ack, Kind, Nanos, Retransmit, Seq, SeqRange, Totals, Trigger};
+use crate::source::options::Options;
+
+/// A number further than this from the stream is taken for another connection's.
+const MAX_JUMP: u32 = 1 << 28;
+
+/// Positions are offsets that never wrap, and whose low 32 bits are the sequence number.
+#[derive(Default)]
+pub(super) struct Sender {
+    /// Whether SACK was agreed, if that is known.
+    pub(super) sack: Option<bool>,
+    pub(super) window_scale: u8,
+    pub(super) sizing: Sizing,
+    pub(super) flight: Flight,
+    pub(super) holes: Holes,
+    recovery: Recovery,
+    selector: Selector,
+    limited_transmit: LimitedTransmit,
+    /// Whether a SYN or data has fixed `una` and `nxt`, and whether any data has been seen.
+    is_placed: bool,
+    has_data: bool,
+    una: i64,
+    /// One past the highest byte of data. A FIN does not count.
+    nxt: i64,
+    sacked: i64,
+    has_fin: bool,
+    /// The last byte sent only probed a closed window.
+    is_probing: bool,
+    /// All that was seen is one byte, with no handshake, which may have been a keep-alive.
+    is_lone_byte: bool,
+    /// The highest ACK, and its window.
+    heard: Option<(Seq, u16)>,
+    duplicates: u32,
+    segments_sent: u64,
+    control_retransmits: u64,
+}
+
+impl Sender {
+    fn offset(&self, seq: Seq) -> i64 {
+        self.nxt + i64::from(seq.since(Seq(self.nxt as u32)))
+    }
+
+    fn is_far(&self, seq: Seq) -> bool {
+        seq.since(Seq(self.nxt as u32)).unsigned_abs() > MAX_JUMP
+    }
+
+    /// Whether data at `seq` cannot be of this stream.
+    pub(super) fn is_foreign(&self, seq: Seq) -> bool {
+        self.is_placed && (self.is_far(seq) || self.has_fin && self.offset(seq) > self.nxt + 1)
+    }
+
+    pub(super) fn is_heard(&self) -> bool {
+        self.heard.is_some()
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.has_fin && (self.una >= self.nxt || !self.is_heard())
+    }
+
+    fn place(&mut self, seq: Seq) {
+        self.nxt = seq.0.into();
+        self.heard
+            .take_if(|(ack, _)| ack.since(seq).unsigned_abs() > MAX_JUMP);
+        self.una = self.heard.map_or(self.nxt, |(ack, _)| self.offset(ack));
+        self.nxt = self.nxt.max(self.una);
+        (self.sacked, self.is_placed) = (i64::MIN, true);
+    }
+
+    pub(super) fn on_syn(&mut self, seq: Seq, is_repeated: bool) {
+        self.control_retransmits += u64::from(is_repeated);
+        if !self.is_placed {
+            self.place(seq + 1);
+        }
+    }
+
+    pub(super) fn on_fin(&mut self, segment: &Segment) {
+        self.control_retransmits += u64::from(self.has_fin && segment.len == 0);
+        if self.has_data && !self.has_fin && !self.is_far(segment.seq) {
+            self.skip_to(self.offset(segment.seq), Some(Stamp::of(segment, false)));
+        }
+        self.has_fin = true;
+    }
+
+    /// Counts the data up to `offset` as sent, though the capture has not shown it.
+    fn skip_to(&mut self, offset: i64, successor: Option<Stamp>) {
+        if offset > self.nxt {
+            let segments = ((offset - self.nxt) as u32).div_ceil(self.sizing.full());
+            self.segments_sent += u64::from(segments);
+            self.holes.open(self.nxt..offset, successor);
+            (self.flight).push(self.nxt..offset, segments, None, None, self.heard.is_some());
+            self.nxt = offset;
+        }
+    }
+
+    pub(super) fn on_data(
+        &mut self,
+        segment: &Segment,
+        has_ids: bool,
+        emit: &mut impl FnMut(Kind),
+    ) {
+        let seq = segment.seq + u32::from(segment.has(SYN));
+        let is_first = !self.is_placed;
+        if is_first {
+            self.place(seq);
+        }
+        self.has_data = true;
+        let mut bytes = self.offset(seq)..self.offset(seq) + i64::from(segment.len);
+        if self.is_probe(segment, &bytes) {
+            return;
+        }
+        self.is_lone_byte = is_first && segment.len == 1;
+        if std::mem::take(&mut self.is_probing) && bytes.start == self.nxt - 1 {
+            bytes.start += 1;
+        }
+        let size = self.sizing.size(segment);
+        let mut segments = segment.len.div_ceil(size);
+        if bytes.start > self.nxt {
+            self.skip_to(bytes.start, Some(Stamp::of(segment, has_ids)));
+        } else if bytes.start < self.nxt {
+            if has_ids && self.flight.holds(&bytes, segment.ip_id) {
+                return;
+            }
+            let (old, stamp) = (
+                bytes.start..bytes.end.min(self.nxt),
+                Stamp::of(segment, has_ids),
+            );
+            let old_segments = ((old.end - old.start) as u32).div_ceil(size);
+            segments -= old_segments;
+            // A late original was counted with its hole.
+            if !self.holes.fill(&old, stamp) {
+                self.segments_sent += u64::from(old_segments);
+                emit(Kind::Retransmit(self.resend(
+                    segment.time,
+                    old,
+                    size,
+                    stamp,
+                )));
+            }
+        }
+        self.segments_sent += u64::from(segments);
+        if bytes.end > self.nxt {
+            let (now, is_heard) = (segment.time, self.is_heard());
+            self.recovery.on_new_data(now, self.una >= self.nxt);
+            let is_full = segment.len.is_multiple_of(self.sizing.full());
+            self.limited_transmit.on_new_data(is_full);
+            let sent = (bytes.start == self.nxt).then_some(now);
+            (self.flight).push(
+                self.nxt..bytes.end,
+                segments.max(1),
+                sent,
+                segment.ip_id,
+                is_heard,
+            );
+            self.nxt = bytes.end;
+        }
+    }
+
+    /// Takes a keep-alive or a probe into a closed window, if this is one.
+    fn is_probe(&mut self, segment: &Segment, bytes: &Range<i64>) -> bool {
+        let is_byte = segment.len == 1 && !segment.has(SYN | FIN);
+        let is_all_acked = match self.heard {
+            Some(_) => self.una >= self.nxt,
+            None => self.sizing.full() > 1 || self.is_lone_byte,
+        };
+        if is_byte && bytes.end == self.nxt && is_all_acked {
+            self.segments_sent -= u64::from(std::mem::take(&mut self.is_lone_byte));
+            return true;
+        }
+        let is_closed = self.heard.is_some_and(|(_, window)| window == 0);
+        if is_closed && is_byte && bytes.start == self.nxt && self.una == self.nxt {
+            (self.nxt, self.is_probing) = (bytes.end, true);
+        } else if is_closed && bytes.start == self.una && bytes.end <= self.nxt {
+            self.flight.on_resend(bytes);
+        } else {
+            return false;
+        }
+        self.control_retransmits += 1;
+        true
+    }
+
+    fn resend(&mut self, now: Nanos, bytes: Range<i64>, size: u32, stamp: Stamp) -> Retransmit {
+        let micros = |time: Nanos| u32::try_from(time.div_ceil(1000)).unwrap_or(u32::MAX);
+        let (srtt, snd_nxt) = (self.flight.srtt, Seq(self.nxt as u32));
+        let una = if self.is_heard() {
+            self.una
+        } else {
+            self.una.min(bytes.start)
+        };
+        let (trigger, waited) = self.recovery.on_resend(&Resend {
+            now,
+            srtt,
+            tsval: stamp.tsval(),
+            snd_nxt: self.nxt,
+            is_head: bytes.start <= una,
+            is_tail: bytes.end == self.nxt,
+            has_hole: self.duplicates > 0 || self.sacked > una,
+            may_sack: self.sack != Some(false),
+        });
+        self.limited_transmit.on_retransmit(trigger);
+        self.selector.on_retransmit(now, snd_nxt, srtt);
+        self.flight.on_resend(&bytes);
+        let range = SeqRange::new(bytes.start as u32, bytes.end as u32);
+        // With no ACKs, the head is the best guess, and lets the ledger move on.
+        let una = if self.is_heard() { una } else { bytes.start };
+        Retransmit {
+            range,
+            segment_size: size.min(range.len()),
+            trigger,
+            tsval: stamp.tsval(),
+            snd_una: Seq(una as u32),
+            snd_nxt,
+            outstanding: self.flight.outstanding(una, self.sizing.full()),
+            rtt_min_us: self.flight.rtt_min.map_or(0, micros),
+            srtt_us: micros(srtt),
+            waited_us: if trigger == Trigger::Timeout {
+                micros(waited)
+            } else {
+                0
+            },
+            paced_us: 0,
+        }
+    }
+
+    pub(super) fn on_ack(&mut self, segment: &Segment, emit: &mut impl FnMut(Kind)) {
+        if self.is_placed && self.is_far(segment.ack) {
+            return;
+        }
+        let (now, before) = (segment.time, self.heard);
+        if before.is_none_or(|(highest, _)| !segment.ack.before(highest)) || !self.is_placed {
+            self.heard = Some((segment.ack, segment.window));
+        }
+        self.recovery.on_ack(now);
+        if !self.has_data {
+            return;
+        }
+        let options = Options::parse(segment.options);
+        let mut ack = Ack {
+            ack: segment.ack,
+            window: segment.window,
+            // With its SACK blocks cut off, it would pass for an ACK without news.
+            pure: segment.is_pure_ack() && !segment.is_cut,
+            sacks: options.sacks,
+            timestamps: options.timestamps,
+            ip_id: segment.ip_id,
+            snd_nxt: Seq(0),
+            resumes: None,
+        };
+        let acked = self.offset(ack.ack);
+        // One more may be a FIN that is yet to show.
+        if acked > self.nxt + 1 && !self.has_fin {
+            self.skip_to(acked, None);
+        }
+        let acked = acked.min(self.nxt);
+        if acked > self.una {
+            let had_hole = self.duplicates > 0 || self.sacked > self.una;
+            self.flight.on_ack(now, acked, had_hole);
+            let echo = ack.timestamps.map(|stamps| stamps.echo);
+            self.recovery.on_advance(now, acked, echo);
+            self.limited_transmit.on_advance();
+            (self.una, self.duplicates) = (acked, 0);
+        } else if before.is_none() {
+            self.una = acked;
+        }
+        let sacked = ack.held().iter().map(|block| self.offset(block.end)).max();
+        let sacked = sacked.filter(|&end| end > self.sacked && end <= self.nxt + 1);
+        if let Some(end) = sacked {
+            (self.sack, self.sacked) = (Some(true), end);
+            self.flight.on_sack(now, end);
+        }
+        let is_same = before == Some((ack.ack, ack.window)) && ack.dsack().is_none();
+        let repeats = before.is_some_and(|(highest, _)| highest == ack.ack);
+        let is_duplicate = segment.is_pure_ack()
+            && acked < self.nxt
+            && ack.window > 0
+            && (is_same || repeats && (sacked.is_some() || segment.is_cut));
+        if is_duplicate {
+            self.on_duplicate(ack.window);
+        }
+        let sent = self.nxt + i64::from(self.has_fin);
+        ack.snd_nxt = Seq(sent.max(self.offset(ack.ack).min(self.nxt + 1)) as u32);
+        let shows_hole = is_duplicate && self.sack != Some(true);
+        if self.selector.select(now, &mut ack, shows_hole) {
+            emit(Kind::Ack(ack));
+        }
+    }
+
+    fn on_duplicate(&mut self, window: u16) {
+        self.duplicates = self.duplicates.saturating_add(1);
+        if !self.recovery.is_recovering() {
+            let edge = self.una + (i64::from(window) << self.window_scale);
+            let has_room = !self.has_fin && self.nxt + i64::from(self.sizing.full()) <= edge;
+            self.limited_transmit
+                .on_duplicate(self.duplicates, has_room);
+        }
+    }
+
+    pub(super) fn totals(&self, peer: &Sender) -> Totals {
+        let is_heard = self.is_heard() && self.has_data;
+        Totals {
+            segments_sent: self.segments_sent,
+            segments_received: peer.segments_sent,
+            snd_una: is_heard.then_some(Seq(self.una as u32)),
+            control_retransmits: self.control_retransmits,
+            rtt_min: self.flight.rtt_min.map(Duration::from_nanos),
+            limited_transmit: self.limited_transmit.is_used(),
+            avoidable_timeouts: is_heard.then(|| self.limited_transmit.avoidable_timeouts()),
+            ..Totals::default()
+        }
+    }
+}
