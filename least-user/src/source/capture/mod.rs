@@ -18,7 +18,7 @@ mod sender;
 mod sizing;
 mod table;
 #[cfg(test)]
-pub(super) mod tests;
+mod tests;
 
 use std::io::Read;
 

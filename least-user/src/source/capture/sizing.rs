@@ -69,7 +69,9 @@ impl Sizing {
                 MIN_INFERRED.. => (divisor, count),
                 _ => (len, 1),
             };
-            if self.misfits.1 >= MISFITS && divisor < size {
+            // A guess, unlike a handshake, may also have been too low.
+            let may_grow = self.agreed.is_none() && divisor + segment.headers_len <= ETHERNET_MTU;
+            if self.misfits.1 >= MISFITS && (divisor < size || may_grow) {
                 (self.inferred, self.misfits) = (Some(divisor + options), (0, 0));
                 return divisor;
             }
