@@ -7,6 +7,9 @@ use crate::record::Address;
 /// The most ports, and the most networks, that one run can select.
 pub const MAX_FILTERS: usize = 16;
 
+/// Room for connections that have closed while a duplicate could still be reported.
+pub const MAX_LINGERING: u32 = 16_384;
+
 /// Fixed at load time, so that the verifier prunes whatever a run does not use.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]

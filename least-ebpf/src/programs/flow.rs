@@ -35,15 +35,13 @@ impl Bucket {
     #[inline(always)]
     pub(crate) fn moves_on(&mut self, ack: u32, is_pure: bool, device: u32) -> bool {
         const MAX_STEP: u32 = 1 << 22;
-        match ack.wrapping_sub(self.last_ack) {
-            // A stacked device shows the same packet again.
-            0 => !is_pure || device != self.last_device,
-            1..=MAX_STEP => {
-                (self.last_ack, self.last_device) = (ack, device);
-                true
-            }
-            _ => false,
+        // A stacked device shows the same packet again, so only the flow's own may move it on.
+        let step = ack.wrapping_sub(self.last_ack);
+        if device != self.last_device || step > MAX_STEP {
+            return false;
         }
+        self.last_ack = ack;
+        step != 0 || !is_pure
     }
 }
 
@@ -126,6 +124,15 @@ impl Flow {
             && let Some(bucket) = bucket(key.local_port, key.remote_port)
         {
             atomic::fetch_add(&mut bucket.attended, if on { 1 } else { u32::MAX });
+        }
+    }
+
+    /// Whether this is still connection `id`, and that is still open.
+    #[inline(always)]
+    pub(crate) fn is_open(&self, id: u64) -> bool {
+        // SAFETY: references are valid and aligned. Another CPU may have changed the values.
+        unsafe {
+            core::ptr::read_volatile(&self.id) == id && core::ptr::read_volatile(&self.sock) != 0
         }
     }
 

@@ -133,7 +133,6 @@ fn inspect(ctx: &TcContext, network: u32) {
         return;
     }
     (flow.last_packet, flow.last_device) = (packet, device);
-    // The socket may lag behind the ACKs that passed at a glance.
     let repeats = flow.has_sack == 0 && bucket.last_ack == ack.this.ack;
     if flow.has_sack == 0 {
         (bucket.last_ack, bucket.last_device) = (ack.this.ack, device);
@@ -154,7 +153,7 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: 
         return;
     }
     let sock = Sock(Ptr(flow.sock as *mut _));
-    let resends = flow.resends;
+    let (id, resends) = (flow.id, flow.resends);
     let recovering = flow.is_recovering();
     let mut flags = ack.flags;
     if flow.following == 0 {
@@ -163,9 +162,7 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: 
         } else {
             flow.last.ack = sock.u32(&LAYOUT.snd_una);
             flow.check_against(flow.last.ack);
-            if repeats {
-                flow.last.ack = ack.this.ack;
-            }
+
             let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
             flow.last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
         }
@@ -178,7 +175,9 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: 
     let advances = after(ack.this.ack, flow.last.ack);
     let idle = !advances && flags & ack_flag::PURE != 0;
     let duplicate = idle && ack.this.window == flow.last.window;
-    let mut wanted = has_sack || recovering || flow.in_disorder != 0 || idle && patient;
+    // The peer's own data tells nothing while it acknowledges nothing new.
+    let mut wanted =
+        has_sack || (advances || idle) && (recovering || flow.in_disorder != 0) || idle && patient;
     if wanted || duplicate {
         if !read_sender(flow, sock, ack) {
             return;
@@ -186,11 +185,12 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: 
         // With nothing in flight, a duplicate answers a keep-alive or a window probe.
         let shows_hole = duplicate && ack.snd_nxt != ack.this.ack && flow.has_sack == 0;
         wanted |= shows_hole;
-        flow.in_disorder = (has_sack || shows_hole || flow.in_disorder != 0 && !advances).into();
+        let stays = flow.in_disorder != 0 && !advances && flow.has_sack == 0;
+        flow.in_disorder = (has_sack || shows_hole || stays).into();
     }
     if wanted {
         ack.time = now();
-        ack.id = flow.id;
+        ack.id = id;
         ack.previous = flow.last;
         ack.repeats = flow.repeats;
         ack.flags = flags
@@ -216,16 +216,29 @@ fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: 
     if !after(flow.last.ack, ack.this.ack) {
         flow.last = ack.this;
     }
-    if after(ack.this.ack, flow.recovery_point) {
+    // A sender that has nothing more to send never gets past the recovery point.
+    let is_idle = ack.this.ack == flow.recovery_point && !patient && !has_sack;
+    if is_idle {
+        flow.in_disorder = 0;
+    }
+    if after(ack.this.ack, flow.recovery_point) || is_idle {
         flow.answered = resends;
     }
     if closed {
         return;
     }
-    // Without SACK, what looks like a window update may be the first of a run of duplicates.
-    let is_alert = wanted || flow.has_sack == 0 && idle;
+    // Without SACK, a run of duplicates may begin with what looks like a window update, or like
+    // news to a socket that lags behind.
+    let is_alert = wanted
+        || flow.is_recovering()
+        || flow.in_disorder != 0
+        || flow.has_sack == 0 && (idle || repeats);
     if is_alert && !flow.is_attended() {
         flow.attend(key, true);
+        // The close, on another CPU, may have come in between.
+        if !flow.is_open(id) {
+            flow.attend(key, false);
+        }
     } else if !is_alert && !patient {
         flow.following = 0;
         flow.attend(key, false);

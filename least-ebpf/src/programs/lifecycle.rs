@@ -31,6 +31,8 @@ fn on_state(ctx: &BtfTracePointContext) {
     match new {
         state::SYN_SENT | state::LISTEN if sock.is_stream() => claim(sock, new == state::LISTEN),
         state::SYN_RECV if old == state::LISTEN && sock.is_tcp() => listener::inherit(sock),
+        // A Fast Open SYN can bear a FIN too.
+        state::CLOSE_WAIT if old == state::SYN_RECV && sock.is_tcp() => open(ctx, sock, old),
         state::ESTABLISHED | state::FIN_WAIT1 | state::LAST_ACK | state::CLOSE => {
             // A Fast Open server can send and close before the handshake ends.
             if (new == state::ESTABLISHED || (old, new) == (state::SYN_RECV, state::FIN_WAIT1))

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::{
 };
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
-use least_ebpf::config::{Config, counter};
+use least_ebpf::config::{Config, MAX_LINGERING, counter};
 use least_ebpf::layout::Layout;
 use least_ebpf::record::{Snapshot, Tuple};
 
@@ -43,7 +43,8 @@ pub(crate) static FLOWS: HashMap<Tuple, Flow> = HashMap::with_max_entries(1, BPF
 
 /// Connections that closed while a duplicate could still be reported.
 #[map]
-pub(crate) static LINGERING: LruHashMap<Tuple, Flow> = LruHashMap::with_max_entries(4096, 0);
+pub(crate) static LINGERING: LruHashMap<Tuple, Flow> =
+    LruHashMap::with_max_entries(MAX_LINGERING, 0);
 
 /// Tells the TC program at a glance that a packet's flow needs no look.
 #[map]

@@ -161,6 +161,14 @@ impl Socket {
         flow.id = self.id;
         flow.sock = sock.address();
         flow.has_sack = sock.has_sack().into();
+        // Two VRFs can hold the same addresses, and then nothing tells their ACKs apart.
+        if let Some(rival) = FLOWS.get_ptr_mut(&self.key) {
+            // SAFETY: a map value stays valid while the program runs.
+            let rival = unsafe { &mut *rival };
+            rival.attend(&self.key, false);
+            rival.enrol(&self.key, false);
+            flow.unseen = 1;
+        }
         if FLOWS.insert(&self.key, &flow, 0).is_err() {
             if self.stage != stage::MISSED {
                 count(counter::MISSED);
@@ -242,12 +250,13 @@ impl Socket {
     pub(crate) fn close(&mut self, sock: Sock, last: &mut Snapshot) {
         last.flags |= flag::CLOSED;
         let Some(flow) = self.flow() else { return };
+        // First, so that the TC program cannot take the flow up again.
+        flow.sock = 0;
         flow.attend(&self.key, false);
         flow.enrol(&self.key, false);
         // A socket closes on the ACK of its last byte, and the reports of duplicates come later.
         if flow.is_recovering() || flow.patient_until > last.time {
             let wait = patience(sock);
-            flow.sock = 0;
             flow.recovery_point = sock.u32(&LAYOUT.snd_nxt);
             flow.patient_until = last.time + wait;
             if LINGERING.insert(&self.key, &*flow, 0).is_ok()

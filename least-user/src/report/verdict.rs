@@ -57,6 +57,8 @@ pub enum Evidence {
     Inferred,
     /// It only carried what no longer fitted in the copies before it, so it is no further loss.
     Remainder,
+    /// The SACK option had no room for the original, and the data around it had arrived.
+    Untold,
     /// No ACK for it was seen.
     Unanswered,
 }
@@ -74,6 +76,7 @@ impl Evidence {
             Self::Order => "order",
             Self::Inferred => "inferred",
             Self::Remainder => "remainder",
+            Self::Untold => "untold",
             Self::AckJump => "ack_jump",
             Self::LostRetransmit => "lost_retransmit",
             Self::NoDuplicate => "no_duplicate",

@@ -49,6 +49,9 @@ impl Refined {
             }
         }
         self.try_suspects(suspects, old_front);
+        if missing == 0 {
+            self.note_untold(ack, old_front.max(heard.ack));
+        }
 
         if !matches!(place, Place::Follows(0) | Place::Overtaken) {
             self.receiver.front_at_gap = self.receiver.front;
@@ -78,6 +81,27 @@ impl Refined {
         self.pass_dupacks();
         self.pass_due();
         self.last_ack = self.now;
+    }
+
+    /// A busy receiver answers many arrivals with one ACK, which has room for its three newest blocks
+    /// only. If all three lie beyond `known`, what lies before them is untold rather than missing,
+    /// and is presumed as whole as the part that is told.
+    fn note_untold(&mut self, ack: &Ack, known: i64) {
+        const FULL_OPTION: usize = 3;
+        const SEGMENTS_PER_HOLE: i64 = 4;
+        if ack.held().len() < FULL_OPTION || self.segment_size == 0 {
+            return;
+        }
+        let blocks = ack.held().iter().map(|&block| self.stream.span(block));
+        let (lowest, told) = blocks.fold((i64::MAX, 0), |(lowest, told), block| {
+            (lowest.min(block.start), told + block.end - block.start)
+        });
+        if told >= FULL_OPTION as i64 * SEGMENTS_PER_HOLE * self.segment_size {
+            // The segment just below a block is a hole for sure.
+            self.receiver
+                .untold
+                .insert(known..lowest - self.segment_size, |_| ());
+        }
     }
 
     /// Takes note of acknowledgments that the source left out.

@@ -203,6 +203,7 @@ impl Judge {
                 (Needed, Evidence::NoDuplicate, Trust::Likely)
             }
             (None, Some(report)) => self.reported_only(copy, report, traits),
+            (None, None) if is_untold(entry, copy) => (Spurious, Evidence::Untold, Trust::Likely),
             (None, None) => self.without_evidence(entry, copy, traits),
         }
     }
@@ -283,6 +284,11 @@ fn is_too_late(entry: &Entry, traits: &Traits) -> bool {
             Trigger::AfterTimeout => traits.reorderings == 0,
             _ => false,
         }
+}
+
+/// The duplicate of untold data draws a SACK block that looks like news, and so may leave no sign.
+fn is_untold(entry: &Entry, copy: &Copy) -> bool {
+    copy.is_untold && entry.cover.is_some_and(|cover| !cover.by_echo)
 }
 
 fn take(count: &mut usize) -> bool {

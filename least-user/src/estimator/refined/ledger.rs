@@ -27,6 +27,8 @@ pub(super) struct Copy {
     pub(super) follows_loss: bool,
     /// It only carries what no longer fitted in the copies before it.
     pub(super) is_remainder: bool,
+    /// No SACK option had had room to say whether the original arrived.
+    pub(super) is_untold: bool,
     /// The place of its report in the ACK stream has passed, and nothing could have hidden one.
     pub(super) is_missed: bool,
 }

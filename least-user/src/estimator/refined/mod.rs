@@ -146,6 +146,7 @@ impl Refined {
     fn enter(&mut self, bytes: Range<i64>, sent: Nanos, event: &Retransmit, high_data: i64) {
         // TC sees an ACK before the socket does, which may even drop it.
         let is_held = self.receiver.holds(&bytes);
+        let is_untold = self.receiver.untold.covers(&bytes);
         let is_remainder = self.ledger.is_remainder(&bytes);
         let is_selective = bytes.end > self.receiver.acked;
         let entry = self.ledger.entry_for(&bytes);
@@ -170,6 +171,7 @@ impl Refined {
                 .last()
                 .is_some_and(|last| self.receiver.front > last.high_data),
             is_remainder: is_remainder && index == 0,
+            is_untold: is_untold && index == 0,
             is_missed: false,
         });
         if is_held {

@@ -23,7 +23,7 @@ pub(super) enum Place {
 
 #[derive(Default)]
 pub(super) struct Numbering {
-    /// The highest number, and whether that packet was a pure ACK. GRO merges packets with data.
+    /// The highest number, and whether that packet is known to be a pure ACK. GRO merges packets with data.
     last: Option<(u16, bool)>,
     /// Steps of one, less all others.
     trust: i16,
@@ -36,7 +36,7 @@ impl Numbering {
 
     pub(super) fn place(&mut self, ack: &Ack) -> Place {
         if let Some(resume) = ack.resumes {
-            self.last = resume.ip_id.map(|id| (id, ack.pure));
+            self.last = resume.ip_id.map(|id| (id, false));
         }
         let Some(id) = ack.ip_id else {
             return Place::Unknown;

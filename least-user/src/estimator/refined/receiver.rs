@@ -14,6 +14,8 @@ pub(super) struct Receiver {
     /// `front` just after the last point where an ACK may have gone missing.
     pub(super) front_at_gap: i64,
     scoreboard: RangeSet,
+    /// Data on which the SACK option had no room to report.
+    pub(super) untold: RangeSet,
     numbering: Numbering,
 }
 
@@ -24,6 +26,7 @@ impl Receiver {
             front: i64::MIN,
             front_at_gap: i64::MIN,
             scoreboard: RangeSet::new(max_ranges),
+            untold: RangeSet::new(max_ranges),
             numbering: Numbering::default(),
         }
     }
@@ -47,6 +50,7 @@ impl Receiver {
     /// Takes a cumulative acknowledgment, and gives how many of its bytes no SACK had reported.
     pub(super) fn advance(&mut self, ack: i64) -> i64 {
         let unreported = ack.saturating_sub(self.acked) - self.scoreboard.remove_below(ack);
+        self.untold.remove_below(ack);
         self.acked = ack;
         self.front = self.front.max(ack);
         unreported

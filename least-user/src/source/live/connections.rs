@@ -5,6 +5,7 @@ use std::collections::BinaryHeap;
 use std::collections::hash_map::Entry;
 
 use bytemuck::pod_read_unaligned;
+use least_ebpf::config::MAX_LINGERING;
 use least_ebpf::record::{self, Snapshot, flag};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -141,7 +142,22 @@ impl Connections {
     }
 
     /// Closes the connections that had lingered long enough by `now`.
-    pub(super) fn expire(&mut self, now: Nanos, sink: &mut impl Sink) {
+    ///
+    /// No snapshot follows a close to tell what was missed since. So they are warned of if records have
+    /// been dropped meanwhile, or if so many linger that the kernel may have evicted some.
+    pub(super) fn expire(&mut self, now: Nanos, has_dropped: bool, sink: &mut impl Sink) {
+        let doubt = if has_dropped {
+            Some(Warning::EventsDropped)
+        } else {
+            (self.lingering.len() > MAX_LINGERING as usize / 2).then_some(Warning::AcksUnseen)
+        };
+        if let Some(warning) = doubt {
+            for &Reverse((_, id)) in &self.lingering {
+                if let Some(connection) = self.known.get_mut(&id) {
+                    connection.warn(warning, now, &mut emitter(id, sink));
+                }
+            }
+        }
         while let Some(&Reverse((until, id))) = self.lingering.peek().filter(|next| next.0.0 <= now)
         {
             self.lingering.pop();

@@ -154,7 +154,7 @@ impl Live {
     fn drain(&mut self, sink: &mut impl Sink) -> Result<()> {
         let time = now();
         let dropped = self.maps.counters.get(&counter::DROPPED, 0)?;
-        self.health.events_dropped = dropped;
+        let has_dropped = std::mem::replace(&mut self.health.events_dropped, dropped) != dropped;
         // Listed first, so that all of a connection's other records come before its last.
         let spilled: Vec<u64> = match dropped {
             0 => Vec::new(),
@@ -175,7 +175,7 @@ impl Live {
                 self.connections.on_record(&snapshot, sink);
             }
         }
-        self.connections.expire(time, sink);
+        self.connections.expire(time, has_dropped, sink);
         self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
         if self.health != self.published {
             self.publish_health(time, sink);

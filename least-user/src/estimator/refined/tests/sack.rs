@@ -122,6 +122,18 @@ fn a_whole_flight_resent_behind_a_queue_is_needless() {
 }
 
 #[test]
+fn data_for_which_the_option_had_no_room_is_not_presumed_lost() {
+    let calm = || overtaken().at(120).ack(9).send(9..40).at(200).ack(9);
+    let repaired =
+        |script: Script| with_sack(&script.resend_batch(9..15, Fast).at(210).ack(21)).lost;
+    assert_eq!(
+        repaired(calm().sack(31..40).sack(22..30).sack(15..21)),
+        [2, 2, 7]
+    );
+    assert_eq!(repaired(calm().sack(22..30).sack(15..21)), [7, 7, 7]);
+}
+
+#[test]
 fn an_original_that_comes_after_its_copy_was_not_lost() {
     let outcome = with_sack(&overtaken().at(120).ack(9).echo(110).at(123).ack(9));
     assert_eq!(outcome.verdicts, [(Spurious, RedundantSack)]);
