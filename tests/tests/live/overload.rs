@@ -5,8 +5,10 @@ use std::process::Stdio;
 use std::thread;
 
 use anyhow::{Result, anyhow};
+use least_tests::lab::Config;
 use least_tests::peer::{Socket, Step};
 use least_tests::watch::Watch;
+use least_tests::wire::script::lose;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
 
@@ -121,5 +123,35 @@ fn a_full_table() -> Result<()> {
     assert_eq!(report.connections.len(), 3);
     assert_eq!(report.summary["connections_missed"], 3);
     assert!(warns(&report.summary, "connections_missed"));
+    Ok(())
+}
+
+#[test]
+fn a_download_after_one_resent_request_stays_off_the_ring() -> Result<()> {
+    let (request, response) = (100, 1000 * 1448);
+    let mut scene = Scene::new(&Config::scripted_with_timeouts(), lose([1]))?;
+    let server = scene
+        .receiver
+        .serve(scene.sink.ip(), &[Step::Answer { request, response }])?;
+    let watch = watch(&scene, &["-v"], None)?;
+    let ask = Step::Ask {
+        count: 1,
+        request,
+        response,
+    };
+    let socket = scene.sender.transfer(server, &[ask, Step::Finish])?.socket;
+    let ending = scene.end(watch)?;
+    figures(2, 1, 1).assert(&ending, socket)?;
+
+    let said = ending
+        .output
+        .stderr
+        .split(" records came through the ring")
+        .next();
+    let records: u32 = said
+        .and_then(|said| said.rsplit(' ').next())
+        .unwrap_or_default()
+        .parse()?;
+    assert!(records < 10, "{records} records");
     Ok(())
 }
