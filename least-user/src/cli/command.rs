@@ -1,26 +1,37 @@
 //! Runs `-- COMMAND`.
 
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use nix::sys::resource::{Resource, rlim_t, setrlimit};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Gid, Pid, Uid, User, getgrouplist, setgid, setgroups, setuid};
+use nix::unistd::{Pid, setgid, setgroups, setuid};
+
+use super::caller::Caller;
 
 /// The running command. Dropping this asks it to end, if it has not.
 pub(super) struct Running(Child);
 
 impl Running {
     /// `open_files` is the limit that this process had before it raised its own.
-    pub(super) fn start(words: &[OsString], open_files: (rlim_t, rlim_t)) -> Result<Option<Self>> {
+    pub(super) fn start(
+        words: &[OsString],
+        caller: Option<Caller>,
+        open_files: (rlim_t, rlim_t),
+    ) -> Result<Option<Self>> {
         let Some((program, arguments)) = words.split_first() else {
             return Ok(None);
         };
         let mut command = Command::new(program);
         command.args(arguments);
-        let caller = sudo_caller(&mut command)?;
+        if let Some(account) = caller.as_ref().and_then(|caller| caller.account.as_ref()) {
+            command
+                .env("HOME", &account.home)
+                .env("USER", &account.name)
+                .env("LOGNAME", &account.name);
+        }
         let drop_privileges = move || {
             setrlimit(Resource::RLIMIT_NOFILE, open_files.0, open_files.1)?;
             // SAFETY: the call takes no pointer.
@@ -33,7 +44,10 @@ impl Running {
                     0,
                 )
             };
-            if let Some((uid, gid, groups)) = &caller {
+            if let Some(Caller {
+                uid, gid, groups, ..
+            }) = &caller
+            {
                 setgroups(groups)?;
                 setgid(*gid)?;
                 setuid(*uid)?;
@@ -73,30 +87,4 @@ impl Drop for Running {
             let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
         }
     }
-}
-
-/// The ids of the user who called sudo, whose name and home go into the command's environment.
-fn sudo_caller(command: &mut Command) -> Result<Option<(Uid, Gid, Vec<Gid>)>> {
-    if !Uid::effective().is_root() || std::env::var_os("SUDO_UID").is_none() {
-        return Ok(None);
-    }
-    let id = |name| {
-        let id = std::env::var(name).ok().and_then(|id| id.parse().ok());
-        id.with_context(|| {
-            format!("{name} is no number; unset SUDO_UID to run the command as root")
-        })
-    };
-    let (uid, gid) = (
-        Uid::from_raw(id("SUDO_UID")?),
-        Gid::from_raw(id("SUDO_GID")?),
-    );
-    let mut groups = vec![gid];
-    if let Ok(Some(user)) = User::from_uid(uid) {
-        groups = getgrouplist(&CString::new(user.name.as_str())?, gid).unwrap_or(groups);
-        command
-            .env("HOME", user.dir)
-            .env("USER", &user.name)
-            .env("LOGNAME", &user.name);
-    }
-    Ok(Some((uid, gid, groups)))
 }

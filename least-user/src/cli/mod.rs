@@ -1,6 +1,7 @@
 //! The command line: reads the arguments, joins a source to an output, and gives the exit status.
 
 mod args;
+mod caller;
 mod check;
 mod command;
 mod logger;

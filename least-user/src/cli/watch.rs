@@ -13,6 +13,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::args::Watch;
+use super::caller::Caller;
 use super::command::Running;
 use super::pipeline::Pipeline;
 use super::record::Recording;
@@ -36,6 +37,12 @@ pub(super) fn run(args: Watch) -> Result<ExitCode> {
 }
 
 async fn watch(args: Watch) -> Result<ExitCode> {
+    // The lookup starts programs, which a watch that had begun would take for the command.
+    let caller = if args.command.is_empty() {
+        None
+    } else {
+        Caller::of_sudo()?
+    };
     // Each watched interface and namespace holds a descriptor.
     let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
@@ -51,7 +58,7 @@ async fn watch(args: Watch) -> Result<ExitCode> {
         .with_view(viewer::view(&args, &subject));
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
     log::info!("watching {subject}; Ctrl-C stops it");
-    let mut command = Running::start(&args.command, open_files)?;
+    let mut command = Running::start(&args.command, caller, open_files)?;
 
     follow(&args, &mut live, &mut pipeline, &mut stop).await?;
     let deadline = Instant::now() + LAST_WAIT;

@@ -13,7 +13,7 @@ fn it_runs_as_the_sudo_caller_and_passes_its_status_on() -> Result<()> {
     let scene = mixed::scene()?;
     let request = json!(Request::Transfers(scene.sink, 1, FORTY.to_vec()));
     // The peer comes as a descriptor, since that user may be unable to reach its directory.
-    let script = r#"echo "$0" | /proc/self/fd/3 >&2; echo "ids $(id -u) $(id -g)" >&2; exit 7"#;
+    let script = r#"echo "$0" | /proc/self/fd/3 >&2; echo "ids $(id -u) $(id -g) $USER: $(id -G)." >&2; exit 7"#;
     let mut shell = scene.lab.sender.command("sh");
     shell
         .args(["-c", r#"exec "$@" 3<"$0""#])
@@ -32,7 +32,13 @@ fn it_runs_as_the_sudo_caller_and_passes_its_status_on() -> Result<()> {
     let ending = Ending::new(&scene.lab, Watch::spawn(&mut shell)?.exited()?)?;
 
     assert_eq!(ending.output.status.code(), Some(7));
-    assert!(ending.output.stderr.contains("ids 65534 65533"));
+    // The name and the last group come from the host's user database.
+    assert!(
+        ending
+            .output
+            .stderr
+            .contains("ids 65534 65533 nobody: 65533 65534.")
+    );
     let rows = ending.output.report()?.connections;
     assert_eq!(rows.len(), 1);
     assert_eq!(rows[0]["partial"], false);
