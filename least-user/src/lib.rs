@@ -14,5 +14,5 @@ mod tracker;
 mod warning;
 
 #[doc(hidden)]
-pub use cli::main;
+pub use cli::{command_line, main};
 pub use tracker::{Tracker, TrackerOptions};

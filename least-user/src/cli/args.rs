@@ -9,7 +9,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, value_parser};
 use ipnet::IpNet;
 
-use super::values;
+use super::{help, values};
 use crate::TrackerOptions;
 use crate::output::{Format, GroupBy};
 use crate::source::filter::Filter;
@@ -24,7 +24,13 @@ const LIMITS: &str = "Limits";
     name = "least-bpf",
     version,
     args_conflicts_with_subcommands = true,
-    max_term_width = 100
+    max_term_width = 100,
+    long_about = help::ABOUT,
+    override_usage = help::USAGE,
+    after_help = help::EXAMPLES,
+    after_long_help = format!("{}\n\n{}", help::EXAMPLES, help::EXIT_STATUS),
+    subcommand_help_heading = "Subcommands",
+    subcommand_value_name = "SUBCOMMAND"
 )]
 pub(super) struct Args {
     #[command(subcommand)]
@@ -34,13 +40,14 @@ pub(super) struct Args {
     pub(super) watch: Watch,
 
     /// Explain each step on standard error
-    #[arg(short, long, global = true, help_heading = "Options")]
+    #[arg(short, long, global = true, display_order = 100)]
     pub(super) verbose: bool,
 }
 
 #[derive(Subcommand)]
 pub(super) enum Action {
     /// Report on a recording, a pcap or a pcapng file; needs no privileges
+    #[command(after_help = help::READ_EXAMPLES, mut_args = without_watching)]
     Read(Read),
     /// Tell what this kernel and user allow, and how to mend the rest
     Check,
@@ -60,7 +67,7 @@ pub(super) struct Watch {
     #[arg(long, value_name = "NAME|PATH", help_heading = SELECTORS)]
     netns: Option<PathBuf>,
 
-    /// Run this, as the user who called sudo, and watch it
+    /// After --: run this, as the user who called sudo, and watch it
     #[arg(last = true, conflicts_with = "pid", help_heading = SELECTORS)]
     pub(super) command: Vec<OsString>,
 
@@ -135,6 +142,14 @@ pub(super) struct Common {
     /// The most connections open at once
     #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
     pub(super) max_connections: u32,
+}
+
+/// A file is not watched, so its selectors get another heading.
+fn without_watching(arg: clap::Arg) -> clap::Arg {
+    match arg.get_help_heading() {
+        Some(SELECTORS) => arg.help_heading("What to report (every connection, unless narrowed)"),
+        _ => arg,
+    }
 }
 
 impl Args {

@@ -4,6 +4,7 @@ mod args;
 mod caller;
 mod check;
 mod command;
+mod help;
 mod logger;
 mod pipeline;
 mod read;
@@ -17,6 +18,11 @@ use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use self::args::{Action, Args};
+
+/// The command line, from which the man pages and the completions are made.
+pub fn command_line() -> clap::Command {
+    <Args as clap::CommandFactory>::command()
+}
 
 /// Runs the `least-bpf` command.
 pub fn main() -> ExitCode {

@@ -1,0 +1,81 @@
+//! The longer texts of `--help`. The man pages are laid out by their indentation.
+
+pub(super) const ABOUT: &str = "\
+Tells, per TCP connection, how many segments the network really lost.
+
+A retransmission count overstates loss, because TCP also resends data that was only late or whose \
+ACK went missing. least-bpf watches the retransmissions and the returning ACKs, and subtracts the \
+needless copies. It changes no packet.
+
+Run it on the host that sends the data. Watching needs root, and Linux 6.1 or later with BTF.";
+
+pub(super) const USAGE: &str = "\
+least-bpf [OPTIONS] [-- COMMAND...]
+       least-bpf read [OPTIONS] FILE
+       least-bpf check";
+
+pub(super) const EXAMPLES: &str = "\
+Examples:
+  Watch the whole host, live
+    sudo least-bpf
+  Find the peers that lose the most
+    sudo least-bpf --duration 30s --group-by remote --format table
+  Watch a process, and record the run for later
+    sudo least-bpf --pid 1234 --write incident.least
+  Run a command, and fail if over 1% of its segments are lost
+    sudo least-bpf --fail-above 1% -- scp backup.tar host:
+  Serve Prometheus metrics on loopback
+    sudo least-bpf --listen 19464
+  Report on a capture made at the sender
+    least-bpf read upload.pcap";
+
+pub(super) const READ_EXAMPLES: &str = "\
+Examples:
+  Report on a capture made at the sender
+    least-bpf read upload.pcap
+  List each retransmission to one network, from a recording
+    least-bpf read incident.least --events --remote 10.2.0.0/16
+  Read from tcpdump as it captures
+    sudo tcpdump -i eth0 -s 128 -U -w - tcp | least-bpf read -";
+
+pub(super) const EXIT_STATUS: &str = "\
+Exit status:
+  0      Done; also after SIGINT or SIGTERM, which print the report
+  1      A failure, with its cause and remedy on standard error
+  2      A usage error
+  3      The overall loss rate is above --fail-above
+  other  The status of a COMMAND that failed, which goes before 3";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cli::command_line;
+
+    #[test]
+    fn every_example_is_accepted() {
+        let lines = EXAMPLES.lines().chain(READ_EXAMPLES.lines());
+        let examples: Vec<_> = lines.filter(|line| line.starts_with("    ")).collect();
+        assert!(!examples.is_empty());
+        for example in examples {
+            let words = example.split(' ').skip_while(|&word| word != "least-bpf");
+            let words: Vec<_> = words.collect();
+            assert!(!words.is_empty(), "{example}");
+            if let Err(error) = command_line().try_get_matches_from(words) {
+                panic!("{example}\n{error}");
+            }
+        }
+    }
+
+    #[test]
+    fn options_and_examples_stand_once_in_each_help() {
+        for line in ["-h", "--help", "read -h", "read --help"] {
+            let words = ["least-bpf"].into_iter().chain(line.split(' '));
+            let help = command_line().try_get_matches_from(words).unwrap_err();
+            let help = help.to_string();
+            for heading in ["\nOptions:\n", "\nExamples:\n"] {
+                assert_eq!(help.matches(heading).count(), 1, "{help}");
+            }
+            assert!(!help.contains("\nCommands:"), "{help}");
+        }
+    }
+}
