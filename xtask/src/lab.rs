@@ -25,6 +25,7 @@ pub(crate) const PROGRAMS: [(&str, &str); 3] = [
 pub(crate) const TOOLS: &[Need] = &[need("ip", "iproute2")];
 
 /// Freshly built executables, by the name of their cargo target.
+#[derive(Clone)]
 pub(crate) struct Executables(BTreeMap<String, PathBuf>);
 
 impl Executables {
@@ -43,6 +44,13 @@ impl Executables {
             Some((name.to_owned(), message["executable"].as_str()?.into()))
         };
         Ok(Self(messages.lines().filter_map(executable).collect()))
+    }
+
+    /// The same lab around another build of `least-bpf`.
+    pub(crate) fn with_tool(&self, tool: &Path) -> Self {
+        let mut other = self.clone();
+        other.0.insert("least-bpf".into(), tool.into());
+        other
     }
 
     pub(crate) fn path(&self, name: &str) -> Result<&Path> {

@@ -41,6 +41,14 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    /// The tests whose names hold one of `filters`.
+    pub(crate) fn only(filters: &[&str]) -> Self {
+        Self {
+            args: filters.iter().map(|&filter| filter.into()).collect(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn deadline(&self) -> Duration {
         Duration::from_secs(self.deadline)
     }

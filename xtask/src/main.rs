@@ -2,12 +2,14 @@
 
 mod bench;
 mod dirs;
+mod dist;
 mod ebpf;
 mod lab;
 mod live;
 mod packages;
 mod process;
 mod prometheus;
+mod remap;
 mod suite;
 mod vm;
 
@@ -56,6 +58,12 @@ enum Task {
         #[command(flatten)]
         options: live::Options,
     },
+    /// Build the static binary, a tarball and a .deb in target/dist
+    Dist {
+        /// Then install it in every way, and have each copy measure lossy transfers
+        #[arg(long)]
+        verify: bool,
+    },
     /// Rebuild the committed eBPF object from its sources
     BuildEbpf {
         /// Build nothing; fail if the committed object is stale or holds a build path
@@ -80,6 +88,8 @@ fn run(task: Task) -> Result<()> {
         Task::Live(options) => live::run(&options),
         Task::Prometheus => prometheus::run(),
         Task::Vm { kernel, options } => vm::run(&kernel, &options),
+        Task::Dist { verify: false } => dist::build().map(drop),
+        Task::Dist { verify: true } => dist::verify(),
         Task::BuildEbpf { check: false } => ebpf::update_committed(),
         Task::BuildEbpf { check: true } => ebpf::check_committed(),
     }

@@ -98,7 +98,7 @@ pub(crate) fn update_lists() -> Result<()> {
 }
 
 /// An apt-get that asks no questions and waits for another one to finish.
-pub(crate) fn apt_get(subcommand: &str) -> Command {
+fn apt_get(subcommand: &str) -> Command {
     let mut command = Command::new("apt-get");
     command
         .env("DEBIAN_FRONTEND", "noninteractive")

@@ -59,7 +59,8 @@ fn lints() -> Vec<Step> {
     ]
 }
 
-fn sum_up(steps: &[Step]) -> Result<()> {
+/// Prints a line for each step, and fails if any has.
+pub(crate) fn sum_up(steps: &[Step]) -> Result<()> {
     eprintln!("\nxtask: summary");
     for step in steps {
         eprintln!("{}", step.summary);
@@ -69,12 +70,12 @@ fn sum_up(steps: &[Step]) -> Result<()> {
     Ok(())
 }
 
-struct Step {
+pub(crate) struct Step {
     passed: bool,
     summary: String,
 }
 
-fn step(name: &str, check: impl FnOnce() -> Result<()>) -> Step {
+pub(crate) fn step(name: &str, check: impl FnOnce() -> Result<()>) -> Step {
     eprintln!("\nxtask: {name}");
     let started = Instant::now();
     let result = check();

@@ -11,8 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use self::toolchain::Toolchain;
-use crate::dirs;
 use crate::process::Run;
+use crate::{dirs, remap};
 
 const PACKAGE: &str = "least-ebpf";
 const TARGET: &str = "bpfel-unknown-none";
@@ -128,17 +128,6 @@ fn compile(toolchain: &Toolchain, target_dir: &Path, subcommand: &str) -> Result
 }
 
 fn rustflags(toolchain: &Toolchain, target_dir: &Path) -> Result<Vec<String>> {
-    let mut prefixes = vec![
-        (target_dir.to_owned(), "target"),
-        (toolchain.rust_src().canonicalize()?, "rust"),
-        (toolchain.rust_src(), "rust"),
-    ];
-    let registries = dirs::under_home("CARGO_HOME", ".cargo")?.join("registry/src");
-    for registry in fs::read_dir(registries).into_iter().flatten() {
-        prefixes.push((registry?.path(), "crates"));
-    }
-    prefixes.sort();
-
     let flags = [
         // Version 3 of the instruction set has 32-bit arithmetic and fetching atomics.
         "-Ctarget-cpu=v3",
@@ -153,9 +142,7 @@ fn rustflags(toolchain: &Toolchain, target_dir: &Path) -> Result<Vec<String>> {
         // This only selects the layout of `pt_regs`, which tracepoints and TC never read.
         "--cfg=bpf_target_arch=\"x86_64\"",
     ];
-    let remaps = prefixes
-        .iter()
-        .map(|(from, to)| format!("--remap-path-prefix={}={to}", from.display()));
+    let remaps = remap::flags(target_dir, &toolchain.rust_src())?;
     Ok(flags.into_iter().map(String::from).chain(remaps).collect())
 }
 
@@ -163,7 +150,9 @@ fn rustflags(toolchain: &Toolchain, target_dir: &Path) -> Result<Vec<String>> {
 fn check_content(object: &[u8]) -> Result<()> {
     let text = String::from_utf8_lossy(object);
     if let Some(path) = text.split('\0').find(|string| is_build_path(string)) {
-        bail!("the eBPF object holds a build path, {path:?}; remap its prefix in xtask/src/ebpf");
+        bail!(
+            "the eBPF object holds a build path, {path:?}; remap its prefix in xtask/src/remap.rs"
+        );
     }
     ensure!(
         text.contains(".BTF\0"),

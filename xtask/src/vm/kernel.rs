@@ -88,18 +88,7 @@ fn cached(version: &str, meta: &str) -> Result<PathBuf> {
     eprintln!("xtask: downloading {package} into {}", root.display());
     // An interrupted download must not look like a cached kernel, so it is moved there last.
     let scratch = tempfile::tempdir_in(&cache)?;
-    packages::apt_get("download")
-        .arg(&package)
-        .current_dir(&scratch)
-        .run()?;
-    let deb = dirs::files_below(scratch.path())?
-        .pop()
-        .context("apt-get downloaded nothing")?;
-    let unpacked = scratch.path().join("root");
-    Command::new("dpkg-deb")
-        .arg("--extract")
-        .args([&deb, &unpacked])
-        .run()?;
+    let unpacked = packages::unpack(&package, scratch.path())?;
     let image = image_in(&unpacked)?;
     depmod(
         &unpacked,

@@ -13,6 +13,7 @@ use tempfile::TempDir;
 
 use self::kernel::Kernel;
 pub(crate) use self::kernel::debian_versions;
+use crate::lab::Executables;
 use crate::live;
 use crate::packages::{self, Need, need};
 use crate::process::Run;
@@ -31,9 +32,7 @@ const EXIT_MARK: &str = "vm: the tests exited with status ";
 
 /// Boots the kernel `name`, a Debian version or the path of an image, and runs the live tests in it.
 pub(crate) fn run(name: &str, options: &live::Options) -> Result<()> {
-    let mut machine = Machine::prepare(name, options)?;
-    let console = machine.qemu.stream()?;
-    machine.judge(&console)
+    Machine::prepare(name, options)?.run()
 }
 
 /// A VM that is ready to boot and run the live tests.
@@ -46,6 +45,15 @@ pub(crate) struct Machine {
 
 impl Machine {
     pub(crate) fn prepare(name: &str, options: &live::Options) -> Result<Self> {
+        Self::holding(name, options, live::prepare)
+    }
+
+    /// `executables` is called once the kernel is known to be there.
+    pub(crate) fn holding(
+        name: &str,
+        options: &live::Options,
+        executables: impl FnOnce() -> Result<Executables>,
+    ) -> Result<Self> {
         ensure!(
             cfg!(target_arch = "x86_64"),
             "the VM runs this host's binaries, and needs x86-64"
@@ -53,7 +61,7 @@ impl Machine {
         kernel::validate(name)?;
         packages::install("the VM", TOOLS)?;
         let kernel = Kernel::get(name)?;
-        let executables = live::prepare()?;
+        let executables = executables()?;
         let scratch = tempfile::tempdir()?;
         let initramfs = initramfs::build(scratch.path(), &kernel, &executables, &options.args)?;
 
@@ -71,6 +79,11 @@ impl Machine {
                 .within(options.deadline()),
             scratch,
         })
+    }
+
+    pub(crate) fn run(mut self) -> Result<()> {
+        let console = self.qemu.stream()?;
+        self.judge(&console)
     }
 
     /// Shows the console only at the end and in one piece, so that others can run meanwhile.

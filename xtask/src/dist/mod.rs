@@ -1,0 +1,148 @@
+//! `cargo xtask dist`: what a release ships.
+
+mod binary;
+mod deb;
+mod notices;
+mod verify;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+pub(crate) use self::verify::run as verify;
+use crate::lab::Executables;
+use crate::packages::{self, Need, need};
+use crate::process::{Run, cargo};
+use crate::{dirs, ebpf};
+
+const NAME: &str = "least-bpf";
+const CRATE: &str = "least-user";
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+const TOOLS: &[Need] = &[
+    need("dpkg-deb", "dpkg"),
+    need("gzip", "gzip"),
+    need("tar", "tar"),
+];
+
+/// What is shipped of the checkout. It keeps its layout, so that the manual's links hold.
+const DOCUMENTS: [&str; 5] = [
+    "README.md",
+    "docs",
+    "packaging",
+    "LICENSE-APACHE",
+    "LICENSE-MIT",
+];
+
+/// The files of a release.
+pub(crate) struct Release {
+    binary: PathBuf,
+    deb: PathBuf,
+}
+
+/// Fills `target/dist` anew.
+pub(crate) fn build() -> Result<Release> {
+    packages::install("the packages", TOOLS)?;
+    ebpf::check_committed()?;
+    let triple = rustc_prints("host-tuple")?;
+    // This also unpacks the crates, whose directories the build has to know.
+    let metadata = cargo()
+        .args([
+            "metadata",
+            "--locked",
+            "--format-version=1",
+            "--filter-platform",
+            &triple,
+        ])
+        .read()?;
+    let metadata: Value = serde_json::from_str(&metadata)?;
+    let target_dir = metadata["target_directory"].as_str();
+    let target_dir = Path::new(target_dir.context("cargo names no target directory")?);
+    let built = binary::build(target_dir, &triple)?;
+
+    let scratch = tempfile::tempdir()?;
+    let stem = format!("{NAME}-{VERSION}-{}-linux", std::env::consts::ARCH);
+    let tree = scratch.path().join(&stem);
+    copy(&built, &tree.join(NAME))?;
+    for name in DOCUMENTS {
+        copy(&dirs::workspace().join(name), &tree.join(name))?;
+    }
+    copy(
+        &dirs::workspace().join("least-ebpf/LICENSE-GPL"),
+        &tree.join("LICENSE-GPL"),
+    )?;
+    fs::write(tree.join(notices::FILE), notices::text(&metadata)?)?;
+    let manual = Executables::build(&["--bin=least-manual"])?;
+    Command::new(manual.path("least-manual")?)
+        .arg(&tree)
+        .run()?;
+    open_to_all(&tree)?;
+
+    let out = target_dir.join("dist");
+    if out.exists() {
+        fs::remove_dir_all(&out)?;
+    }
+    let binary = out.join(NAME);
+    copy(&tree.join(NAME), &binary)?;
+    Command::new("tar")
+        .args([
+            "--create",
+            "--gzip",
+            "--sort=name",
+            "--owner=0",
+            "--group=0",
+            "--numeric-owner",
+        ])
+        .arg("--file")
+        .arg(out.join(format!("{stem}.tar.gz")))
+        .arg(&stem)
+        .current_dir(&scratch)
+        .run()?;
+    let deb = deb::build(&tree, &scratch.path().join("deb"), &out)?;
+    fs::write(out.join("SHA256SUMS"), checksums("sha256sum", &out)?)?;
+    for file in dirs::files_below(&out)? {
+        eprintln!(
+            "xtask: wrote {} ({} bytes)",
+            file.display(),
+            file.metadata()?.len()
+        );
+    }
+    Ok(Release { binary, deb })
+}
+
+fn rustc_prints(what: &str) -> Result<String> {
+    let answer = Command::new("rustc").args(["--print", what]).read()?;
+    Ok(answer.trim().to_owned())
+}
+
+/// Copies a file, or a directory with all that is in it.
+fn copy(from: &Path, to: &Path) -> Result<()> {
+    if from.is_dir() {
+        for file in dirs::files_below(from)? {
+            copy(&file, &to.join(file.strip_prefix(from)?))?;
+        }
+        return Ok(());
+    }
+    fs::create_dir_all(to.with_file_name(""))?;
+    fs::copy(from, to).with_context(|| format!("cannot copy {}", from.display()))?;
+    Ok(())
+}
+
+/// Gives everything mode 755 or 644, whatever the builder's umask.
+fn open_to_all(dir: &Path) -> Result<()> {
+    Command::new("chmod")
+        .args(["-R", "u=rwX,go=rX,a-s"])
+        .arg(dir)
+        .run()
+}
+
+/// What `program` prints for the files below `dir`, named from there.
+fn checksums(program: &str, dir: &Path) -> Result<String> {
+    let mut command = Command::new(program);
+    for file in dirs::files_below(dir)? {
+        command.arg(file.strip_prefix(dir)?);
+    }
+    command.current_dir(dir).read()
+}
