@@ -5,10 +5,11 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 use clap::Command;
-use clap_complete::Shell;
+use clap_complete::{Generator, Shell};
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
+const NAME: &str = "least-bpf";
 const SEE_ALSO: &str = "ss(8), tcpdump(8), and the manual in /usr/share/doc/least-bpf";
 
 fn main() -> Result<()> {
@@ -20,10 +21,22 @@ fn main() -> Result<()> {
         fs::write(man.join(name), page)?;
     }
     for shell in [Shell::Bash, Shell::Fish, Shell::Zsh] {
-        let mut command = least_user::command_line();
-        clap_complete::generate_to(shell, &mut command, "least-bpf", &completions)?;
+        fs::write(completions.join(shell.file_name(NAME)), completion(shell)?)?;
     }
     Ok(())
+}
+
+fn completion(shell: Shell) -> Result<String> {
+    let full = least_user::command_line();
+    // With `-- COMMAND` left in, zsh would take a subcommand's name for it.
+    let mut command = Command::new(NAME)
+        .version(env!("CARGO_PKG_VERSION"))
+        .args(full.get_arguments().filter(|arg| !arg.is_last_set()))
+        .subcommands(full.get_subcommands());
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, NAME, &mut script);
+    // For bash, clap_complete spells the name's hyphen in two ways, and no subcommand matches.
+    Ok(String::from_utf8(script)?.replace("least__subcmd__bpf", "least__bpf"))
 }
 
 /// The file name and the text of a page for the command, and of one for each subcommand.
@@ -88,6 +101,19 @@ fn closing_sections(command: &Command) -> Roff {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn bash_completes_the_options_of_a_subcommand() -> Result<()> {
+        let script = completion(Shell::Bash)?
+            + "COMP_WORDS=(least-bpf read --ev) COMP_CWORD=2
+               _least__bpf least-bpf --ev read
+               echo ${COMPREPLY[*]}";
+        let output = std::process::Command::new("bash")
+            .args(["-c", &script])
+            .output()?;
+        assert_eq!(String::from_utf8(output.stdout)?, "--events\n");
+        Ok(())
+    }
 
     #[test]
     fn the_pages_hold_examples_statuses_and_subcommands() -> Result<()> {
