@@ -35,8 +35,14 @@ fn completion(shell: Shell) -> Result<String> {
         .subcommands(full.get_subcommands());
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, NAME, &mut script);
-    // For bash, clap_complete spells the name's hyphen in two ways, and no subcommand matches.
-    Ok(String::from_utf8(script)?.replace("least__subcmd__bpf", "least__bpf"))
+    let script = String::from_utf8(script)?;
+    Ok(match shell {
+        // clap_complete spells the name's hyphen in two ways, so that no subcommand would match.
+        Shell::Bash => script.replace("least__subcmd__bpf", "least__bpf"),
+        // argparse fails on an option that awaits its value, and no value would be offered.
+        Shell::Fish => script.replace("or return\n", "or return 0\n"),
+        _ => script,
+    })
 }
 
 /// The file name and the text of a page for the command, and of one for each subcommand.
