@@ -3,37 +3,16 @@
 use smallvec::SmallVec;
 
 use super::ledger::{Copy, Entry};
-use super::receiver::Tempo;
 use super::signs::Signs;
-use crate::event::{Nanos, SeqRange, Trigger, Warning, Warnings};
+use super::traits::Traits;
+use crate::event::{SeqRange, Trigger, Warning, Warnings};
 use crate::report::Verdict::{Needed, NeedlessAndLost, Spurious};
 use crate::report::{Evidence, Ruling, Verdict};
 
-/// What the connection has shown of its path and its receiver.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Traits {
-    pub(super) sack: bool,
-    pub(super) dsack: bool,
-    /// Originals that arrived after later data.
-    pub(super) reorderings: u64,
-    /// Surplus arrivals that no retransmission explains.
-    pub(super) duplications: u64,
-    /// Rises with each unexplained sign that follows another ACK at once, as a duplicate's does,
-    /// and falls with each that comes at a time of its own, as a late original's does.
-    pub(super) promptness: i64,
-    /// Whether a lost ACK would show.
-    pub(super) is_numbered: bool,
-    /// When an ACK last went missing.
-    pub(super) last_gap: Option<Nanos>,
-    pub(super) tempo: Tempo,
-}
-
-impl Traits {
-    /// Whether a surplus arrival is likelier the path's own duplicate than a late original.
-    fn blames_path(&self) -> bool {
-        self.duplications > self.reorderings || self.reorderings == 0 && self.promptness >= 3
-    }
-}
+/// Drops among a few copies scatter about their mean, so room is left for half as many again.
+const DROP_MARGIN: f64 = 1.5;
+/// Hidden reports lie near the seen ones, so a long connection does not save them up.
+const MAX_OWED: f64 = 64.0;
 
 /// The counts that the verdicts add up to.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -167,20 +146,9 @@ impl Judge {
             return (Spurious, Evidence::Remainder, Trust::Certain);
         }
         if copy.needless.is_some() {
-            self.expected_drops += 1.5 * self.loss_rate(entry);
+            self.expected_drops += DROP_MARGIN * self.loss_rate(entry);
         }
-        // After a timeout the receiver has been idle and holds no ACK back, but it may merge
-        // arrivals. So without D-SACK, silence stands for no more drops than the path makes.
-        let is_dropped = match traits.dsack {
-            // ACKs are lost here and there, while a full queue drops a run of copies.
-            true => {
-                copy.is_missed
-                    || self.is_in_silence
-                        && !traits.is_numbered
-                        && entry.cover.is_some_and(|cover| !cover.is_selective)
-            }
-            false => copy.trigger == Trigger::AfterTimeout && self.expected_drops >= 0.5,
-        };
+        let is_dropped = self.looks_dropped(entry, copy, traits);
         self.is_in_silence = copy.needless.is_some() && report.is_none();
         match (copy.needless, report) {
             (Some(_), Some(report)) => {
@@ -208,6 +176,21 @@ impl Judge {
         }
     }
 
+    /// Whether a needless copy that drew no report is likelier to have been dropped than hidden.
+    fn looks_dropped(&self, entry: &Entry, copy: &Copy, traits: &Traits) -> bool {
+        let is_old = entry.cover.is_some_and(|cover| !cover.is_selective);
+        if traits.dsack {
+            // ACKs are lost here and there, while a full queue drops a run of copies.
+            return copy.is_missed || self.is_in_silence && is_old && !traits.is_numbered;
+        }
+        // A receiver that has answered every segment at once would have answered this one.
+        let is_prompt = traits.sack && !traits.tempo.has_held();
+        // After a timeout the receiver has been idle and holds no ACK back, but it may merge
+        // arrivals. So silence stands for no more drops than the path makes.
+        is_prompt && copy.is_missed
+            || copy.trigger == Trigger::AfterTimeout && self.expected_drops >= 0.5
+    }
+
     /// The share of segments lost on the way to `entry`.
     fn loss_rate(&self, entry: &Entry) -> f64 {
         let span = entry.bytes.end - self.origin.unwrap_or(entry.bytes.start);
@@ -223,25 +206,17 @@ impl Judge {
         self.by_dsack += u64::from(is_named);
         self.by_sign += u64::from(!is_named);
         if copy.trigger == Trigger::Fast {
-            self.owed += if is_named {
-                odds
-            } else {
-                odds.max(traits.tempo.odds())
-            };
+            let by_tempo = if is_named { 0.0 } else { traits.tempo.odds() };
+            self.owed = (self.owed + odds.max(by_tempo)).min(MAX_OWED);
         }
         let is_sure = match is_named {
             true => !traits.blames_path(),
             false => traits.sack && traits.reorderings > 0 && traits.duplications == 0,
         };
-        (
-            Spurious,
-            report,
-            if is_sure {
-                Trust::Certain
-            } else {
-                Trust::Likely
-            },
-        )
+        match is_sure {
+            true => (Spurious, report, Trust::Certain),
+            false => (Spurious, report, Trust::Likely),
+        }
     }
 
     fn without_evidence(&mut self, entry: &Entry, copy: &Copy, traits: &Traits) -> Finding {

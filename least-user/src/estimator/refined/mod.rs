@@ -16,16 +16,18 @@ mod reports;
 mod signs;
 #[cfg(test)]
 mod tests;
+mod traits;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use self::dupacks::Dupacks;
 pub(crate) use self::judge::Estimate;
-use self::judge::{Judge, Traits};
+use self::judge::Judge;
 use self::ledger::{Copy, Cover, Ledger, MAX_COPIES, Slot};
 use self::receiver::Receiver;
 use self::signs::Signs;
+use self::traits::Traits;
 use super::stream::{Resent, Stream};
 use crate::event::{Ack, Nanos, Retransmit, Seq, Warning};
 use crate::report::{Evidence, Ruling};

@@ -37,6 +37,7 @@ impl Refined {
                 break;
             }
             entry.signs += 1;
+
             self.due.pop_front();
             return;
         }

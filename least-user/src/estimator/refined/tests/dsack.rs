@@ -120,6 +120,22 @@ fn a_needless_copy_that_drew_no_ack_was_dropped() {
 }
 
 #[test]
+fn so_was_one_before_the_receiver_has_shown_its_dsack() {
+    let script = (3..=20).fold(Script::sent(1..20).rtt(10).at(110), |script, end| {
+        script.ack(1).sack(2..end)
+    });
+    let script = script
+        .resend(1, Fast)
+        .tsval(110)
+        .send(20..22)
+        .at(111)
+        .ack(20)
+        .echo(100);
+    let outcome = with_sack(&script.at(120).ack(21).ack(22).numbered());
+    assert_eq!(outcome.verdicts, [(NeedlessAndLost, TimestampEcho)]);
+}
+
+#[test]
 fn a_needless_copy_whose_ack_was_lost_arrived() {
     let outcome = with_sack(&unreported(1));
     assert_eq!(outcome.verdicts[1], (Spurious, TimestampEcho));
