@@ -21,11 +21,14 @@ pub(super) enum Covering {
 impl Refined {
     /// Marks the segments in `bytes` that the receiver now holds whole.
     pub(super) fn cover(&mut self, bytes: Range<i64>, how: Covering) {
-        // A path may get faster. One that reorders is likelier to have done that again.
+        // A young connection may not have met its shortest round trip. One that has often been
+        // reordered is likelier to have been so again.
         let soonest = match self.traits.reorderings {
-            0 => self.rtt_min / 2,
+            ..4 => self.rtt_min / 2,
             _ => self.rtt_min / 10 * 9,
         };
+        // Timestamps tick each millisecond, so on a faster path the original may bear the copy's.
+        let is_slow = self.rtt_min >= 2_000_000;
         let mut filler_high_data = i64::MIN;
         // While the originals of a resent flight are still coming in, and a copy below has yet to
         // be reported, the copies sent after that one cannot have arrived either.
@@ -47,8 +50,14 @@ impl Refined {
                 if entry.copies.iter().any(|copy| copy.tsval == Some(echo)));
             for (index, copy) in entry.copies.iter_mut().enumerate() {
                 let is_behind = unreported_since.is_some_and(|since| since <= copy.left);
-                copy.needless = proof(copy, how, at_edge, self.now.saturating_sub(soonest))
-                    .or(is_behind.then_some(Evidence::Order));
+                copy.needless = proof(
+                    copy,
+                    how,
+                    at_edge,
+                    is_slow,
+                    self.now.saturating_sub(soonest),
+                )
+                .or(is_behind.then_some(Evidence::Order));
                 let slot = Slot {
                     start: entry.bytes.start,
                     index,
@@ -122,7 +131,13 @@ impl Refined {
 }
 
 /// A copy that left after `latest` cannot have drawn the ACK.
-fn proof(copy: &Copy, how: Covering, at_edge: bool, latest: Nanos) -> Option<Evidence> {
+fn proof(
+    copy: &Copy,
+    how: Covering,
+    at_edge: bool,
+    is_slow: bool,
+    latest: Nanos,
+) -> Option<Evidence> {
     let (echo, jumped) = match how {
         Covering::Cumulative { echo, jumped } => (echo, jumped),
         Covering::Selective { .. } => (None, false),
@@ -134,8 +149,8 @@ fn proof(copy: &Copy, how: Covering, at_edge: bool, latest: Nanos) -> Option<Evi
         .map(|(echo, tsval)| Seq(tsval).since(Seq(echo)));
     if at_edge && since_filler.is_some_and(|ticks| ticks > 0) {
         Some(Evidence::TimestampEcho)
-    } else if at_edge && since_filler == Some(0) && copy.trigger == Trigger::Timeout {
-        // Nothing else left in that tick, so the copy drew this ACK, however soon it came.
+    } else if at_edge && since_filler == Some(0) && (is_slow || copy.trigger == Trigger::Timeout) {
+        // The original left in an earlier tick, so the copy drew this ACK, however soon it came.
         None
     } else if copy.left > latest {
         Some(Evidence::Timing)

@@ -32,7 +32,10 @@ fn an_ack_within_half_a_round_trip_is_not_the_copys() {
 }
 
 #[test]
-fn the_echo_of_a_timeouts_copy_outweighs_a_round_trip_that_was_overrated() {
+fn the_copys_echo_outweighs_a_round_trip_that_was_overrated() {
+    let fast = with_sack(&overtaken().at(112).ack(9).echo(110));
+    assert_eq!(fast.verdicts, [(Needed, TimestampEcho)]);
+
     let script = Script::sent(1..2)
         .rtt(100)
         .at(300)
