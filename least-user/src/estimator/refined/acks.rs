@@ -147,7 +147,11 @@ impl Refined {
             }
             return false;
         }
-        let was_resent = self.ledger.at(left_edge).is_some();
+        let sent_before = self
+            .ledger
+            .at(left_edge)
+            .map(|entry| entry.last().high_data);
+        let was_resent = sent_before.is_some();
         // Otherwise no hole has closed, and a wide step is a delayed ACK.
         if !was_resent && !self.dupacks.asked_for(left_edge) {
             return false;
@@ -158,6 +162,7 @@ impl Refined {
             .dupacks
             .jump(((heard.ack - left_edge) as u64).div_ceil(size) - 1);
         self.traits.reorderings += u64::from(!was_resent && announced > 1);
-        announced > 0
+        // GRO merges duplicate ACKs away. Older data that was never resent was held all the same.
+        announced > 0 || sent_before >= Some(heard.ack) && self.ledger.at(heard.ack - 1).is_none()
     }
 }

@@ -79,6 +79,19 @@ fn originals_that_follow_a_timeouts_answer_prove_its_copy_needless() {
 }
 
 #[test]
+fn a_jump_past_data_never_resent_needs_no_duplicate_acks() {
+    let script = Script::sent(1..9)
+        .rtt(10)
+        .at(200)
+        .resend(1, Timeout)
+        .resend_batch(2..4, Fast);
+    assert_eq!(
+        without_sack(&script.at(210).ack(9)).verdicts[1..],
+        [(Spurious, AckJump); 2]
+    );
+}
+
+#[test]
 fn a_delayed_ack_of_two_copies_is_no_jump() {
     let script = Script::sent(1..6)
         .rtt(10)
