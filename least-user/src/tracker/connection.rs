@@ -63,7 +63,13 @@ impl Tracked {
             Kind::Warning(warning) => self.warnings.insert(*warning),
             _ => {}
         }
-        self.pass_rulings(options);
+        if self
+            .analysis
+            .as_ref()
+            .is_some_and(|analysis| analysis.refined.has_rulings())
+        {
+            self.pass_rulings(options);
+        }
     }
 
     /// Gives every open question its final answer.

@@ -70,7 +70,9 @@ impl Tracker {
             kind => {
                 if let Some(tracked) = self.open.get_mut(&event.connection) {
                     tracked.observe(event.time, kind, &self.options);
-                    publish(tracked, first, &mut self.updates);
+                    if !tracked.judgments.is_empty() {
+                        publish(tracked, first, &mut self.updates);
+                    }
                 }
             }
         }

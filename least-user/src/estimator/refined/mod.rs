@@ -263,6 +263,10 @@ impl Refined {
         }
     }
 
+    pub(crate) fn has_rulings(&self) -> bool {
+        !self.rulings.is_empty()
+    }
+
     /// Final verdicts since the last call: in stream order, copies of the same bytes oldest first.
     pub(crate) fn take_rulings(&mut self) -> impl Iterator<Item = Ruling> + '_ {
         self.rulings.drain(..)

@@ -1,4 +1,4 @@
-//! The rows that watch one flat-out flow.
+//! The rows on the records and the CPU time that one flat-out flow takes.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -6,62 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::Scale;
-use super::stats::Sample;
 use super::table::Line;
 use super::tool::{Cpu, Ended, Tool};
 use super::veth::{DEVICE, Flow, Until, Veth};
-
-/// Lets the kernel finish what a tool's start or end left it to do.
-const SETTLE: Duration = Duration::from_millis(60);
-const SLICE: Until = Until::Time(Duration::from_millis(120));
-
-/// Throughput under `tool` as a percentage, and without it in Gbit/s.
-///
-/// Runs with and without it alternate. Each is set against the mean of its two neighbours, so
-/// that a drift in the machine's speed cancels out.
-fn paired(veth: &Veth, tool: Tool, pairs: usize) -> Result<(Sample, Sample)> {
-    let rate = || {
-        sleep(SETTLE);
-        veth.flow(SLICE).map(|flow| flow.gbit_s)
-    };
-    let (mut percentages, mut bare) = (Vec::new(), vec![rate()?]);
-    for pair in 0..pairs {
-        let running = tool.start(&veth.near)?;
-        let watched = rate()?;
-        let rows = running.stop()?.rows;
-        ensure!(tool != Tool::Least || rows == 1, "{rows} rows for one flow");
-        bare.push(rate()?);
-        percentages.push(100.0 * watched / bare[pair].midpoint(bare[pair + 1]));
-    }
-    Ok((Sample::new(percentages), Sample::new(bare)))
-}
-
-pub(super) fn throughput(scale: Scale) -> Result<Vec<Line>> {
-    let line = |(name, gso)| {
-        let mut veth = Veth::new(gso)?;
-        // On one core the flow is bound by CPU time alone, so any that the hooks take shows. Across two
-        // it is bound by wake-ups, which vary by 10% from one run to the next.
-        veth.one_core = true;
-        veth.flow(SLICE)?;
-        let pairs = scale.pick(81, 2);
-        let (share, bare) = paired(&veth, Tool::Least, pairs)?;
-        let (median, (low, high), (q1, q3)) = (share.median(), share.interval(), share.quartiles());
-        let measured = format!(
-            "{median:.1}% (95% interval {low:.1} to {high:.1}, \
-             quartiles {q1:.1} to {q3:.1}, {pairs} pairs)"
-        );
-        Ok(Line::new(format!("Clean flow, {name}"), measured)
-            .target("98% of no tool or more", median >= 98.0)
-            .beside(Tool::None, Ok(format!("{:.2} Gbit/s", bare.median())))
-            .beside_rivals(|tool| {
-                let (share, _) = paired(&veth, tool, scale.pick(7, 1))?;
-                let (median, (q1, q3)) = (share.median(), share.quartiles());
-                Ok(format!("{median:.0}% (quartiles {q1:.0} to {q3:.0})"))
-            }))
-    };
-    let kinds = [("with GSO", true), ("`gso_max_segs 1`", false)];
-    kinds.into_iter().map(line).collect()
-}
 
 /// One flow under a tool, and the CPU time that the tool's process took meanwhile.
 fn watched(veth: &Veth, tool: Tool, until: Until) -> Result<(Flow, Cpu, Ended)> {

@@ -9,6 +9,7 @@ mod flows;
 mod sockets;
 mod stats;
 mod table;
+mod throughput;
 mod tool;
 mod veth;
 
@@ -57,7 +58,7 @@ impl Scale {
 
 fn measure(row: Row, scale: Scale) -> Result<Vec<Line>> {
     match row {
-        Row::Throughput => flows::throughput(scale),
+        Row::Throughput => throughput::clean(scale),
         Row::Tc => classifier::per_packet(scale),
         Row::Ring => flows::ring(scale),
         Row::Loss => flows::loss(scale),

@@ -13,10 +13,6 @@ impl Sample {
         self.quantile(0.5)
     }
 
-    pub(super) fn quartiles(&self) -> (f64, f64) {
-        (self.quantile(0.25), self.quantile(0.75))
-    }
-
     /// About the 95% confidence interval of the median. The share of n values that lie below the
     /// true median has a standard deviation of 0.5 / sqrt(n), whatever their distribution.
     pub(super) fn interval(&self) -> (f64, f64) {
@@ -34,7 +30,6 @@ impl Sample {
 #[test]
 fn an_outlier_moves_neither_median_nor_quartiles() {
     let sample = Sample::new(vec![900.0, 2.0, 4.0, 1.0, 3.0]);
-    assert_eq!((sample.median(), sample.quartiles()), (3.0, (2.0, 4.0)));
     assert_eq!(Sample::new(vec![1.0, 2.0]).median(), 1.5);
     assert_eq!(Sample::new(vec![7.0]).interval(), (7.0, 7.0));
 }

@@ -83,6 +83,8 @@ impl Veth {
         let address = listener.local_addr()?;
         let near = (self.near).enter(|| Ok(TcpStream::connect_timeout(&address, DEADLINE)?))?;
         let (far, _) = listener.accept()?;
+        setsockopt(&near, sockopt::TcpCongestion, &self.congestion.into())
+            .with_context(|| format!("this kernel offers no {}", self.congestion))?;
         near.set_write_timeout(Some(DEADLINE))?;
         far.set_read_timeout(Some(DEADLINE))?;
         Ok((near, far))
@@ -91,8 +93,7 @@ impl Veth {
     /// Sends flat out from near to far, on a new connection.
     pub(super) fn flow(&self, until: Until) -> Result<Flow> {
         let (near, far) = self.connect()?;
-        setsockopt(&near, sockopt::TcpCongestion, &self.congestion.into())
-            .with_context(|| format!("this kernel offers no {}", self.congestion))?;
+
         let begun = Instant::now();
         let (sent, received) = thread::scope(|scope| {
             let sender = scope.spawn(|| send(&near, until));
