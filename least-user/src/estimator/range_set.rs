@@ -37,6 +37,11 @@ impl RangeSet {
         if new.is_empty() {
             return false;
         }
+        if self.end() < Some(new.start) && self.ranges.len() < self.capacity {
+            added(new.clone());
+            self.ranges.push_back(new);
+            return true;
+        }
         let first = self.first_reaching(new.start);
         let (mut last, mut next, mut merged) = (first, new.start, new.clone());
         while let Some(old) = self.ranges.get(last).filter(|old| old.start <= new.end) {

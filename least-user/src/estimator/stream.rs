@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::event::{Ack, Retransmit, Seq, SeqRange, Trigger};
+use crate::event::{Ack, Retransmit, Sacks, Seq, SeqRange, Trigger};
 use crate::seq::Unwrapper;
 
 /// How far `snd_nxt` may lag: it is read without the socket's lock, and events may swap places.
@@ -46,6 +46,8 @@ pub(super) struct Heard {
     pub(super) opens_window: bool,
     /// It has a reason of its own to exist: data, a flag or a new window.
     pub(super) unprompted: bool,
+    /// Which of its SACK blocks were in the last ACK too, as most are. Those can bring no news.
+    pub(super) repeated: [bool; 4],
     /// Duplicates of `high_ack` that the source left out just before this one.
     pub(super) unseen_duplicates: u16,
 }
@@ -57,6 +59,7 @@ pub(super) struct Stream {
     high_data: Option<i64>,
     high_ack: Option<i64>,
     last_ack: Option<i64>,
+    last_sacks: Sacks,
     /// The window that came with `high_ack`, if that ACK was seen.
     window: Option<u16>,
 }
@@ -101,7 +104,13 @@ impl Stream {
         }
         let new_window =
             self.high_ack == Some(ack) && self.window.is_some_and(|window| window != seen.window);
+        let mut repeated = [false; 4];
+        for (repeated, block) in repeated.iter_mut().zip(seen.sacks.blocks()) {
+            *repeated = self.last_sacks.blocks().contains(block);
+        }
+        self.last_sacks = seen.sacks;
         let heard = Heard {
+            repeated,
             ack,
             high_data,
             // The first ACK of all is news.

@@ -175,15 +175,15 @@ impl Tracked {
     fn allow_for_gaps(&self, figures: &mut Figures) {
         // No source can miss this many; the cap keeps a damaged recording from overflowing sums.
         let unreported = self.totals.unreported.min(1 << 40);
-        if unreported > 0 {
-            figures.warnings.insert(Warning::EventsDropped);
-        }
         let gaps = [
             Warning::EventsDropped,
             Warning::AcksUnseen,
             Warning::OneDirection,
         ];
-        if !gaps.into_iter().any(|gap| figures.warnings.contains(gap)) {
+        let lacks_acks = gaps.into_iter().any(|gap| figures.warnings.contains(gap));
+        if unreported > 0 {
+            figures.warnings.insert(Warning::EventsDropped);
+        } else if !lacks_acks {
             return;
         }
         let by_ledger = figures.spurious();
@@ -196,8 +196,17 @@ impl Tracked {
             .min(figures.retransmitted);
         figures.lost = figures.retransmitted - by_ledger.max(by_socket);
         figures.lost_paper += unreported;
-        figures.lost_min = 0;
-        figures.lost_max = figures.retransmitted;
+        // With every ACK in hand, each unreported copy can sway one verdict besides its own.
+        (figures.lost_min, figures.lost_max) = match lacks_acks {
+            true => (0, figures.retransmitted),
+            false => (
+                figures
+                    .lost_min
+                    .saturating_sub(unreported)
+                    .min(figures.lost),
+                figures.lost_max + unreported,
+            ),
+        };
         if self.finished {
             figures.lost_settled = figures.lost_settled.max(figures.lost);
             figures.spurious_settled = figures.spurious_settled.max(figures.spurious());

@@ -75,8 +75,9 @@ impl Paper {
         match &mut self.algorithm {
             Algorithm::Reno(reno) => reno.on_ack(&heard),
             Algorithm::Redundant(redundant) => {
-                let blocks = ack.sacks.blocks().iter();
-                redundant.on_ack(&heard, blocks.map(|&block| self.stream.span(block)));
+                let blocks = ack.sacks.blocks().iter().zip(heard.repeated);
+                let fresh = blocks.filter(|&(_, is_repeated)| !is_repeated);
+                redundant.on_ack(&heard, fresh.map(|(&block, _)| self.stream.span(block)));
             }
             Algorithm::Dsack => {}
         }

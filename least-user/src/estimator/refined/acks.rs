@@ -5,7 +5,7 @@ use super::numbering::Place;
 use super::proofs::Covering;
 use super::signs::Sign;
 use crate::estimator::stream::Heard;
-use crate::event::Ack;
+use crate::event::{Ack, SeqRange};
 use crate::report::Evidence;
 
 impl Refined {
@@ -15,6 +15,7 @@ impl Refined {
             return;
         }
         self.skip_to(heard.high_ack);
+        self.traits.is_two_way |= !ack.pure;
         self.traits.sack |= !ack.sacks.blocks().is_empty();
         let (left_edge, old_front) = (self.receiver.acked, self.receiver.front);
         let suspects = self.suspects.len();
@@ -35,7 +36,12 @@ impl Refined {
             let echo = ack.timestamps.map(|stamps| stamps.echo);
             self.cover(left_edge..heard.ack, Covering::Cumulative { echo, jumped });
         }
-        for (index, &block) in ack.held().iter().enumerate() {
+        let held = ack.held();
+        let repeated = &heard.repeated[ack.sacks.blocks().len() - held.len()..];
+        for (index, (&block, &is_repeated)) in held.iter().zip(repeated).enumerate() {
+            if is_repeated && (index > 0 || place != Place::Unknown) {
+                continue;
+            }
             let block = self.stream.span(block);
             let block = block.start..block.end.min(heard.high_data);
             if let Some((span, bytes)) = self.receiver.sack(block.clone()) {
@@ -49,8 +55,8 @@ impl Refined {
             }
         }
         self.try_suspects(suspects, old_front);
-        if missing == 0 {
-            self.note_untold(ack, old_front.max(heard.ack));
+        if missing == 0 && !repeated.contains(&true) {
+            self.note_untold(held, old_front.max(heard.ack));
         }
 
         if !matches!(place, Place::Follows(0) | Place::Overtaken) {
@@ -86,13 +92,13 @@ impl Refined {
     /// A busy receiver answers many arrivals with one ACK, which has room for its three newest blocks
     /// only. If all three lie beyond `known`, what lies before them is untold rather than missing,
     /// and is presumed as whole as the part that is told.
-    fn note_untold(&mut self, ack: &Ack, known: i64) {
+    fn note_untold(&mut self, held: &[SeqRange], known: i64) {
         const FULL_OPTION: usize = 3;
         const SEGMENTS_PER_HOLE: i64 = 4;
-        if ack.held().len() < FULL_OPTION || self.segment_size == 0 {
+        if held.len() < FULL_OPTION || self.segment_size == 0 {
             return;
         }
-        let blocks = ack.held().iter().map(|&block| self.stream.span(block));
+        let blocks = held.iter().map(|&block| self.stream.span(block));
         let (lowest, told) = blocks.fold((i64::MAX, 0), |(lowest, told), block| {
             (lowest.min(block.start), told + block.end - block.start)
         });

@@ -149,7 +149,10 @@ impl Judge {
             self.expected_drops += DROP_MARGIN * self.loss_rate(entry);
         }
         let is_dropped = self.looks_dropped(entry, copy, traits);
-        self.is_in_silence = copy.needless.is_some() && report.is_none();
+        let was_in_silence = std::mem::replace(
+            &mut self.is_in_silence,
+            copy.needless.is_some() && report.is_none(),
+        );
         match (copy.needless, report) {
             (Some(_), Some(report)) => {
                 self.caught += u64::from(copy.trigger == Trigger::Fast);
@@ -160,13 +163,15 @@ impl Judge {
                 (NeedlessAndLost, proof, Trust::Likely)
             }
             (Some(proof), None) => {
-                self.missed += u64::from(copy.trigger == Trigger::Fast);
+                // A run of them is one event, and may well be a drop.
+                self.missed += u64::from(copy.trigger == Trigger::Fast && !was_in_silence);
                 (Spurious, proof, Trust::Likely)
             }
             // On a path that duplicates and keeps order, an overtaken original does not come late.
             (None, Some(report))
                 if traits.blames_path()
-                    && (copy.trigger == Trigger::Fast || report != Evidence::Dsack) =>
+                    && (copy.trigger == Trigger::Fast
+                        || report != Evidence::Dsack && copy.trigger != Trigger::AfterTimeout) =>
             {
                 (Needed, Evidence::NoDuplicate, Trust::Likely)
             }

@@ -185,7 +185,10 @@ impl Ledger {
                 signs: 0,
                 srtt_us: 0,
             };
-            self.entries.insert(index, entry);
+            match next {
+                None => self.entries.push_back(entry),
+                Some(_) => self.entries.insert(index, entry),
+            }
         }
         &mut self.entries[index]
     }

@@ -149,7 +149,7 @@ impl Refined {
         // TC sees an ACK before the socket does, which may even drop it.
         let is_held = self.receiver.holds(&bytes);
         let is_untold = self.receiver.untold.covers(&bytes);
-        let is_remainder = self.ledger.is_remainder(&bytes);
+        let is_remainder = self.traits.is_two_way && self.ledger.is_remainder(&bytes);
         let is_selective = bytes.end > self.receiver.acked;
         let entry = self.ledger.entry_for(&bytes);
         if entry.copies.len() == MAX_COPIES {

@@ -9,6 +9,8 @@ pub(super) struct Traits {
     pub(super) sack: bool,
     pub(super) dsack: bool,
 
+    /// The peer has sent data too.
+    pub(super) is_two_way: bool,
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
     /// Surplus arrivals that no retransmission explains.

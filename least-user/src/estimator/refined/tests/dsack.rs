@@ -163,15 +163,28 @@ fn a_segment_resent_in_two_pieces_is_one_loss() {
             copy.segment_size = 988;
         }
     };
-    let script = Script::sent(1..9).rtt(10).ack(1).sack(2..9);
-    let script = script.resend(1, Fast).amend_resend(cut(1000, 2000));
+    let one_way = Script::sent(1..9).rtt(10).ack(1).sack(2..9);
+    let script = one_way
+        .clone()
+        .resend(1, Fast)
+        .amend_resend(cut(1000, 2000));
+    assert_eq!(
+        with_sack(&script.at(10).ack(9)).lost[1],
+        2,
+        "no SACK block took any room"
+    );
+
+    let script = one_way
+        .carrying_data()
+        .resend(1, Fast)
+        .amend_resend(cut(1000, 2000));
     let outcome = with_sack(&script.at(10).ack(9));
     assert_eq!(
         outcome.verdicts,
         [(Needed, NoDuplicate), (Spurious, Evidence::Remainder)]
     );
 
-    let script = Script::sent(1..9).rtt(10).ack(1).sack(3..9);
+    let script = Script::sent(1..9).rtt(10).ack(1).sack(3..9).carrying_data();
     let script = script.resend(1, Fast).amend_resend(cut(1000, 2200));
     assert_eq!(
         with_sack(&script.at(10).ack(9)).lost[1],

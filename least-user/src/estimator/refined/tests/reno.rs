@@ -92,6 +92,25 @@ fn a_jump_past_data_never_resent_needs_no_duplicate_acks() {
 }
 
 #[test]
+fn the_duplicates_of_going_back_are_not_blamed_on_the_path() {
+    // The timer's copy is lost, so the four after it arrive before the one that fills the hole.
+    let script = one_hole().at(200).resend(1, Timeout).tsval(200);
+    let script = duplicates(
+        script.resend_batch(2..6, AfterTimeout).tsval(200).at(210),
+        1,
+        4,
+    );
+    let script = script
+        .at(600)
+        .resend(1, Timeout)
+        .tsval(600)
+        .at(610)
+        .ack(9)
+        .echo(600);
+    assert_eq!(without_sack(&script).lost[1], 2);
+}
+
+#[test]
 fn a_delayed_ack_of_two_copies_is_no_jump() {
     let script = Script::sent(1..6)
         .rtt(10)

@@ -64,7 +64,7 @@ fn write(capture: &[u8], times: u8, path: &Path) -> Result<()> {
             out.write_all(&record)?;
         }
     }
-    Ok(out.flush()?)
+    Ok(out.into_inner()?.sync_all()?)
 }
 
 /// The median of the seconds that it takes.
@@ -97,7 +97,6 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
     let [once, tenfold] = ["once", "tenfold"].map(|name| directory.path().join(name));
     let capture = record(packets)?;
     write(&capture, 1, &once)?;
-    write(&capture, 10, &tenfold)?;
 
     let ours = time(
         Watch::command()?.args(["read", "--format=json"]).arg(&once),
@@ -120,6 +119,8 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
         )
         .target(target, theirs >= ours * factor)
     };
+    // Only now, since writing it out would disturb the timing.
+    write(&capture, 10, &tenfold)?;
     let (small, large) = (peak_mb(&once)?, peak_mb(&tenfold)?);
     let memory = format!("{small:.1} MB, and {large:.1} MB at ten times the size");
     Ok(vec![

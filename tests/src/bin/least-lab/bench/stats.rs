@@ -28,8 +28,9 @@ impl Sample {
 }
 
 #[test]
-fn an_outlier_moves_neither_median_nor_quartiles() {
+fn an_outlier_does_not_move_the_median() {
     let sample = Sample::new(vec![900.0, 2.0, 4.0, 1.0, 3.0]);
+    assert_eq!(sample.median(), 3.0);
     assert_eq!(Sample::new(vec![1.0, 2.0]).median(), 1.5);
     assert_eq!(Sample::new(vec![7.0]).interval(), (7.0, 7.0));
 }
