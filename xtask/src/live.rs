@@ -26,7 +26,8 @@ pub(crate) const TOOLS: &[Need] = &[
     need("wg", "wireguard-tools"),
 ];
 
-const DEADLINE_SECONDS: u64 = 900;
+/// Three times what a VM takes on two cores without KVM, beside the other one.
+const DEADLINE_SECONDS: u64 = 1800;
 
 /// Which live tests to run, and for how long.
 #[derive(clap::Args)]
