@@ -208,6 +208,10 @@ impl Refined {
     fn settle(&mut self) {
         let acked = self.receiver.acked;
         while let Some(entry) = self.ledger.entries.front() {
+            let is_full = self.ledger.entries.len() > self.max_ranges;
+            if !is_full && self.now < entry.copies[0].sent.saturating_add(RETENTION) {
+                break;
+            }
             let quiet_for = self.now.saturating_sub(entry.quiet_after());
             let is_quiet = entry.bytes.end <= acked && quiet_for > 0;
             let retention = if acked > entry.last().high_data {
@@ -215,8 +219,7 @@ impl Refined {
             } else {
                 RETENTION_IN_FLIGHT
             };
-            if !(is_quiet && quiet_for > retention) && self.ledger.entries.len() <= self.max_ranges
-            {
+            if !(is_quiet && quiet_for > retention) && !is_full {
                 break;
             }
             if !is_quiet {

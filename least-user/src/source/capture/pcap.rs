@@ -57,9 +57,10 @@ pub(super) fn read(
             let Some(header) = input.peek(layout.record_header)? else {
                 return Ok(input.ending());
             };
-            if let Some(next) = Layout::of(header)
+            // Version 2.4 in either byte order, which rules out nearly every record at once.
+            if matches!(header[4..8], [2, 0, 4, 0] | [0, 2, 0, 4])
+                && let Some(next) = Layout::of(header)
                 && next.order.u16(header, 4) == 2
-                && next.order.u16(header, 6) == 4
             {
                 break next;
             }

@@ -13,7 +13,7 @@ use crate::source::Sink;
 use crate::source::filter::Filter;
 
 /// Both ends, the lower first.
-type Key = [Endpoint; 2];
+type Key = (Endpoint, Endpoint);
 
 /// The size, in words, of the bitmap that keeps a missed connection from being counted twice.
 const MISSED_WORDS: usize = 1 << 18;
@@ -67,8 +67,8 @@ impl<'a> Table<'a> {
         }
         let side = usize::from(segment.from > segment.to);
         let key = match side {
-            0 => [segment.from, segment.to],
-            _ => [segment.to, segment.from],
+            0 => (segment.from, segment.to),
+            _ => (segment.to, segment.from),
         };
         let entry = match self.open.get_mut(&key) {
             Some(entry) if !entry.connection.is_superseded(side, segment) => entry,
@@ -90,7 +90,7 @@ impl<'a> Table<'a> {
 
     /// Makes a new entry for `key`, if the segment deserves one and there is room.
     fn admit(&mut self, key: Key, segment: &Segment, sink: &mut impl Sink) -> bool {
-        let ends = key.map(Into::into);
+        let ends = [key.0.into(), key.1.into()];
         if segment.has(RST)
             || !self.filter.matches(ends[0], ends[1]) && !self.filter.matches(ends[1], ends[0])
         {
