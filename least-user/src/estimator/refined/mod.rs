@@ -219,7 +219,7 @@ impl Refined {
             } else {
                 RETENTION_IN_FLIGHT
             };
-            if !(is_quiet && quiet_for > retention) && !is_full {
+            if !(is_full || is_quiet && quiet_for > retention) {
                 break;
             }
             if !is_quiet {
