@@ -1,11 +1,9 @@
 //! Measuring the release build.
 
-use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use serde_json::Value;
+use anyhow::Result;
 
 use crate::lab;
 use crate::packages::{self, Need, need};
@@ -33,20 +31,12 @@ pub(crate) fn run(args: &[String]) -> Result<()> {
         .args(["--bin=least-bpf", "--bin=least-lab"])
         .within(Duration::from_mins(30))
         .run()?;
-    let release = target_directory()?.join("release");
+    let metadata = process::metadata(&["--no-deps"])?;
+    let release = process::target_directory(&metadata)?.join("release");
     Command::new(release.join("least-lab"))
         .env("LEAST_BPF", release.join("least-bpf"))
         .arg("bench")
         .args(args)
         .as_root()?
         .run()
-}
-
-fn target_directory() -> Result<PathBuf> {
-    let metadata = process::cargo()
-        .args(["metadata", "--format-version=1", "--no-deps"])
-        .read()?;
-    let metadata: Value = serde_json::from_str(&metadata)?;
-    let directory = metadata["target_directory"].as_str();
-    Ok(directory.context("cargo names no target directory")?.into())
 }

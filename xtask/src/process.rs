@@ -5,12 +5,14 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 
 use crate::dirs;
 
@@ -22,6 +24,23 @@ pub(crate) fn cargo() -> Command {
     let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     command.current_dir(dirs::workspace());
     command
+}
+
+/// What `cargo metadata` tells, with these further arguments.
+pub(crate) fn metadata(arguments: &[&str]) -> Result<Value> {
+    let text = cargo()
+        .args(["metadata", "--format-version=1"])
+        .args(arguments)
+        .read()?;
+    Ok(serde_json::from_str(&text)?)
+}
+
+/// Where cargo builds, by its [`metadata`].
+pub(crate) fn target_directory(metadata: &Value) -> Result<&Path> {
+    let directory = metadata["target_directory"].as_str();
+    directory
+        .map(Path::new)
+        .context("cargo names no target directory")
 }
 
 /// Ways to run a [`Command`] in which any failure is an error that names it.

@@ -6,10 +6,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::Value;
 
 use crate::packages::{self, need};
-use crate::process::{Run, cargo};
+use crate::process::{self, Run, cargo};
 use crate::{dirs, ebpf, lab, live, prometheus, vm};
 
 const DEADLINE: Duration = Duration::from_mins(30);
@@ -122,10 +121,7 @@ fn install_component(subcommand: &str, component: &str, debian: packages::Need) 
 
 /// Every test but the live ones. Cargo cannot leave one target out, so the others are named.
 fn unprivileged_tests() -> Result<()> {
-    let metadata = cargo()
-        .args(["metadata", "--no-deps", "--format-version=1"])
-        .read()?;
-    let metadata: Value = serde_json::from_str(&metadata)?;
+    let metadata = process::metadata(&["--no-deps"])?;
     let packages = metadata["packages"]
         .as_array()
         .context("cargo lists no packages")?;

@@ -10,12 +10,11 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use serde_json::Value;
 
 pub(crate) use self::verify::run as verify;
 use crate::lab::Executables;
 use crate::packages::{self, Need, need};
-use crate::process::{Run, cargo};
+use crate::process::{self, Run};
 use crate::{dirs, ebpf};
 
 const NAME: &str = "least-bpf";
@@ -48,18 +47,8 @@ pub(crate) fn build() -> Result<Release> {
     ebpf::check_committed()?;
     let triple = rustc_prints("host-tuple")?;
     // This also unpacks the crates, whose directories the build has to know.
-    let metadata = cargo()
-        .args([
-            "metadata",
-            "--locked",
-            "--format-version=1",
-            "--filter-platform",
-            &triple,
-        ])
-        .read()?;
-    let metadata: Value = serde_json::from_str(&metadata)?;
-    let target_dir = metadata["target_directory"].as_str();
-    let target_dir = Path::new(target_dir.context("cargo names no target directory")?);
+    let metadata = process::metadata(&["--locked", "--filter-platform", &triple])?;
+    let target_dir = process::target_directory(&metadata)?;
     let built = binary::build(target_dir, &triple)?;
 
     let scratch = tempfile::tempdir()?;
