@@ -31,11 +31,12 @@ pub(crate) fn read(
         }
     }
     let input = start.as_slice().chain(input);
-    let mut sink = Filtered::new(filter.clone(), sink);
     if start.starts_with(&recording::MAGIC) {
         let input = BufReader::with_capacity(1 << 16, input);
-        recording::read(input, filter, max_connections, &mut sink)
+        recording::read(input, filter, max_connections, sink)
     } else if capture::is_capture(&start) {
+        // A connection is read if either direction matches, and only that one is reported.
+        let mut sink = Filtered::new(filter.clone(), sink);
         capture::read(input, filter, max_connections, &mut sink)
     } else {
         bail!(refusal(&start))

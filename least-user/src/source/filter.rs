@@ -25,7 +25,7 @@ impl Filter {
     }
 }
 
-/// Applies a filter to a file's events, as the kernel does to those of a watch.
+/// Applies a filter to a capture's events, as the kernel does to those of a watch.
 pub(crate) struct Filtered<'a, S> {
     filter: Filter,
     sink: &'a mut S,

@@ -156,8 +156,8 @@ impl Tracked {
             figures.lost = estimate.lost;
             figures.lost_min = estimate.lost_min;
             figures.lost_max = estimate.lost_max;
-            figures.lost_settled = analysis.refined.settled().lost;
-            figures.spurious_settled = analysis.refined.settled().spurious;
+            let settled = analysis.refined.settled();
+            (figures.lost_settled, figures.spurious_settled) = (settled.lost, settled.spurious);
             figures.lost_paper = analysis.paper.lost();
 
             figures.warnings.merge(estimate.warnings);

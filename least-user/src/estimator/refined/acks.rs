@@ -62,7 +62,6 @@ impl Refined {
         if !matches!(place, Place::Follows(0) | Place::Overtaken) {
             self.receiver.front_at_gap = self.receiver.front;
         }
-        self.traits.is_numbered = self.receiver.is_numbered();
         if missing > 0 {
             self.traits.last_gap = Some(self.now);
         }

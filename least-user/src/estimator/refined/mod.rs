@@ -234,11 +234,12 @@ impl Refined {
         }
     }
 
-    /// Signs beyond what the ledger could claim are the path's duplicates too.
+    /// The traits to judge by. Signs beyond what the ledger could claim are the path's duplicates too.
     fn traits(&self) -> Traits {
         let excess = self.signs.len().saturating_sub(self.open_copies);
         Traits {
             duplications: self.traits.duplications + excess as u64,
+            is_numbered: self.receiver.is_numbered(),
             ..self.traits
         }
     }
@@ -292,10 +293,9 @@ impl Refined {
     /// have now, in the order of [`Refined::take_rulings`].
     pub(crate) fn estimate(&self, mut provisional: impl FnMut(&Ruling)) -> Estimate {
         let (mut judge, mut signs) = (self.judge.clone(), self.signs.clone());
+        let traits = self.traits();
         for entry in &self.ledger.entries {
-            judge.rule(entry, &self.traits(), &mut signs, |ruling| {
-                provisional(&ruling)
-            });
+            judge.rule(entry, &traits, &mut signs, |ruling| provisional(&ruling));
         }
         judge.estimate()
     }

@@ -44,7 +44,7 @@ pub(crate) fn read(
                 time = event.time;
                 match &event.kind {
                     Kind::Health(latest) => health = *latest,
-                    Kind::Open(new) if !filter.matches(new.local, new.remote) => {}
+                    Kind::Open(new) if !filter.matches(new.local, new.remote) => continue,
                     Kind::Open(_) if open.len() < max_connections => {
                         open.insert(event.connection);
                     }
