@@ -79,6 +79,7 @@ fn run(task: Task) -> Result<()> {
             if args.iter().any(|arg| arg == "--capture") {
                 packages::install("captures", &[packages::need("tcpdump", "tcpdump")])?;
             }
+            packages::install("the veth set", &[packages::need("nft", "nftables")])?;
             lab::run("accuracy", &args)
         }
         Task::Bench { args } => bench::run(&args),

@@ -27,7 +27,8 @@ impl ReceiverKind {
         Self::NoSack,
     ];
 
-    pub(super) fn sysctls(self) -> &'static [(&'static str, &'static str)] {
+    /// The settings that make Linux such a receiver.
+    pub fn sysctls(self) -> &'static [(&'static str, &'static str)] {
         match self {
             Self::Dsack => &[],
             Self::DsackNoTimestamps => &[("ipv4/tcp_timestamps", "0")],
@@ -44,6 +45,9 @@ pub struct Config {
     pub path: Path,
     /// Decides all that is random on the path.
     pub seed: u64,
+    /// What a firewall adds to the sender's sequence numbers, leaving the SACK blocks as they
+    /// are. It works on [`Medium::Tun`].
+    pub shift: u32,
     /// With or without Ethernet headers.
     pub medium: Medium,
     /// The MTU. Below 1280 there is no IPv6.
@@ -71,6 +75,7 @@ impl Config {
         Self {
             path,
             seed,
+            shift: 0,
             medium: Medium::Tun,
             mtu: 1500,
             gro: false,

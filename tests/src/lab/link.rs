@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::Medium;
+use super::{Config, Medium, firewall};
 use crate::wire::script::Script;
 use crate::wire::{Direction, Fate, Log, Wire};
 
@@ -43,7 +43,7 @@ impl Shared {
 
 impl Link {
     /// `devices` are the sender's and the receiver's.
-    pub(super) fn start(devices: [File; 2], medium: Medium, wire: Wire<Vec<u8>>) -> Result<Self> {
+    pub(super) fn start(devices: [File; 2], config: &Config, wire: Wire<Vec<u8>>) -> Result<Self> {
         let (bell, ear) = UnixStream::pair()?;
         let shared = Arc::new(Shared {
             wire: Mutex::new(wire),
@@ -53,7 +53,8 @@ impl Link {
         let mut pump = Pump {
             shared: Arc::clone(&shared),
             devices,
-            medium,
+            medium: config.medium,
+            shift: config.shift,
             ear,
             buffer: vec![0; MAX_FRAME],
             spare: Vec::new(),
@@ -134,6 +135,7 @@ struct Pump {
     /// Indexed by the direction of the frames read from it.
     devices: [File; 2],
     medium: Medium,
+    shift: u32,
     ear: UnixStream,
     buffer: Vec<u8>,
     /// Delivered frames, whose memory serves again.
@@ -182,11 +184,16 @@ impl Pump {
     fn take_in(&mut self, direction: Direction) -> Result<()> {
         let mut wire = self.shared.wire();
         for _ in 0..BATCH {
-            let frame = match (&self.devices[direction as usize]).read(&mut self.buffer) {
-                Ok(len) => &self.buffer[..len],
+            let len = match (&self.devices[direction as usize]).read(&mut self.buffer) {
+                Ok(len) => len,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 Err(error) => return Err(error).context("cannot read a frame"),
             };
+            // The firewall stands at the receiver's end, so the log has the sender's numbers.
+            if direction == Direction::Reverse {
+                firewall::inward(&mut self.buffer[..len], self.shift);
+            }
+            let frame = &self.buffer[..len];
             match self.medium.parse(frame) {
                 Some(header) => {
                     let mut copy = self.spare.pop().unwrap_or_default();
@@ -207,7 +214,9 @@ impl Pump {
         let mut wire = self.shared.wire();
         let now = self.shared.origin.elapsed();
         while let Some((direction, mut frame)) = wire.receive(now) {
-            if let (Direction::Reverse, Some(rewrite)) = (direction, self.shared.rewrite.get()) {
+            if direction == Direction::Forward {
+                firewall::outward(&mut frame, self.shift);
+            } else if let Some(rewrite) = self.shared.rewrite.get() {
                 rewrite(&mut frame);
             }
             self.write(direction, &frame)

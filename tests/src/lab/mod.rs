@@ -4,8 +4,10 @@
 
 mod config;
 mod device;
+mod firewall;
 mod link;
 mod netns;
+pub mod veth;
 
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -51,7 +53,7 @@ impl Lab {
         receiver.sysctl(config.receiver.sysctls())?;
         let wire = Wire::new(&config.path, config.seed);
         Ok(Self {
-            link: Link::start([near, far], config.medium, wire)?,
+            link: Link::start([near, far], config, wire)?,
             sender,
             receiver,
         })

@@ -43,6 +43,9 @@ pub enum Step {
     Read(u64),
     /// Read to the end of the stream.
     Drain,
+    /// The same, and keep the socket locked for this long before each read, as a reader that
+    /// is preempted does. What arrives meanwhile waits in the backlog, and draws one ACK.
+    DrainBusily(Duration),
     /// Wait until all that was written is acknowledged.
     Settle,
     /// Settle, send a bare FIN and drain. After this the socket's counters are final.
@@ -55,6 +58,8 @@ pub enum Step {
     Ttl(u32),
     /// Discard what arrives with a lower time to live: a way to lose a segment on loopback.
     MinTtl(u32),
+    /// Have the kernel end the connection once data has gone unacknowledged for this long.
+    UserTimeout(Duration),
     /// Give up on the later steps after this long, which [`Stats::timed_out`] then tells.
     Limit(Duration),
 }
@@ -77,6 +82,8 @@ pub enum Request {
     ConnectMultipath(SocketAddrV4),
     /// Run steps, and reply with [`Stats`].
     Run(Socket, Vec<Step>),
+    /// Lock a socket that has unread data, for so long. Reply with nothing once it is locked.
+    Seize(Socket, Duration),
     /// Close without waiting, and reply with nothing.
     Close(Socket),
     /// So many times in a row, connect, run the steps and close. Reply with all their [`Stats`].
@@ -107,6 +114,6 @@ pub struct Stats {
     pub total_retrans: u64,
     /// `tcpi_dsack_dups`.
     pub dsack_dups: u64,
-    /// The steps were cut short by their limit.
+    /// The steps were cut short by their limit, or by the connection's own timeout.
     pub timed_out: bool,
 }

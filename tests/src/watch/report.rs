@@ -37,7 +37,8 @@ impl Row {
         let [min, lost, max, resent, spurious] =
             ["lost_min", "lost", "lost_max", "retransmitted", "spurious"].map(|f| self.count(f));
         let (lost, resent) = (lost?, resent?);
-        let ordered = [min?, lost, max?, resent].is_sorted();
+        // Only what was never acknowledged can take `lost_max` past the retransmissions.
+        let ordered = [min?, lost, max?].is_sorted() && lost <= resent;
         ensure!(ordered, "the range is out of order: {self}");
         ensure!(lost + spurious? == resent, "the sum is off: {self}");
         let triggers = self["retransmits"].as_object().into_iter().flatten();

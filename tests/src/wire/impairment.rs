@@ -30,6 +30,9 @@ pub struct Impairment {
     pub hold: Option<Periodic>,
     /// Outages: all is dropped while one lasts.
     pub blackout: Option<Periodic>,
+    /// ACK thinning (RFC 3449, section 5.2.1): packets leave once in this long, and of a flow's
+    /// pure ACKs that wait, only the last goes on.
+    pub thinning: Option<Duration>,
 }
 
 /// A rate limit behind a drop-tail queue.
@@ -71,11 +74,15 @@ pub enum Cause {
     Overflow,
     /// An outage.
     Blackout,
+    /// A later ACK took its place.
+    Thinned,
 }
 
 pub(super) struct Passage {
     pub(super) arrival: Duration,
     pub(super) twice: bool,
+    /// Where ACKs are thinned, the turn in which it leaves.
+    pub(super) turn: Option<Duration>,
 }
 
 /// An [`Impairment`] at work.
@@ -117,12 +124,20 @@ impl Lane {
         if !spared && let Some(cause) = self.reason_to_drop(now) {
             return Err(cause);
         }
-        let mut arrival = self.enqueue(now, size) + self.impairment.delay;
+        let departure = self.enqueue(now, size);
+        let turn = self.impairment.thinning.map(|period| {
+            Duration::from_nanos(departure.as_nanos().next_multiple_of(period.as_nanos()) as u64)
+        });
+        let mut arrival = turn.unwrap_or(departure) + self.impairment.delay;
         if !spared && self.chance(self.impairment.late) {
             arrival += self.impairment.late_by.mul_f64(self.random.random());
         }
         let twice = !spared && self.chance(self.impairment.duplicate);
-        Ok(Passage { arrival, twice })
+        Ok(Passage {
+            arrival,
+            twice,
+            turn,
+        })
     }
 
     fn reason_to_drop(&mut self, now: Duration) -> Option<Cause> {

@@ -10,7 +10,7 @@ mod log;
 mod path;
 pub mod script;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 pub use flow::{Class, Packet};
@@ -43,6 +43,8 @@ pub struct Wire<T> {
     /// Frames under way, by arrival time and then in order of admission.
     flying: BTreeMap<(Duration, u64), (usize, T)>,
     admitted: u64,
+    /// Where ACKs are thinned: each flow's last one, by its turn and its key in `flying`.
+    last_acks: HashMap<usize, (Duration, (Duration, u64))>,
 }
 
 impl<T: Clone> Wire<T> {
@@ -59,6 +61,7 @@ impl<T: Clone> Wire<T> {
             held: Vec::new(),
             flying: BTreeMap::new(),
             admitted: 0,
+            last_acks: HashMap::new(),
         }
     }
 
@@ -127,6 +130,7 @@ impl<T: Clone> Wire<T> {
     fn admit(&mut self, now: Duration, index: usize, frame: T, action: Action) {
         let entry = &mut self.log.entries[index];
         let packet = &entry.packet;
+        let (flow, class) = (packet.flow, packet.class);
         let spared = matches!(packet.class, Class::Syn | Class::Fin);
         let lane = &mut self.lanes[packet.direction as usize];
         let mut passage = match lane.cross(now, packet.header.size, spared) {
@@ -143,6 +147,19 @@ impl<T: Clone> Wire<T> {
             self.launch(passage.arrival, index, frame.clone());
         }
         self.launch(passage.arrival, index, frame);
+        if let (Some(turn), Class::Ack) = (passage.turn, class) {
+            self.thin(flow, turn, (passage.arrival, self.admitted));
+        }
+    }
+
+    /// Drops the flow's ACK before the one at `key`, if both wait for the same turn.
+    fn thin(&mut self, flow: usize, turn: Duration, key: (Duration, u64)) {
+        if let Some((last_turn, last)) = self.last_acks.insert(flow, (turn, key))
+            && last_turn == turn
+            && let Some((index, _)) = self.flying.remove(&last)
+        {
+            self.log.entries[index].fate = Fate::Dropped(Cause::Thinned);
+        }
     }
 
     fn launch(&mut self, arrival: Duration, index: usize, frame: T) {

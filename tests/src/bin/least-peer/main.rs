@@ -1,6 +1,7 @@
 //! The lab's workload. It reads one [`Request`] a line, replies to each, and exits at the end of
 //! its input.
 
+mod seize;
 mod steps;
 mod tcp;
 
@@ -74,6 +75,10 @@ impl Peer {
             Request::Run(socket, steps) => {
                 let stream = self.streams.get(&socket).context("no such socket")?;
                 json!(steps::run(stream, socket, &steps)?)
+            }
+            Request::Seize(socket, time) => {
+                seize::seize(self.streams.get(&socket).context("no such socket")?, time)?;
+                Value::Null
             }
             Request::Close(socket) => {
                 self.streams.remove(&socket).context("no such socket")?;

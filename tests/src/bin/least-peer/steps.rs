@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use least_tests::peer::{DEFAULT_LIMIT, FILLER, Socket, Stats, Step};
+use nix::sys::socket::{setsockopt, sockopt};
 
+use crate::seize::seize;
 use crate::tcp::{self, Info};
 
 /// The most that one call writes or reads.
@@ -23,7 +25,7 @@ pub(crate) fn run(stream: &TcpStream, socket: Socket, steps: &[Step]) -> Result<
     for step in steps {
         match run.step(step) {
             // An expired socket timeout reads as "would block".
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) => {
                 timed_out = true;
                 break;
             }
@@ -79,6 +81,15 @@ impl Run<'_> {
             }),
             Step::Read(count) => self.read(count),
             Step::Drain => self.read_up_to(u64::MAX).map(drop),
+            Step::DrainBusily(time) => {
+                let (mut stream, mut buffer) = (self.stream, vec![0; CHUNK]);
+                stream.set_read_timeout(Some(self.remaining()?))?;
+                while stream.peek(&mut buffer[..1])? > 0 {
+                    seize(stream, time)?;
+                    let _ = stream.read(&mut buffer)?;
+                }
+                Ok(())
+            }
             Step::Settle => self.settle(),
             Step::Finish => {
                 self.settle()?;
@@ -89,6 +100,10 @@ impl Run<'_> {
             Step::KeepAlive => tcp::keep_alive_each_second(self.stream),
             Step::Ttl(ttl) => self.stream.set_ttl(ttl),
             Step::MinTtl(ttl) => tcp::set_min_ttl(self.stream, ttl),
+            Step::UserTimeout(time) => {
+                let ms = time.as_millis() as u32;
+                Ok(setsockopt(self.stream, sockopt::TcpUserTimeout, &ms)?)
+            }
             Step::Limit(limit) => {
                 self.deadline = Instant::now() + limit;
                 Ok(())

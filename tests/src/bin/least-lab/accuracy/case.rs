@@ -3,20 +3,22 @@
 use std::fmt;
 
 use anyhow::{Result, ensure};
-use clap::ValueEnum;
 use least_tests::lab::ReceiverKind;
 use serde::{Deserialize, Serialize};
 
-use super::scenario::{Scenario, Set};
+use super::scenario::{Scenario, Set, value_name};
 
 const CONGESTION: [&str; 3] = ["cubic", "bbr", "reno"];
 
 #[derive(clap::Args)]
 pub(super) struct Selection {
-    /// Which scenarios to run
-    #[arg(long, value_enum, default_value_t = Set::Paths)]
-    set: Set,
-    /// Only these paths or scenarios, of either set
+    /// Which sets of scenarios to run [default: paths; all that were kept, when replaying]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    set: Vec<Set>,
+    /// Run every set
+    #[arg(long, conflicts_with = "set")]
+    all: bool,
+    /// Only these paths or scenarios, of any set
     #[arg(long, value_delimiter = ',')]
     path: Vec<String>,
     /// Only these receivers
@@ -46,6 +48,10 @@ impl fmt::Display for Case {
 }
 
 impl Case {
+    pub(super) fn set(&self) -> Set {
+        Set::of(&self.scenario)
+    }
+
     /// An FNV-style hash of the name, so that no filter changes a transfer's link.
     fn link_seed(&self) -> u64 {
         let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
@@ -53,53 +59,51 @@ impl Case {
     }
 }
 
-pub(super) fn receiver_name(kind: ReceiverKind) -> String {
-    let value = kind.to_possible_value().expect("no kind is hidden");
-    value.get_name().to_owned()
-}
-
 impl Selection {
     pub(super) fn admits(&self, case: &Case) -> bool {
         let allows = |wanted: &[String], name| wanted.is_empty() || wanted.contains(name);
-        let receivers: Vec<_> = self.receiver.iter().copied().map(receiver_name).collect();
-        allows(&self.path, &case.scenario)
+        let receivers: Vec<_> = self.receiver.iter().copied().map(value_name).collect();
+        (self.set.is_empty() || self.set.contains(&case.set()))
+            && allows(&self.path, &case.scenario)
             && allows(&receivers, &case.receiver)
             && allows(&self.congestion, &case.congestion)
     }
 
     /// Each case, with its scenario set up for it.
-    pub(super) fn cases(&self, rounds: u32, seed: u64) -> Result<Vec<(Case, Scenario)>> {
-        let scenarios = self.scenarios()?;
+    pub(super) fn cases(&self, rounds: Option<u32>, seed: u64) -> Result<Vec<(Case, Scenario)>> {
         let mut cases = Vec::new();
-        for round in 1..=rounds {
-            for receiver in ReceiverKind::ALL {
-                for congestion in CONGESTION {
-                    for mut scenario in scenarios.iter().cloned() {
+        for scenario in self.scenarios()? {
+            for round in 1..=rounds.unwrap_or(Set::of(&scenario.name).rounds()) {
+                for receiver in ReceiverKind::ALL {
+                    for congestion in CONGESTION {
                         let case = Case {
-                            scenario: scenario.name.to_owned(),
-                            receiver: receiver_name(receiver),
+                            scenario: scenario.name.clone(),
+                            receiver: value_name(receiver),
                             congestion: congestion.to_owned(),
                             round,
                             seed,
                         };
+                        let mut scenario = scenario.clone();
                         scenario.config.receiver = receiver;
                         scenario.config.congestion = congestion;
-                        scenario.config.seed = case.link_seed();
+                        scenario.seed(case.link_seed());
                         cases.push((case, scenario));
                     }
                 }
             }
         }
         cases.retain(|(case, _)| self.admits(case));
+        // Paths that keep a core busy then run beside paths that wait.
+        cases.sort_by_key(|(case, _)| case.link_seed().reverse_bits());
         Ok(cases)
     }
 
     fn scenarios(&self) -> Result<Vec<Scenario>> {
-        if self.path.is_empty() {
-            return Ok(self.set.scenarios());
+        if self.path.is_empty() && self.set.is_empty() && !self.all {
+            return Ok(Set::Paths.scenarios());
         }
         let all = Scenario::all();
-        let names: Vec<_> = all.iter().map(|scenario| scenario.name).collect();
+        let names: Vec<_> = all.iter().map(|scenario| scenario.name.as_str()).collect();
         for name in &self.path {
             ensure!(
                 names.contains(&name.as_str()),

@@ -15,9 +15,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
 use case::Selection;
 use outcome::Outcome;
+use scenario::Set;
 
 /// A transfer mostly waits, so a core can carry several.
 const JOBS_PER_CORE: usize = 3;
@@ -26,9 +28,9 @@ const JOBS_PER_CORE: usize = 3;
 pub(crate) struct Options {
     #[command(flatten)]
     selection: Selection,
-    /// Transfers for each path, congestion control and receiver
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=1000))]
-    rounds: u32,
+    /// Transfers for each path, congestion control and receiver [default: 1 to 4, by the set]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: Option<u32>,
     /// Repeat the links' random choices of an earlier run [default: a fresh one]
     #[arg(long)]
     seed: Option<u64>,
@@ -38,25 +40,35 @@ pub(crate) struct Options {
     /// Score `least-bpf read` on tcpdump's capture at the sender, in place of the watch
     #[arg(long)]
     capture: bool,
-    /// Draw the distribution of the errors
+    /// Draw the distribution of the errors on the ten paths
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     /// Save each transfer's recording (NAME.least), packet log (NAME.log) and truth (NAME.json)
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
     /// Run no transfer: score today's binary on the recordings that --keep saved
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds", "set"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds"])]
     rescore: Option<PathBuf>,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let outcomes = measure(options)?;
     let samples: Vec<_> = outcomes.iter().filter_map(Outcome::sample).collect();
-    let checks = targets::check(&samples);
-    tables::print(&samples, &checks);
+    let mut checks = Vec::new();
+    for &set in Set::value_variants() {
+        let mut own = samples.clone();
+        own.retain(|sample| sample.case.set() == set);
+        if !own.is_empty() {
+            tables::print(set, &own);
+            checks.extend(targets::check(set, &own));
+        }
+    }
+    tables::print_checks(&checks);
     let faulty = tables::print_problems(&outcomes);
     if let Some(file) = &options.svg {
-        fs::write(file, plot::draw(&samples))
+        let mut paths = samples.clone();
+        paths.retain(|sample| sample.case.set() == Set::Paths);
+        fs::write(file, plot::draw(&paths))
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
     let missed = checks.iter().filter(|check| !check.met).count();

@@ -1,5 +1,6 @@
 //! What came of one transfer, and whether its three witnesses agree on what was sent.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::Result;
@@ -16,6 +17,8 @@ pub(super) enum Ending {
     Complete,
     /// It met its time limit, but all that it had written arrived, so it can be scored.
     CutShort,
+    /// The path died, and the socket timed out.
+    Died,
     /// Data was still missing at the end. No sender can know the truth of such a transfer.
     Unsettled,
 }
@@ -41,7 +44,7 @@ struct TruthFields {
 }
 
 /// What least-bpf says.
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 pub(super) struct Estimate {
     segments_sent: u64,
     retransmitted: u64,
@@ -51,7 +54,7 @@ pub(super) struct Estimate {
     pub(super) lost_paper: u64,
     pub(super) lost_retransmits: Option<u64>,
     pub(super) timeouts: Option<Timeouts>,
-    warnings: Vec<String>,
+    pub(super) warnings: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -63,6 +66,20 @@ pub(super) struct Timeouts {
 impl Estimate {
     pub(super) fn of(row: &Row) -> Result<Self> {
         Ok(serde_json::from_str(&row.to_string())?)
+    }
+
+    /// The sum of two rows.
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            segments_sent: self.segments_sent + other.segments_sent,
+            retransmitted: self.retransmitted + other.retransmitted,
+            lost: self.lost + other.lost,
+            lost_min: self.lost_min + other.lost_min,
+            lost_max: self.lost_max + other.lost_max,
+            lost_paper: self.lost_paper + other.lost_paper,
+            warnings: &self.warnings | &other.warnings,
+            ..Self::default()
+        }
     }
 }
 
@@ -114,7 +131,7 @@ impl Outcome {
         let mut remarks = self.mismatches();
         remarks.extend((estimate.warnings.iter()).map(|code| format!("WARNING {code}")));
         match facts.ending {
-            Ending::Complete => {}
+            Ending::Complete | Ending::Died => {}
             Ending::CutShort => remarks.push("CUT SHORT, scored".into()),
             Ending::Unsettled => remarks.push("CUT SHORT with data missing, not scored".into()),
         }

@@ -3,32 +3,87 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use least_tests::lab::{Config, RECEIVER_V4, RECEIVER_V6};
 use least_tests::peer::Step;
 use least_tests::wire::{Bottleneck, Path, Periodic};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(super) enum Set {
     /// Bulk transfers over the ten standard paths
     Paths,
     /// Other traffic, devices and round trips, and harsher paths
     Other,
+    /// The ten paths, with the ACKs thinned to the last of every 1 to 4 ms
+    Thinned,
+    /// The ten paths, behind a firewall that shifts sequence numbers but not SACK blocks
+    Shifted,
+    /// The ten paths, watched through a ring of 4K
+    SmallRing,
+    /// The ten paths, to a reader that keeps its socket locked
+    Busy,
+    /// Paths that die for good, so that the socket times out
+    Dead,
+    /// 600 answers of 20 kB over a bare veth pair, 3% dropped by nftables
+    Veth,
 }
 
 impl Set {
-    pub(super) fn scenarios(self) -> Vec<Scenario> {
-        match self {
-            Self::Paths => (Path::NAMES.into_iter())
-                .map(|name| bulk(name, 5000, Path::named(name).expect("a standard path")))
-                .collect(),
-            Self::Other => other(),
+    pub(super) fn name(self) -> String {
+        value_name(self)
+    }
+
+    /// The set that a scenario is in. All but the first two put their name before it.
+    pub(super) fn of(scenario: &str) -> Self {
+        let mut sets = Self::value_variants().iter().copied();
+        match sets.find(|set| scenario.starts_with(&set.name())) {
+            Some(set) => set,
+            None if Path::NAMES.contains(&scenario) => Self::Paths,
+            None => Self::Other,
         }
     }
+
+    /// Transfers for each scenario, congestion control and receiver, unless more are asked for.
+    pub(super) fn rounds(self) -> u32 {
+        match self {
+            Self::Paths => 4,
+            Self::Other | Self::Thinned => 2,
+            _ => 1,
+        }
+    }
+
+    pub(super) fn scenarios(self) -> Vec<Scenario> {
+        let ten = |segments| {
+            let path = |name| Path::named(name).expect("a standard path");
+            Vec::from(Path::NAMES.map(|name| bulk(name, segments, path(name))))
+        };
+        let mut scenarios = match self {
+            Self::Paths => return ten(5000),
+            Self::Other => return other(),
+            // With SACK useless, most losses take a timeout.
+            Self::Shifted => ten(2000),
+            Self::Thinned | Self::SmallRing | Self::Busy => ten(5000),
+            Self::Dead => dead(),
+            Self::Veth => vec![bulk("answers", 0, Path::default())],
+        };
+        for scenario in &mut scenarios {
+            scenario.name = format!("{}-{}", self.name(), scenario.name);
+        }
+        scenarios
+    }
+}
+
+/// How the command line spells a value.
+pub(super) fn value_name(value: impl ValueEnum) -> String {
+    let value = value.to_possible_value().expect("no value is hidden");
+    value.get_name().to_owned()
 }
 
 #[derive(Clone)]
 pub(super) struct Scenario {
-    pub(super) name: &'static str,
+    pub(super) name: String,
     pub(super) config: Config,
     pub(super) address: IpAddr,
     /// What the watched end does.
@@ -39,7 +94,26 @@ pub(super) struct Scenario {
 
 impl Scenario {
     pub(super) fn all() -> Vec<Self> {
-        [Set::Paths.scenarios(), Set::Other.scenarios()].concat()
+        let sets = Set::value_variants().iter();
+        sets.flat_map(|set| set.scenarios()).collect()
+    }
+
+    /// Seeds the link, and with it what the set varies from one transfer to the next.
+    pub(super) fn seed(&mut self, seed: u64) {
+        let mut random = ChaCha8Rng::seed_from_u64(!seed);
+        self.config.seed = seed;
+        match Set::of(&self.name) {
+            Set::Thinned => {
+                self.config.path.reverse.thinning = Some(ms(random.random_range(1..=4)))
+            }
+            // Of any size from a few segments up, either way.
+            Set::Shifted => {
+                let shift = random.random::<i32>() >> random.random_range(0..16);
+                self.config.shift = (shift | 1) as u32;
+            }
+            Set::Busy => self.receive = Step::DrainBusily(us(random.random_range(100..=1000))),
+            _ => {}
+        }
     }
 
     fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
@@ -75,13 +149,34 @@ fn other() -> Vec<Scenario> {
     ]
 }
 
-fn bulk(name: &'static str, segments: u32, path: Path) -> Scenario {
+/// Each dies within its first 300 ms, and has more to send than it can by then.
+fn dead() -> Vec<Scenario> {
+    let length = Duration::from_secs(3600);
+    let for_good = Some(Periodic {
+        length,
+        every: length + ms(300),
+    });
+    let one_way = mix(ms(2), 0.005, 0.0, ms(0)).with(|p| p.forward.blackout = for_good);
+    let both_ways = one_way.with(|p| p.reverse.blackout = for_good);
+    let writes = Step::Writes {
+        count: 100_000,
+        size: 200,
+        gap: us(500),
+    };
+    vec![
+        bulk("one-way", 1_000_000, one_way),
+        bulk("both-ways", 1_000_000, both_ways),
+        traffic("small-writes", writes, Step::Drain, both_ways),
+    ]
+}
+
+fn bulk(name: &str, segments: u32, path: Path) -> Scenario {
     traffic(name, Step::Segments(segments), Step::Drain, path)
 }
 
-fn traffic(name: &'static str, send: Step, receive: Step, path: Path) -> Scenario {
+fn traffic(name: &str, send: Step, receive: Step, path: Path) -> Scenario {
     Scenario {
-        name,
+        name: name.into(),
         config: Config::seeded(path, 0),
         address: RECEIVER_V4,
         send,

@@ -2,9 +2,8 @@
 
 use std::cmp::Reverse;
 
-use super::case::receiver_name;
 use super::outcome::{Ending, Outcome, Sample};
-use super::scenario::Scenario;
+use super::scenario::{Scenario, Set, value_name};
 use super::score::{Figure, RangeScore, Share};
 use super::targets::{Check, by_receiver};
 
@@ -12,27 +11,34 @@ const WORST: usize = 10;
 
 type Group<'a> = (String, Vec<Sample<'a>>);
 
-pub(super) fn print(samples: &[Sample], checks: &[Check]) {
+pub(super) fn print(set: Set, samples: &[Sample]) {
     let receivers: Vec<_> = (by_receiver(samples).into_iter())
-        .map(|(kind, samples)| (receiver_name(kind), samples))
+        .map(|(kind, samples)| (value_name(kind), samples))
         .collect();
     println!(
-        "\nA cell is: transfers exact / within 10% / summed absolute error over summed true loss.\n\
-         `ss` is retrans - dsack_dups. The range's width is summed, over summed retransmissions."
+        "\n# Set {}\n\n\
+         A cell is: transfers exact / within 10% / summed absolute error over summed true loss.\n\
+         `ss` is retrans - dsack_dups. The range's width is summed, over summed retransmissions.",
+        set.name()
     );
     scores("All paths", "receiver", &receivers);
     for (name, samples) in &receivers {
         scores(&format!("Receiver {name}"), "path", &by_path(samples));
     }
-    lost_retransmits(&receivers);
-    timeouts(&by_path(samples));
+    if set == Set::Paths {
+        lost_retransmits(&receivers);
+        timeouts(&by_path(samples));
+    }
     worst(samples);
+}
+
+pub(super) fn print_checks(checks: &[Check]) {
     let rows = checks.iter().map(|check| {
         let verdict = if check.met { "pass" } else { "MISS" };
-        let (receiver, target) = (check.receiver.clone(), check.target.clone());
-        vec![receiver, target, check.measured.to_string(), verdict.into()]
+        let (row, target) = (check.row.clone(), check.target.clone());
+        vec![row, target, check.measured.to_string(), verdict.into()]
     });
-    let header = ["receiver", "target", "measured", "result"];
+    let header = ["set and receiver", "target", "measured", "result"];
     table("Targets", &header, rows);
 }
 
@@ -41,8 +47,9 @@ pub(super) fn print_problems(outcomes: &[Outcome]) -> usize {
     let count = |ending| outcomes.iter().filter(|o| o.ending() == ending).count();
     println!(
         "\n## Transfers\n\n\
-         {} complete, {} cut short and scored, {} cut short and not scored, {} failed.\n",
+         {} complete, {} died, {} cut short and scored, {} cut short and not scored, {} failed.\n",
         count(Some(Ending::Complete)),
+        count(Some(Ending::Died)),
         count(Some(Ending::CutShort)),
         count(Some(Ending::Unsettled)),
         count(None)
@@ -59,7 +66,7 @@ fn by_path<'a>(samples: &[Sample<'a>]) -> Vec<Group<'a>> {
     let mut samples = samples.to_vec();
     samples.sort_by_key(|sample| {
         let name = &sample.case.scenario;
-        (known.iter().position(|known| known.name == name), name)
+        (known.iter().position(|known| known.name == *name), name)
     });
     (samples.chunk_by(|a, b| a.case.scenario == b.case.scenario))
         .map(|group| (group[0].case.scenario.clone(), group.to_vec()))
@@ -131,7 +138,7 @@ fn worst(samples: &[Sample]) {
 }
 
 /// Pads the cells, so that the table also reads well in a terminal.
-fn table(title: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) {
+pub(super) fn table(title: &str, header: &[&str], rows: impl Iterator<Item = Vec<String>>) {
     println!("\n## {title}\n");
     let mut lines = vec![header.iter().map(|&name| name.to_owned()).collect()];
     lines.extend(rows);

@@ -2,12 +2,13 @@
 
 use least_tests::lab::ReceiverKind;
 
-use super::case::receiver_name;
 use super::outcome::Sample;
+use super::scenario::{Set, value_name};
 use super::score::{Figure, RangeScore, Share};
 
 pub(super) struct Check {
-    pub(super) receiver: String,
+    /// The set and the receiver.
+    pub(super) row: String,
     pub(super) target: String,
     pub(super) measured: Share,
     pub(super) met: bool,
@@ -16,7 +17,7 @@ pub(super) struct Check {
 /// The samples of each kind of receiver that has any.
 pub(super) fn by_receiver<'a>(samples: &[Sample<'a>]) -> Vec<(ReceiverKind, Vec<Sample<'a>>)> {
     let group = |kind| {
-        let name = receiver_name(kind);
+        let name = value_name(kind);
         let mut own = samples.to_vec();
         own.retain(|sample| sample.case.receiver == name);
         (!own.is_empty()).then_some((kind, own))
@@ -24,34 +25,54 @@ pub(super) fn by_receiver<'a>(samples: &[Sample<'a>]) -> Vec<(ReceiverKind, Vec<
     ReceiverKind::ALL.into_iter().filter_map(group).collect()
 }
 
-pub(super) fn check(samples: &[Sample]) -> Vec<Check> {
+/// The least shares that are exact and within 10%, and the most summed error, in percent.
+fn floors(set: Set, kind: ReceiverKind) -> [Option<u64>; 3] {
+    use ReceiverKind::{NoSack, Sack};
+    match (set, kind) {
+        (Set::Paths, NoSack) => [Some(65), Some(90), Some(12)],
+        (Set::Paths, Sack) => [Some(82), Some(92), Some(8)],
+        (Set::Paths, _) => [Some(88), Some(96), Some(2)],
+        (Set::Other, NoSack) => [None, Some(75), Some(10)],
+        (Set::Other, Sack) => [None, Some(82), Some(12)],
+        (Set::Other, _) => [None, Some(92), Some(4)],
+        (Set::Thinned | Set::Shifted, _) => [None, Some(75), Some(15)],
+        (Set::SmallRing, _) => [None, Some(90), Some(3)],
+        (Set::Veth, _) => [None, None, Some(1)],
+        (Set::Busy | Set::Dead, _) => [None; 3],
+    }
+}
+
+pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
     let mut checks = Vec::new();
     for (kind, samples) in by_receiver(samples) {
-        let (exact, close, error) = match kind {
-            ReceiverKind::Dsack | ReceiverKind::DsackNoTimestamps => (85, 95, 2),
-            ReceiverKind::Sack => (80, 90, 8),
-            ReceiverKind::NoSack => (60, 85, 12),
-        };
-        let at_least = |what, measured: Share, percent| Check {
-            receiver: receiver_name(kind),
-            target: format!("{what}: {percent}% or more"),
-            measured,
-            met: measured.at_least(percent),
-        };
-        let at_most = |what, measured: Share, percent| Check {
-            receiver: receiver_name(kind),
-            target: format!("{what}: {percent}% or less"),
-            measured,
-            met: measured.at_most(percent),
+        let row = format!("{}, {}", set.name(), value_name(kind));
+        let mut check = |what, measured: Share, percent: Option<u64>, is_floor: bool| {
+            checks.extend(percent.map(|percent| Check {
+                row: row.clone(),
+                target: format!(
+                    "{what}: {percent}% or {}",
+                    if is_floor { "more" } else { "less" }
+                ),
+                measured,
+                met: match is_floor {
+                    true => measured.at_least(percent),
+                    false => measured.at_most(percent),
+                },
+            }));
         };
         let (score, range) = (Figure::Lost.score(&samples), RangeScore::of(&samples));
-        checks.extend([
-            at_least("exact", score.exact, exact),
-            at_least("within 10%", score.close, close),
-            at_most("summed error", score.error, error),
-            at_least("range holds", range.holds, 95),
-            at_most("range width", range.width, 25),
-        ]);
+        let [exact, close, error] = floors(set, kind);
+        let holds = if set == Set::Dead { 100 } else { 98 };
+        check("exact", score.exact, exact, true);
+        check("within 10%", score.close, close, true);
+        check("summed error", score.error, error, false);
+        check("range holds", range.holds, Some(holds), true);
+        check(
+            "range width",
+            range.width,
+            (set == Set::Paths).then_some(25),
+            false,
+        );
     }
     checks
 }

@@ -5,20 +5,24 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use least_tests::lab::{DEVICE, Lab};
-use least_tests::peer::{Peer, Socket, Step};
+use least_tests::lab::veth::Veth;
+use least_tests::lab::{DEVICE, Lab, Netns};
+use least_tests::peer::{Peer, Socket, Stats, Step};
 use least_tests::watch::{Output, Watch};
 use least_tests::wire::Log;
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 
 use super::case::Case;
 use super::outcome::{Ending, Estimate, Facts, Outcome};
-use super::scenario::Scenario;
+use super::scenario::{Scenario, Set};
 
 /// Without SACK a flow can back off for minutes.
 const LIMIT: Duration = Duration::from_secs(20);
 /// How long a transfer that met its limit gets to deliver what it has written.
 const GRACE: Duration = Duration::from_secs(5);
+/// Where the path dies, when the socket gives up: after three timeouts or so.
+const USER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The content of NAME.json. A failure is kept too, so that a replay cannot hide it.
 #[derive(Deserialize, Serialize)]
@@ -31,7 +35,10 @@ pub(super) struct Kept {
 }
 
 pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>, capture: bool) -> Outcome {
-    let mut result = watch(case, scenario, keep, capture);
+    let mut result = match case.set() {
+        Set::Veth => over_veth(case, scenario, keep, capture),
+        _ => over_link(case, scenario, keep, capture),
+    };
     if let Some(directory) = keep {
         let kept = Kept {
             case: case.clone(),
@@ -43,7 +50,59 @@ pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>, capture
     Outcome::new(case, result)
 }
 
-fn watch(
+/// The watch of one transfer, and the capture that may be scored in its place.
+struct Witnesses {
+    watch: Watch,
+    tcpdump: Option<Watch>,
+    pcap: PathBuf,
+    _scratch: TempDir,
+}
+
+impl Witnesses {
+    fn start(
+        case: &Case,
+        sender: &Peer,
+        netns: &Netns,
+        keep: Option<&Path>,
+        capture: bool,
+    ) -> Result<Self> {
+        let mut command = Watch::command()?;
+        command.args(["--pid", &sender.pid().to_string(), "--format", "json"]);
+        if case.set() == Set::SmallRing {
+            command.args(["--ring-size", "4K"]);
+        }
+        if let Some(directory) = keep {
+            let recording = file(directory, case, "least");
+            // An earlier run's recording must never be scored against this run's truth.
+            if recording.exists() {
+                fs::remove_file(&recording)?;
+            }
+            command.arg("--write").arg(recording);
+        }
+        let scratch = tempfile::tempdir()?;
+        let pcap = file(keep.unwrap_or(scratch.path()), case, "pcap");
+        Ok(Self {
+            watch: Watch::spawn(&mut command)?.watching()?,
+            tcpdump: capture.then(|| tcpdump(netns, &pcap)).transpose()?,
+            pcap,
+            _scratch: scratch,
+        })
+    }
+
+    /// Unless the sender `has_exited`, the watch is interrupted.
+    fn end(self, has_exited: bool) -> Result<Output> {
+        let output = match has_exited {
+            true => self.watch.finish()?,
+            false => self.watch.stop()?,
+        };
+        match self.tcpdump {
+            Some(tcpdump) => tcpdump.stop().and_then(|_| read(&self.pcap)),
+            None => Ok(output),
+        }
+    }
+}
+
+fn over_link(
     case: &Case,
     scenario: &Scenario,
     keep: Option<&Path>,
@@ -53,56 +112,76 @@ fn watch(
     let mut receiver = Peer::spawn(&lab.receiver)?;
     let sink = receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?;
     let mut sender = Peer::spawn(&lab.sender)?;
-
-    let mut command = Watch::command()?;
-    command.args(["--pid", &sender.pid().to_string(), "--format", "json"]);
-    if let Some(directory) = keep {
-        let recording = file(directory, case, "least");
-        // An earlier run's recording must never be scored against this run's truth.
-        if recording.exists() {
-            fs::remove_file(&recording)?;
-        }
-        command.arg("--write").arg(recording);
-    }
-    let watch = Watch::spawn(&mut command)?.watching()?;
-
-    let scratch = tempfile::tempdir()?;
-    let pcap = file(keep.unwrap_or(scratch.path()), case, "pcap");
-    let tcpdump = capture.then(|| tcpdump(&lab, &pcap)).transpose()?;
+    let witnesses = Witnesses::start(case, &sender, &lab.sender, keep, capture)?;
 
     let socket = sender.connect(sink)?;
-    let steps = [Step::Limit(LIMIT), scenario.send.clone(), Step::Settle];
-    let cut_short = sender.run(socket, &steps)?.timed_out;
-    let patience = if cut_short { GRACE } else { LIMIT };
-    let counters = sender.run(socket, &[Step::Limit(patience), Step::Finish])?;
-    let (ending, output, log) = if counters.timed_out {
-        (Ending::Unsettled, watch.stop()?, lab.link.log()?)
+    let (ending, counters) = send(&mut sender, socket, scenario)?;
+    let (output, log) = if ending == Ending::Unsettled {
+        (witnesses.end(false)?, lab.link.log()?)
     } else {
         sender.exit()?;
-        let ending = if cut_short {
-            Ending::CutShort
-        } else {
-            Ending::Complete
-        };
-        (ending, watch.finish()?, lab.link.drained()?)
+        (witnesses.end(true)?, lab.link.drained()?)
     };
     if let Some(directory) = keep {
         write(&file(directory, case, "log"), &describe(&log, socket))?;
     }
-    let output = match tcpdump {
-        Some(tcpdump) => tcpdump.stop().and_then(|_| read(&pcap))?,
-        None => output,
-    };
     let facts = Facts {
         ending,
         truth: log.truth(socket.local, socket.remote),
         counters,
     };
-    Ok((facts, Estimate::of(output.report()?.of(socket)?)?))
+    Ok((facts, estimate(case, &facts, &output)?))
 }
 
-fn tcpdump(lab: &Lab, file: &Path) -> Result<Watch> {
-    let mut command = lab.sender.command("tcpdump");
+fn send(sender: &mut Peer, socket: Socket, scenario: &Scenario) -> Result<(Ending, Stats)> {
+    if Set::of(&scenario.name) == Set::Dead {
+        let steps = [Step::UserTimeout(USER_TIMEOUT), scenario.send.clone()];
+        return Ok((Ending::Died, sender.run(socket, &steps)?));
+    }
+    let steps = [Step::Limit(LIMIT), scenario.send.clone(), Step::Settle];
+    let cut_short = sender.run(socket, &steps)?.timed_out;
+    let patience = if cut_short { GRACE } else { LIMIT };
+    let counters = sender.run(socket, &[Step::Limit(patience), Step::Finish])?;
+    let ending = match (counters.timed_out, cut_short) {
+        (true, _) => Ending::Unsettled,
+        (_, true) => Ending::CutShort,
+        _ => Ending::Complete,
+    };
+    Ok((ending, counters))
+}
+
+fn over_veth(
+    case: &Case,
+    scenario: &Scenario,
+    keep: Option<&Path>,
+    capture: bool,
+) -> Result<(Facts, Estimate)> {
+    let mut veth = Veth::new(&scenario.config, "numgen random mod 100 < 3")?;
+    let witnesses = Witnesses::start(case, &veth.server, &veth.near, keep, capture)?;
+    let (truth, counters) = veth.answer(600)?;
+    veth.server.exit()?;
+    let facts = Facts {
+        ending: Ending::Complete,
+        truth,
+        counters,
+    };
+    Ok((facts, estimate(case, &facts, &witnesses.end(true)?)?))
+}
+
+/// The transfer's row, or over veth the sum of the server's.
+fn estimate(case: &Case, facts: &Facts, output: &Output) -> Result<Estimate> {
+    let (report, socket) = (output.report()?, facts.counters.socket);
+    if case.set() != Set::Veth {
+        return Estimate::of(report.of(socket)?);
+    }
+    let rows = report.connections.iter();
+    let rows = rows.filter(|row| row["local"] == socket.local.to_string());
+    rows.map(Estimate::of)
+        .try_fold(Estimate::default(), |sum, row| Ok(sum.and(row?)))
+}
+
+fn tcpdump(netns: &Netns, file: &Path) -> Result<Watch> {
+    let mut command = netns.command("tcpdump");
     command.args([
         "-Z",
         "root",
@@ -151,8 +230,7 @@ impl Kept {
                 &self.case,
                 if capture { "pcap" } else { "least" },
             ))?;
-            let estimate = Estimate::of(output.report()?.of(facts.counters.socket)?)?;
-            Ok((facts, estimate))
+            Ok((facts, estimate(&self.case, &facts, &output)?))
         };
         Outcome::new(&self.case, replay())
     }
