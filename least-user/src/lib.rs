@@ -1,18 +1,16 @@
-//! How many TCP segments the network really lost, judged from the sender's side.
+//! How many TCP segments the network really lost.
 //!
-//! Feed [`event::Event`]s to a [`Tracker`] and read [`report`]s from it.
+//! Feed [`event::Event`]s to a [`Tracker`] and read [`report`]s from it. These are `least-core`'s;
+//! this crate adds the `least-bpf` command.
 
 mod cli;
-mod diagnosis;
-mod estimator;
-pub mod event;
 mod output;
-pub mod report;
-mod seq;
+#[cfg(test)]
+#[path = "../../least-core/src/estimator/script.rs"]
+#[expect(dead_code, reason = "the estimators' tests use the rest")]
+mod script;
 mod source;
-mod tracker;
-mod warning;
 
 #[doc(hidden)]
 pub use cli::{command_line, main};
-pub use tracker::{Tracker, TrackerOptions};
+pub use least_core::{Tracker, TrackerOptions, event, report};

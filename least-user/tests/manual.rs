@@ -135,7 +135,10 @@ fn the_fields_are_those_documented() {
 #[test]
 fn the_codes_are_those_documented() {
     let report = file("../docs/report.md");
-    assert_eq!(listed(&report, "Warnings", 1), codes("src/warning.rs"));
+    assert_eq!(
+        listed(&report, "Warnings", 1),
+        codes("../least-core/src/warning.rs")
+    );
 
     let timeouts = objects(&[]).remove(0)["timeouts"].take();
     let causes = timeouts
@@ -150,7 +153,7 @@ fn the_codes_are_those_documented() {
 
     let mut documented = listed(&file("../docs/how-it-works.md"), "The evidence", 1);
     documented.extend(["needed", "spurious", "needless_and_lost"].map(String::from));
-    assert_eq!(documented, codes("src/report/verdict.rs"));
+    assert_eq!(documented, codes("../least-core/src/report/verdict.rs"));
 }
 
 #[test]

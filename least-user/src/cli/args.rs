@@ -198,9 +198,8 @@ impl Common {
     }
 
     pub(super) fn tracker(&self) -> TrackerOptions {
-        TrackerOptions {
-            max_ranges: self.max_ranges as usize,
-            judgments: self.events,
-        }
+        let mut options = TrackerOptions::default();
+        (options.max_ranges, options.judgments) = (self.max_ranges as usize, self.events);
+        options
     }
 }

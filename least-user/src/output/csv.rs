@@ -100,7 +100,7 @@ impl<W: Write> Output for Csv<W> {
         match (update, &mut self.groups) {
             (Update::Closed(row), Some(groups)) => groups.add(row),
             (Update::Closed(row), None) => self.row(&ConnectionLine::new(row))?,
-            (Update::Judged(_), _) => {}
+            _ => {}
         }
         Ok(())
     }

@@ -5,36 +5,32 @@ use std::time::Duration;
 
 use crate::Tracker;
 use crate::event::{Event, Kind, Open, Owner, Totals};
-use crate::report::{Connection, Figures, Method, Summary, Update};
+use crate::report::{Connection, Method, Summary, Update};
+
+fn open(id: u64) -> Open {
+    Open {
+        local: SocketAddr::from(([10, 0, 0, 1], 40_000 + id as u16)),
+        remote: SocketAddr::from(([10, 0, 0, 2], 443)),
+        netns: None,
+        owner: Owner {
+            pid: Some(812),
+            comm: Some("nginx".into()),
+            cgroup: None,
+        },
+        is_server: None,
+        partial: false,
+        sack: true,
+    }
+}
 
 pub(super) fn row(id: u64, segments_sent: u64, retransmitted: u64, lost: u64) -> Connection {
-    Connection {
-        id,
-        open: Open {
-            local: SocketAddr::from(([10, 0, 0, 1], 40_000 + id as u16)),
-            remote: SocketAddr::from(([10, 0, 0, 2], 443)),
-            netns: None,
-            owner: Owner {
-                pid: Some(812),
-                comm: Some("nginx".into()),
-                cgroup: None,
-            },
-            is_server: None,
-            partial: false,
-            sack: true,
-        },
-        method: Method::Dsack,
-        limited_transmit: None,
-        figures: Figures {
-            segments_sent,
-            retransmitted,
-            lost,
-            lost_min: lost,
-            lost_max: lost,
-            ..Figures::default()
-        },
-        is_final: true,
-    }
+    // Only a tracker can make one.
+    let mut row = tracker(1).connections().next().unwrap();
+    (row.id, row.open, row.method, row.is_final) = (id, open(id), Method::Dsack, true);
+    let figures = &mut row.figures;
+    (figures.segments_sent, figures.retransmitted) = (segments_sent, retransmitted);
+    (figures.lost_min, figures.lost, figures.lost_max) = (lost, lost, lost);
+    row
 }
 
 pub(super) fn closed(row: &Connection) -> Update {
@@ -43,11 +39,8 @@ pub(super) fn closed(row: &Connection) -> Update {
 
 /// A run of ten seconds.
 pub(super) fn summary(rows: &[Connection]) -> Summary {
-    let mut summary = Summary {
-        connections: rows.len() as u64,
-        elapsed: Duration::from_secs(10),
-        ..Summary::default()
-    };
+    let mut summary = Summary::default();
+    (summary.connections, summary.elapsed) = (rows.len() as u64, Duration::from_secs(10));
     rows.iter().for_each(|row| summary.figures += &row.figures);
     summary
 }
@@ -60,7 +53,7 @@ pub(super) fn tracker(segments_sent: u64) -> Tracker {
     };
     let mut tracker = Tracker::default();
     for (time, kind) in [
-        (0, Kind::Open(Box::new(row(1, 0, 0, 0).open))),
+        (0, Kind::Open(Box::new(open(1)))),
         (2_000_000_000, Kind::Totals(Box::new(totals))),
     ] {
         tracker.observe(&Event {

@@ -18,7 +18,12 @@ use crate::{dirs, live, vm};
 /// Lost segments, needless copies, and a command under sudo, each held to the link's log.
 const TESTS: &[&str] = &["loss::burst", "needless::", "command::"];
 const DEADLINE: Duration = Duration::from_mins(30);
-const EBPF_CRATE: &str = "least-ebpf";
+/// The crates to publish, each with the licence that it has beside MIT. The last needs the others.
+const CRATES: [(&str, &str); 3] = [
+    ("least-core", "LICENSE-APACHE"),
+    ("least-ebpf", "LICENSE-GPL"),
+    (CRATE, "LICENSE-APACHE"),
+];
 
 /// What stable Rust and the chosen tests call, besides the lab's tools.
 const SYSTEM_TOOLS: [&str; 6] = ["as", "cc", "git", "id", "ld", "true"];
@@ -134,22 +139,15 @@ impl<'a> Host<'a> {
         self.cargo_install("git", &["--git", &url, CRATE])
     }
 
-    /// The packaged `least-ebpf` stands in for the one that a registry would have.
+    /// The packaged libraries stand in for those that a registry would have.
     fn install_crates(&self) -> Result<PathBuf> {
         cargo()
-            .args([
-                "package",
-                "--locked",
-                "--no-verify",
-                "-p",
-                EBPF_CRATE,
-                "-p",
-                CRATE,
-            ])
+            .args(["package", "--locked", "--no-verify"])
+            .args(CRATES.map(|(name, _)| format!("--package={name}")))
             .arg("--target-dir")
             .arg(self.home)
             .run()?;
-        for (name, licence) in [(EBPF_CRATE, "LICENSE-GPL"), (CRATE, "LICENSE-APACHE")] {
+        for (name, licence) in CRATES {
             Command::new("tar")
                 .args(["-xzf", &format!("package/{name}-{VERSION}.crate")])
                 .current_dir(self.home)
@@ -159,14 +157,15 @@ impl<'a> Host<'a> {
                 ensure!(path.is_file(), "the crate {name} lacks {file}");
             }
         }
-        let patch = format!("--config=patch.crates-io.{EBPF_CRATE}.path='{EBPF_CRATE}-{VERSION}'");
+        let [core, ebpf, _] = CRATES
+            .map(|(name, _)| format!("--config=patch.crates-io.{name}.path='{name}-{VERSION}'"));
         let source = format!("{CRATE}-{VERSION}");
         // This enters the patch in the packaged lock file, and keeps every other version.
         let mut relock = Command::new("cargo");
-        relock.args(["update", "--workspace", &patch]);
+        relock.args(["update", "--workspace", &core, &ebpf]);
         relock.arg(format!("--manifest-path={source}/Cargo.toml"));
         self.confine(&relock).run()?;
-        self.cargo_install("crates", &["--path", &source, &patch])
+        self.cargo_install("crates", &["--path", &source, &core, &ebpf])
     }
 
     fn cargo_install(&self, root: &str, source: &[&str]) -> Result<PathBuf> {

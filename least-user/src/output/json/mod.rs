@@ -50,6 +50,7 @@ impl<W: Write> Output for Json<W> {
                 self.line(&ConnectionLine::new(row))
             }
             Update::Judged(judged) => self.line(&EventLine::new(judged)),
+            _ => Ok(()),
         }
     }
 

@@ -19,7 +19,7 @@ fn a_connection_and_its_summary() {
     row.open.remote = "[fd00::1]:443".parse().unwrap();
     row.open.owner.cgroup = Some("/system.slice/nginx.service".into());
     row.figures.lost_max = 55;
-    row.figures.causes.loss_periods.add(3);
+    row.figures.causes.loss_periods.0[2] = 1;
     row.figures.lost_paper = 61;
     row.figures.causes.retransmits = [100, 2, 3, 14, 1];
     row.figures.rtt_min = Some(Duration::from_micros(4250));

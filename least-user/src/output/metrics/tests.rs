@@ -8,10 +8,10 @@ use proptest::test_runner::{RngAlgorithm, TestRng};
 
 use super::server::{MAX_CLIENTS, MAX_REQUEST};
 use super::*;
-use crate::estimator::script::Script;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
 use crate::output::samples::row;
 use crate::report::{Connection, TimeoutCause};
+use crate::script::Script;
 
 /// The series of a page, by name and labels, without the common prefix.
 fn series(counters: &Counters) -> BTreeMap<String, f64> {

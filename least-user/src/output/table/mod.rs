@@ -55,6 +55,7 @@ impl<W: Write> Output for Table<W> {
                 let what = describe(&judged.what);
                 writeln!(self.out, "{at:.6} {} > {} {what}", open.local, open.remote)?;
             }
+            _ => {}
         }
         Ok(())
     }

@@ -99,6 +99,7 @@ impl Board {
                 }
                 self.verdicts.entry(judged.id).or_default().add(judged);
             }
+            _ => {}
         }
     }
 

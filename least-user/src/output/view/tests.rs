@@ -5,9 +5,10 @@ use ratatui::style::Color;
 
 use super::board::CLOSED;
 use super::*;
-use crate::event::{Event, Kind, Open, Seq, SeqRange, Totals, Trigger, Warning};
+use crate::event::{Event, Kind, Open, Totals, Trigger, Warning};
 use crate::output::samples::{closed, row};
-use crate::report::{Connection, Evidence, Judged, Judgment, Ruling, Verdict};
+use crate::report::Connection;
+use crate::script::Script;
 
 struct Run {
     view: View,
@@ -183,28 +184,27 @@ fn the_detail_has_the_timeline_the_causes_and_the_evidence() {
     let mut lossy = row(1, 100, 31, 30);
     lossy.figures.causes.retransmits[Trigger::Fast as usize] = 31;
     let mut run = Run::new(None, std::slice::from_ref(&lossy));
-    for at in 0..30 {
-        let what = Judgment::Retransmit(Ruling {
-            sent: 0,
-            range: SeqRange {
-                start: Seq(at),
-                end: Seq(at + 10),
-            },
-            offset: 0,
-            trigger: Trigger::Fast,
-            attempt: 1,
-            verdict: Verdict::Needed,
-            evidence: Evidence::TimestampEcho,
-            certain: true,
-        });
-        let judged = Judged {
-            id: 1,
-            open: lossy.open.clone(),
-            at: at.into(),
-            what,
-        };
-        run.view.update(&Update::Judged(Box::new(judged)));
+    let mut script = Script::sent(0..40).rtt(10);
+    for n in 0..30 {
+        let ms = u64::from(n) * 20;
+        script = script.at(ms).resend(n, Trigger::Fast).tsval(n);
+        script = script.at(ms + 10).ack(n + 1).echo(n);
     }
+    let mut tracker = Tracker::default();
+    tracker.give_judgments();
+    let open = (0, Kind::Open(Box::new(lossy.open.clone())));
+    for (time, kind) in [open].into_iter().chain(script.steps(0)) {
+        tracker.observe(&Event {
+            time,
+            connection: 1,
+            kind,
+        });
+    }
+    tracker.finish();
+    let judged = tracker
+        .updates()
+        .filter(|update| matches!(update, Update::Judged(_)));
+    judged.for_each(|update| run.view.update(&update));
     run.press("\r");
     run.shows(&[
         "nginx[812], closed, method dsack",
@@ -213,11 +213,11 @@ fn the_detail_has_the_timeline_the_causes_and_the_evidence() {
         "Triggers       fast 31",
         "Needed         30, by timestamp_echo 30",
         "No verdict     1,",
-        "fast seq 29+10 copy 1: needed (timestamp_echo)",
+        "fast seq 29000+1000 copy 1: needed (timestamp_echo)",
     ]);
     run.press("G");
-    run.shows(&["seq 18+10"]);
-    assert!(!run.screen().contains("seq 17+10"));
+    run.shows(&["seq 18000+1000"]);
+    assert!(!run.screen().contains("seq 17000+1000"));
     run.press("\x1b");
     run.shows(&["RETRANS"]);
 }

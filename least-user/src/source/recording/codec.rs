@@ -175,6 +175,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
         Kind::Forget => 7,
         Kind::Warning(warning) => with(8, warning, out),
         Kind::Health(health) => with(9, health, out),
+        other => unreachable!("no source of this release yields {other:?}"),
     };
     out[start] = tag;
 }

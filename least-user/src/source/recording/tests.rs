@@ -1,8 +1,8 @@
 use std::time::Duration;
 
 use super::*;
-use crate::estimator::script::Script;
 use crate::event::{Event, Health, Kind, Open, Owner, Seq, Totals, Trigger, Warning};
+use crate::script::Script;
 
 /// One event of every kind, with every field set.
 fn events() -> Vec<Event> {

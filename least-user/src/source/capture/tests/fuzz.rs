@@ -34,10 +34,9 @@ fn check(file: &[u8], seed: u64) -> u64 {
     let format = [Format::Table, Format::Json, Format::Csv][seed as usize % 3];
     let group_by = seed.is_multiple_of(5).then_some(GroupBy::Remote);
     let mut output = output::open(format, group_by, Box::new(std::io::sink()));
-    let mut tracker = Tracker::new(TrackerOptions {
-        judgments: format != Format::Csv,
-        ..Default::default()
-    });
+    let mut options = TrackerOptions::default();
+    options.judgments = format != Format::Csv;
+    let mut tracker = Tracker::new(options);
     for event in events(file, 4).unwrap_or_default() {
         tracker.observe(&event);
         assert!(tracker.connections().count() <= 8);

@@ -92,12 +92,14 @@ impl Histogram {
         self.0[bucket.min(self.0.len() - 1)] += 1;
     }
 
-    pub(crate) fn total(&self) -> u64 {
+    #[doc(hidden)]
+    pub fn total(&self) -> u64 {
         self.0.iter().copied().fold(0, u64::saturating_add)
     }
 
     /// Each bucket's sizes in words, and its count.
-    pub(crate) fn buckets(&self) -> impl Iterator<Item = (&'static str, u64)> {
+    #[doc(hidden)]
+    pub fn buckets(&self) -> impl Iterator<Item = (&'static str, u64)> {
         const SIZES: [&str; 12] = [
             "1", "2", "3-4", "5-8", "9-16", "17-32", "33-64", "65-128", "129-256", "257-512",
             "513-1024", "1025+",

@@ -1,7 +1,5 @@
 //! Why segments were resent, and what that cost.
 
-#![forbid(unsafe_code)]
-
 mod pattern;
 #[cfg(test)]
 mod tests;

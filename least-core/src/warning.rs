@@ -10,7 +10,8 @@ macro_rules! warnings {
         }
 
         impl Warning {
-            pub(crate) const ALL: &[Warning] = &[$(Self::$name,)*];
+            #[doc(hidden)]
+            pub const ALL: &[Warning] = &[$(Self::$name,)*];
 
             /// The name that reports use.
             pub fn code(self) -> &'static str {
@@ -46,7 +47,8 @@ warnings! {
 
 impl Warning {
     /// The warning with this number.
-    pub(crate) fn numbered(number: u8) -> Self {
+    #[doc(hidden)]
+    pub fn numbered(number: u8) -> Self {
         let known = Self::ALL.iter().find(|&&warning| warning as u8 == number);
         known.copied().unwrap_or(Self::Unknown)
     }

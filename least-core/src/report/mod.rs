@@ -74,7 +74,8 @@ impl Figures {
     }
 
     /// Ranks by count and not by rate, which would put one loss in two segments above an outage.
-    pub(crate) fn harm(&self) -> (u64, u64, bool, u64) {
+    #[doc(hidden)]
+    pub fn harm(&self) -> (u64, u64, bool, u64) {
         (
             self.lost,
             self.retransmitted,

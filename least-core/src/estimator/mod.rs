@@ -1,7 +1,5 @@
 //! Pure state machines that tell lost segments from needless retransmissions.
 
-#![forbid(unsafe_code)]
-
 #[cfg(test)]
 pub(crate) mod nonsense;
 mod paper;

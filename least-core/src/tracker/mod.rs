@@ -86,7 +86,8 @@ impl Tracker {
     /// Closes some of the open connections, and tells whether any are left.
     ///
     /// Taking the updates between calls keeps the final rows from all being held at once.
-    pub(crate) fn finish_some(&mut self) -> bool {
+    #[doc(hidden)]
+    pub fn finish_some(&mut self) -> bool {
         const BATCH: usize = 8192;
         let mut keys: Vec<_> = self
             .open
@@ -111,12 +112,14 @@ impl Tracker {
     }
 
     /// The row of the open connection with this [`Connection::id`], found by a search of them all.
-    pub(crate) fn connection(&self, id: u64) -> Option<Connection> {
+    #[doc(hidden)]
+    pub fn connection(&self, id: u64) -> Option<Connection> {
         self.open.values().find(|tracked| tracked.id == id)?.row()
     }
 
     /// Turns on [`TrackerOptions::judgments`].
-    pub(crate) fn give_judgments(&mut self) {
+    #[doc(hidden)]
+    pub fn give_judgments(&mut self) {
         self.options.judgments = true;
     }
 
