@@ -42,6 +42,8 @@ pub enum Kind {
     Warning(Warning),
     /// Running counts of what the source missed, over all connections. `connection` is unused.
     Health(Health),
+    /// The connection has ended, by a reset or a timeout, with this data unacknowledged.
+    Abandoned(InFlight),
 }
 
 /// Which connection this is.
@@ -124,6 +126,23 @@ impl Retransmit {
             0 => self.range.len().min(1),
             size => self.range.len().div_ceil(size),
         }
+    }
+}
+
+/// Data that was sent and is not cumulatively acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct InFlight {
+    /// From `snd_una` to `snd_nxt`, without the sequence number of a FIN.
+    pub range: SeqRange,
+    /// The packets that first carried it, as far as the source can tell.
+    pub segments: u32,
+}
+
+impl InFlight {
+    /// So many `segments` with these bytes.
+    pub fn new(range: SeqRange, segments: u32) -> Self {
+        Self { range, segments }
     }
 }
 

@@ -6,3 +6,4 @@
 pub mod config;
 pub mod layout;
 pub mod record;
+pub mod selector;

@@ -84,8 +84,12 @@ pub struct Snapshot {
     pub linger_us: u32,
     /// The socket's `total_retrans` as it stands, to compare with that of other records.
     pub retrans_mark: u32,
-    /// Unused.
-    pub padding: u32,
+    /// Bytes of data sent and not yet acknowledged.
+    pub in_flight: u32,
+    /// The segments that hold them; 0 after a reset or a timeout, which empty the queue.
+    pub packets_out: u32,
+    /// The mean payload of the segments sent since the socket was made.
+    pub mean_size: u32,
 }
 
 /// Retransmitted segments by what they were.

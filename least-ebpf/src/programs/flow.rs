@@ -5,10 +5,10 @@
 //! acknowledgment, so the last one is kept where a glance can find it.
 
 use bytemuck::Zeroable;
-use least_ebpf::record::{AckFields, Tuple};
+use least_ebpf::record::Tuple;
+use least_ebpf::selector::{Selector, after};
 
 use crate::atomic;
-use crate::kernel::after;
 use crate::maps::ATTENTION;
 
 const BUCKET_BITS: u32 = 15;
@@ -82,23 +82,14 @@ pub(crate) struct Flow {
     /// Identifies the last packet, which stacked devices may show again.
     pub(crate) last_packet: u64,
     pub(crate) last_device: u32,
-    /// The value of `resends` when an ACK last passed the recovery point.
-    pub(crate) answered: u32,
-    /// The highest ACK so far, with the window and IP identification of the latest.
-    pub(crate) last: AckFields,
-    /// Unreported ACKs that repeated `last.ack`.
-    pub(crate) repeats: u16,
-    /// Whether `last` is up to date.
+    pub(crate) selector: Selector,
+    /// Whether `selector` has seen the ACK before this one.
     pub(crate) following: u8,
-    /// Whether the last ACK went unreported.
-    pub(crate) skipped: u8,
-    /// Whether the last ACK showed a hole.
-    pub(crate) in_disorder: u8,
 
     // Written by both, and only ever set.
     pub(crate) dropped: u8,
     pub(crate) unseen: u8,
-    pub(crate) padding: [u8; 5],
+    pub(crate) padding: u8,
 
     /// Whether it is counted in its bucket. Changed atomically.
     attended: u32,
@@ -114,7 +105,7 @@ impl Flow {
     #[inline(always)]
     pub(crate) fn is_recovering(&self) -> bool {
         // SAFETY: a reference is valid and aligned. Another CPU may have changed the value.
-        unsafe { core::ptr::read_volatile(&self.resends) != self.answered }
+        unsafe { core::ptr::read_volatile(&self.resends) != self.selector.answered }
     }
 
     /// Starts or ends the attention, for the flow that is kept under `key`.
@@ -150,7 +141,7 @@ impl Flow {
     #[inline(always)]
     pub(crate) fn check_against(&mut self, snd_una: u32) {
         let seen = if self.following != 0 {
-            self.last.ack
+            self.selector.last.ack
         } else {
             self.first_una
         };

@@ -7,10 +7,11 @@ use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use bytemuck::Pod;
 use least_ebpf::record::{Ack, Tuple, ack_flag};
+use least_ebpf::selector::{Arrival, Sender, after};
 
 use crate::flow::{Bucket, Flow, bucket, ticks};
-use crate::kernel::{Net, Ptr, Sock, after, now};
-use crate::maps::{FLOWS, LAYOUT, LINGERING, report};
+use crate::kernel::{Net, Ptr, Sock, now};
+use crate::maps::{FLOWS, LAYOUT, LINGERING, Priority, report};
 use crate::packet::{self, Glance};
 
 /// `TCX_NEXT` and `TC_ACT_UNSPEC`: go on as if this program were not there.
@@ -107,11 +108,11 @@ fn inspect(ctx: &TcContext, network: u32) {
     let Some(checksum) = packet::parse(ctx, network, key, ack) else {
         return;
     };
-    let has_sack = packet::may_have_sack(&ack.options);
+    let has_blocks = packet::may_have_sack(&ack.options);
     let Some(bucket) = bucket(key.local_port, key.remote_port) else {
         return;
     };
-    if !has_sack && !is_attended(bucket) && bucket.plain == 0 {
+    if !has_blocks && !is_attended(bucket) && bucket.plain == 0 {
         return;
     }
     let skb = kernel_skb(ctx);
@@ -137,116 +138,103 @@ fn inspect(ctx: &TcContext, network: u32) {
     if flow.has_sack == 0 {
         (bucket.last_ack, bucket.last_device) = (ack.this.ack, device);
     }
-    follow(flow, key, ack, has_sack, repeats);
+    let id = flow.id;
+    match follow(flow, ack, has_blocks, repeats) {
+        Attention::Needed if !flow.is_attended() => {
+            flow.attend(key, true);
+            // The close, on another CPU, may have come in between.
+            if !flow.is_open(id) {
+                flow.attend(key, false);
+            }
+        }
+        Attention::Over => {
+            flow.following = 0;
+            flow.attend(key, false);
+            // A retransmission on another CPU may have come in between.
+            if flow.is_recovering() {
+                flow.attend(key, true);
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Whether the flow's next packets need a look.
+enum Attention {
+    Needed,
+    AsBefore,
+    Over,
 }
 
 /// Moves the flow on by one ACK, and reports that if it can bear on a verdict.
 #[inline(never)]
-fn follow(flow: &mut Flow, key: &Tuple, ack: &mut Ack, has_sack: bool, repeats: bool) {
-    let closed = flow.sock == 0;
+fn follow(flow: &mut Flow, ack: &mut Ack, has_blocks: bool, repeats: bool) -> Attention {
+    let (id, closed) = (flow.id, flow.sock == 0);
     let patient = coarse_now() < flow.patient_until;
-    if if closed {
-        !patient
-    } else {
-        !has_sack && flow.has_sack != 0 && !flow.is_attended()
-    } {
-        return;
+    let is_quiet = !has_blocks && flow.has_sack != 0 && !flow.is_attended();
+    if if closed { !patient } else { is_quiet } {
+        return Attention::AsBefore;
     }
     let sock = Sock(Ptr(flow.sock as *mut _));
-    let (id, resends) = (flow.id, flow.resends);
-    let recovering = flow.is_recovering();
-    let mut flags = ack.flags;
+    if !read_sender(flow, sock, ack) {
+        return Attention::AsBefore;
+    }
     if flow.following == 0 {
-        if closed {
-            flow.last.ack = flow.recovery_point;
-        } else {
-            flow.last.ack = sock.u32(&LAYOUT.snd_una);
-            flow.check_against(flow.last.ack);
-
-            let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
-            flow.last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
-        }
-        flow.repeats = 0;
-        flow.skipped = 1;
-    } else if flags & ack_flag::IP_ID != 0 {
-        flags |= ack_flag::PREVIOUS_IP_ID;
+        catch_up(flow, sock);
+    } else if ack.flags & ack_flag::IP_ID != 0 {
+        ack.flags |= ack_flag::PREVIOUS_IP_ID;
     }
+    flow.following = 1;
+    (ack.previous, ack.repeats) = (flow.selector.last, flow.selector.repeats);
+    ack.flags |= u16::from(flow.selector.has_skipped) * ack_flag::RESUMES;
+    ack.flags |= u16::from(closed) * ack_flag::LATE;
 
-    let advances = after(ack.this.ack, flow.last.ack);
-    let idle = !advances && flags & ack_flag::PURE != 0;
-    let duplicate = idle && ack.this.window == flow.last.window;
-    // The peer's own data tells nothing while it acknowledges nothing new.
-    let mut wanted =
-        has_sack || (advances || idle) && (recovering || flow.in_disorder != 0) || idle && patient;
-    if wanted || duplicate {
-        if !read_sender(flow, sock, ack) {
-            return;
-        }
-        // With nothing in flight, a duplicate answers a keep-alive or a window probe.
-        let shows_hole = duplicate && ack.snd_nxt != ack.this.ack && flow.has_sack == 0;
-        wanted |= shows_hole;
-        let stays = flow.in_disorder != 0 && !advances && flow.has_sack == 0;
-        flow.in_disorder = (has_sack || shows_hole || stays).into();
-    }
+    let arrival = Arrival {
+        fields: ack.this,
+        is_pure: ack.flags & ack_flag::PURE != 0,
+        has_blocks,
+    };
+    let sender = Sender {
+        snd_nxt: ack.snd_nxt,
+        resends: flow.resends,
+        recovery_point: flow.recovery_point,
+        is_patient: patient,
+        has_sack: flow.has_sack != 0,
+    };
+    let wanted = flow.selector.select(&arrival, &sender);
     if wanted {
-        ack.time = now();
-        ack.id = id;
-        ack.previous = flow.last;
-        ack.repeats = flow.repeats;
-        ack.flags = flags
-            | if flow.skipped != 0 {
-                ack_flag::RESUMES
-            } else {
-                0
-            }
-            | if closed { ack_flag::LATE } else { 0 };
-        if !report(ack, false) {
+        (ack.time, ack.id) = (now(), id);
+        if !report(ack, Priority::Low) {
             flow.dropped = 1;
         }
     }
-
-    flow.repeats = if wanted || advances {
-        0
-    } else {
-        flow.repeats.saturating_add(idle.into())
-    };
-    flow.skipped = (!wanted).into();
-    flow.following = 1;
-    flow.last.ip_id = ack.this.ip_id;
-    if !after(flow.last.ack, ack.this.ack) {
-        flow.last = ack.this;
-    }
-    // A sender that has nothing more to send never gets past the recovery point.
-    let is_idle = ack.this.ack == flow.recovery_point && !patient && !has_sack;
-    if is_idle {
-        flow.in_disorder = 0;
-    }
-    if after(ack.this.ack, flow.recovery_point) || is_idle {
-        flow.answered = resends;
-    }
     if closed {
-        return;
+        return Attention::AsBefore;
     }
     // Without SACK, a run of duplicates may begin with what looks like a window update, or like
     // news to a socket that lags behind.
     let is_alert = wanted
-        || flow.is_recovering()
-        || flow.in_disorder != 0
-        || flow.has_sack == 0 && (idle || repeats);
-    if is_alert && !flow.is_attended() {
-        flow.attend(key, true);
-        // The close, on another CPU, may have come in between.
-        if !flow.is_open(id) {
-            flow.attend(key, false);
-        }
-    } else if !is_alert && !patient {
-        flow.following = 0;
-        flow.attend(key, false);
-        // A retransmission on another CPU may have come in between.
-        if flow.is_recovering() {
-            flow.attend(key, true);
-        }
+        || flow.selector.is_following(flow.resends)
+        || flow.has_sack == 0 && (flow.selector.repeats != 0 || repeats);
+    match (is_alert, patient) {
+        (true, _) => Attention::Needed,
+        (_, true) => Attention::AsBefore,
+        _ => Attention::Over,
     }
+}
+
+/// Takes from the socket where the ACKs that passed without a look have got to.
+#[inline(always)]
+fn catch_up(flow: &mut Flow, sock: Sock) {
+    let mut last = flow.selector.last;
+    last.ack = flow.recovery_point;
+    if flow.sock != 0 {
+        last.ack = sock.u32(&LAYOUT.snd_una);
+        let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
+        last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
+    }
+    flow.selector.last = last;
+    (flow.selector.repeats, flow.selector.has_skipped) = (0, 1);
 }
 
 /// Adds the sender's state to `ack`, and tells whether it acknowledges data of this connection.
@@ -260,9 +248,7 @@ fn read_sender(flow: &mut Flow, sock: Sock, ack: &mut Ack) -> bool {
         ack.snd_nxt = sock.u32(&LAYOUT.snd_nxt);
         ack.total_retrans = sock.u32(&LAYOUT.total_retrans);
         ack.mss = sock.u32(&LAYOUT.mss) as u16;
-        if flow.following != 0 {
-            flow.check_against(sock.u32(&LAYOUT.snd_una));
-        }
+        flow.check_against(sock.u32(&LAYOUT.snd_una));
     }
     // Over loopback an ACK can overtake the update of `snd_nxt`.
     if after(ack.this.ack, ack.snd_nxt) {

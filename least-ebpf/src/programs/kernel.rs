@@ -24,12 +24,6 @@ pub(crate) mod state {
 pub(crate) const IPPROTO_TCP: u8 = 6;
 const IPPROTO_MPTCP: u16 = 262;
 
-/// Whether sequence number `a` comes after `b`.
-#[inline(always)]
-pub(crate) fn after(a: u32, b: u32) -> bool {
-    (b.wrapping_sub(a) as i32) < 0
-}
-
 /// `CLOCK_MONOTONIC`, in nanoseconds.
 #[inline(always)]
 pub(crate) fn now() -> u64 {

@@ -8,7 +8,7 @@ use least_ebpf::config::{counter, hooked};
 use least_ebpf::record::{Snapshot, flag};
 
 use crate::kernel::{Ptr, Sock, Task, state};
-use crate::maps::{CONFIG, HOOKED, LAYOUT, SPILLED, count, loaded, report};
+use crate::maps::{CONFIG, HOOKED, LAYOUT, Priority, SPILLED, count, loaded, report};
 use crate::socket::{Origin, Socket, holder, stage};
 use crate::{listener, select};
 
@@ -128,7 +128,11 @@ fn announce(socket: &mut Socket, sock: Sock, closing: bool) {
         None => true,
         Some(hooks) => hooks == hooked::PLAIN && snapshot.flags & flag::NETFILTER != 0,
     };
-    if report(&snapshot, needs_hooks) {
+    let priority = match needs_hooks {
+        true => Priority::Urgent,
+        false => Priority::Normal,
+    };
+    if report(&snapshot, priority) {
         return;
     }
     socket.flags |= flag::DROPPED;

@@ -78,19 +78,34 @@ pub(crate) fn count(index: u32) -> u64 {
     })
 }
 
+/// What a record means to the reader.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Priority {
+    /// An ACK. Later ones repeat most of what it says, so it leaves the last quarter of the ring
+    /// to the records that nothing makes up for.
+    Low,
+    Normal,
+    /// The reader must act on it at once.
+    Urgent,
+}
+
 /// Puts a record on the ring, and tells whether it fitted.
 ///
 /// The reader comes by on a timer. Waking it costs more than a record does, so that is kept for
-/// `urgent` records and a ring that is filling.
+/// urgent records and a ring that is filling.
 #[inline(always)]
-pub(crate) fn report<T>(record: &T, urgent: bool) -> bool {
-    let filling = RING.query(BPF_RB_AVAIL_DATA.into()) > loaded(&CONFIG.ring_size) / 8;
-    let wake = if urgent || filling {
+pub(crate) fn report<T>(record: &T, priority: Priority) -> bool {
+    let (used, size) = (
+        RING.query(BPF_RB_AVAIL_DATA.into()),
+        loaded(&CONFIG.ring_size),
+    );
+    let wake = if priority == Priority::Urgent || used > size / 8 {
         BPF_RB_FORCE_WAKEUP
     } else {
         BPF_RB_NO_WAKEUP
     };
-    let fitted = RING.output::<T>(record, wake.into()).is_ok();
+    let has_room = priority != Priority::Low || used < size - size / 4;
+    let fitted = has_room && RING.output::<T>(record, wake.into()).is_ok();
     if !fitted {
         count(counter::DROPPED);
     }

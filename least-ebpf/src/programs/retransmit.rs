@@ -4,10 +4,11 @@ use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use bytemuck::Zeroable;
 use least_ebpf::record::{Retransmit, flag};
+use least_ebpf::selector::patience;
 
 use crate::kernel::{Ptr, Sock, now};
-use crate::maps::{CONFIG, LAYOUT, loaded, report};
-use crate::socket::{Socket, patience, stage};
+use crate::maps::{CONFIG, LAYOUT, Priority, loaded, report};
+use crate::socket::{Socket, stage};
 
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
 fn least_resend(ctx: BtfTracePointContext) {
@@ -55,8 +56,8 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
     } else {
         traced.data = traced.data.wrapping_add(segments);
         describe(sock, skb, &mut record);
-        await_answer(socket, sock, &record);
-        if !report(&record, false) {
+        await_answer(socket, &record);
+        if !report(&record, Priority::Normal) {
             socket.flags |= flag::DROPPED;
         }
     }
@@ -91,14 +92,14 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
 
 /// Has the TC program report every ACK until this retransmission is answered.
 #[inline(always)]
-fn await_answer(socket: &Socket, sock: Sock, record: &Retransmit) {
+fn await_answer(socket: &Socket, record: &Retransmit) {
     let Some(flow) = socket.flow() else { return };
     flow.check_against(record.snd_una);
     if !flow.is_recovering() {
         flow.first_una = record.snd_una;
     }
     flow.recovery_point = record.snd_nxt;
-    flow.patient_until = record.time + u64::from(record.paced_us) * 1000 + patience(sock);
+    flow.patient_until = record.time + u64::from(record.paced_us) * 1000 + patience(record.srtt_us);
     flow.resends = flow.resends.wrapping_add(1);
     flow.attend(&socket.key, true);
 }

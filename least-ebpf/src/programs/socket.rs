@@ -4,9 +4,10 @@ use aya_ebpf::bindings::BPF_NOEXIST;
 use bytemuck::Zeroable;
 use least_ebpf::config::counter;
 use least_ebpf::record::{Owner, Snapshot, Traced, Tuple, flag};
+use least_ebpf::selector::{after, patience};
 
 use crate::flow::{Flow, bucket, ticks};
-use crate::kernel::{Sock, Task, after, now, state};
+use crate::kernel::{Sock, Task, now, state};
 use crate::maps::{FLOWS, LAYOUT, LINGERING, SOCKETS, count};
 use crate::select;
 
@@ -66,12 +67,6 @@ pub(crate) enum Origin {
     Connected,
     Accepted,
     Found,
-}
-
-/// For how long after a retransmission a late copy may still draw an ACK, in nanoseconds.
-#[inline(always)]
-pub(crate) fn patience(sock: Sock) -> u64 {
-    (4 * u64::from(sock.srtt_us()) + 100_000).min(2_000_000) * 1000
 }
 
 impl Socket {
@@ -227,6 +222,11 @@ impl Socket {
         into.rtt_min_us = sock.u32(&LAYOUT.rtt_min);
         into.snd_una = sock.u32(&LAYOUT.snd_una);
         into.unacknowledged = since(&LAYOUT.write_seq, into.snd_una);
+        let in_flight = since(&LAYOUT.snd_nxt, into.snd_una);
+        into.in_flight = in_flight.saturating_sub(has_sent_fin(sock).into());
+        into.packets_out = sock.u32(&LAYOUT.packets_out);
+        let segments = u64::from(into.data_segs_out.wrapping_add(self.base_segs_out));
+        into.mean_size = (sock.0.get::<u64>(&LAYOUT.bytes_sent) / segments.max(1)) as u32;
         into.flags = self.flags;
         match self.flow() {
             Some(flow) => {
@@ -256,7 +256,7 @@ impl Socket {
         flow.enrol(&self.key, false);
         // A socket closes on the ACK of its last byte, and the reports of duplicates come later.
         if flow.is_recovering() || flow.patient_until > last.time {
-            let wait = patience(sock);
+            let wait = patience(sock.srtt_us());
             flow.recovery_point = sock.u32(&LAYOUT.snd_nxt);
             flow.patient_until = last.time + wait;
             if LINGERING.insert(&self.key, &*flow, 0).is_ok()

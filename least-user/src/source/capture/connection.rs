@@ -202,7 +202,7 @@ impl Connection {
     }
 
     pub(super) fn close(&mut self, sink: &mut impl Sink) {
-        let (time, is_cut) = (self.last, self.is_cut);
+        let (time, is_cut, is_reset) = (self.last, self.is_cut, self.is_reset);
         for side in 0..2 {
             let (own, peer) = self.split(side);
             if own.ttl.is_none() {
@@ -220,6 +220,9 @@ impl Connection {
                 if applies {
                     emit(Kind::Warning(warning));
                 }
+            }
+            if let Some(in_flight) = own.sender.in_flight().filter(|_| is_reset) {
+                emit(Kind::Abandoned(in_flight));
             }
             emit(Kind::Totals(Box::new(own.sender.totals(&peer.sender))));
             emit(Kind::Close);

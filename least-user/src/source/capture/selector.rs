@@ -1,55 +1,56 @@
-//! Leaves out the ACKs that can bear on no verdict, as the kernel side does.
+//! Leaves out the ACKs that can bear on no verdict, by the rule that the TC program follows.
+
+use bytemuck::Zeroable;
+use least_ebpf::record::AckFields;
+use least_ebpf::selector::{self, Arrival, Sender, patience};
 
 use crate::event::{Ack, Nanos, Resume, Seq};
 
-/// How long after a retransmission, beside four round trips, an ACK without news may report it.
-const PATIENCE: Nanos = 2_000_000_000;
-
 #[derive(Default)]
 pub(super) struct Selector {
-    /// Where the ACKs have got to.
-    last: Option<Resume>,
-    has_skipped: bool,
-    is_in_disorder: bool,
-    /// The highest byte sent at the last retransmission, until later data is acknowledged.
-    recovery_point: Option<Seq>,
+    /// Absent until the first ACK.
+    rule: Option<selector::Selector>,
+    resends: u32,
+    recovery_point: Seq,
     patient_until: Nanos,
 }
 
 impl Selector {
-    pub(super) fn on_retransmit(&mut self, now: Nanos, snd_nxt: Seq, srtt: Nanos) {
-        self.recovery_point = Some(snd_nxt);
-        self.patient_until = now + PATIENCE + 4 * srtt;
+    pub(super) fn on_retransmit(&mut self, now: Nanos, snd_nxt: Seq, srtt_us: u32) {
+        self.resends = self.resends.wrapping_add(1);
+        (self.recovery_point, self.patient_until) = (snd_nxt, now + patience(srtt_us));
     }
 
     /// Tells whether to pass `ack` on, and if so notes in it what was left out before.
-    pub(super) fn select(&mut self, now: Nanos, ack: &mut Ack, shows_hole: bool) -> bool {
-        let mut last = self.last.unwrap_or(Resume {
-            ack: ack.ack,
-            ..Resume::default()
+    pub(super) fn select(&mut self, now: Nanos, ack: &mut Ack, has_sack: bool) -> bool {
+        let rule = self.rule.get_or_insert_with(|| {
+            // The first ACK of all is news.
+            let mut rule = selector::Selector::zeroed();
+            rule.last.ack = ack.ack.0.wrapping_sub(1);
+            rule
         });
-        let advances = self.last.is_none() || ack.ack.after(last.ack);
-        let is_idle = !advances && ack.pure;
-        let is_amiss = shows_hole || !ack.sacks.blocks().is_empty();
-        let is_wanted = is_amiss
-            || self.is_in_disorder
-            || self.recovery_point.is_some()
-            || is_idle && now < self.patient_until;
-        if is_wanted && self.has_skipped {
-            ack.resumes = Some(last);
-        }
-        self.has_skipped = !is_wanted;
-        self.is_in_disorder = is_amiss || self.is_in_disorder && !advances;
-        self.recovery_point.take_if(|point| ack.ack.after(*point));
-        last.duplicates = match is_wanted || advances {
-            true => 0,
-            false => last.duplicates.saturating_add(is_idle.into()),
+        ack.resumes = (rule.has_skipped != 0).then(|| Resume {
+            ack: Seq(rule.last.ack),
+            window: rule.last.window,
+            duplicates: rule.repeats,
+            ip_id: ack.ip_id.and(Some(rule.last.ip_id)),
+        });
+        let arrival = Arrival {
+            fields: AckFields {
+                ack: ack.ack.0,
+                window: ack.window,
+                ip_id: ack.ip_id.unwrap_or(0),
+            },
+            is_pure: ack.pure,
+            has_blocks: !ack.sacks.blocks().is_empty(),
         };
-        last.ip_id = ack.ip_id;
-        if !ack.ack.before(last.ack) {
-            (last.ack, last.window) = (ack.ack, ack.window);
-        }
-        self.last = Some(last);
-        is_wanted
+        let sender = Sender {
+            snd_nxt: ack.snd_nxt.0,
+            resends: self.resends,
+            recovery_point: self.recovery_point.0,
+            is_patient: now < self.patient_until,
+            has_sack,
+        };
+        rule.select(&arrival, &sender)
     }
 }

@@ -10,7 +10,7 @@ use super::recovery::{Recovery, Resend};
 use super::segment::{FIN, SYN, Segment};
 use super::selector::Selector;
 use super::sizing::Sizing;
-use crate::event::{Ack, Kind, Nanos, Retransmit, Seq, SeqRange, Totals, Trigger};
+use crate::event::{Ack, InFlight, Kind, Nanos, Retransmit, Seq, SeqRange, Totals, Trigger};
 use crate::source::options::Options;
 
 /// A number further than this from the stream is taken for another connection's.
@@ -209,7 +209,7 @@ impl Sender {
             may_sack: self.sack != Some(false),
         });
         self.limited_transmit.on_retransmit(trigger);
-        self.selector.on_retransmit(now, snd_nxt, srtt);
+        self.selector.on_retransmit(now, snd_nxt, micros(srtt));
         self.flight.on_resend(&bytes);
         let range = SeqRange::new(bytes.start as u32, bytes.end as u32);
         // With no ACKs, the head is the best guess, and lets the ledger move on.
@@ -290,8 +290,7 @@ impl Sender {
         }
         let sent = self.nxt + i64::from(self.has_fin);
         ack.snd_nxt = Seq(sent.max(self.offset(ack.ack).min(self.nxt + 1)) as u32);
-        let shows_hole = is_duplicate && self.sack != Some(true);
-        if self.selector.select(now, &mut ack, shows_hole) {
+        if self.selector.select(now, &mut ack, self.sack == Some(true)) {
             emit(Kind::Ack(ack));
         }
     }
@@ -304,6 +303,14 @@ impl Sender {
             self.limited_transmit
                 .on_duplicate(self.duplicates, has_room);
         }
+    }
+
+    /// The data that awaits its ACK, if the capture shows the ACKs.
+    pub(super) fn in_flight(&self) -> Option<InFlight> {
+        (self.is_heard() && self.una < self.nxt).then(|| {
+            let segments = self.flight.outstanding(self.una, self.sizing.full());
+            InFlight::new(SeqRange::new(self.una as u32, self.nxt as u32), segments)
+        })
     }
 
     pub(super) fn totals(&self, peer: &Sender) -> Totals {

@@ -175,6 +175,10 @@ impl Connection {
             }
         }
 
+        if has(flag::CLOSED) && snapshot.in_flight > 0 {
+            emit(snapshot.time, Kind::Abandoned(decode::in_flight(snapshot)));
+        }
+
         let activity = [
             snapshot.data_segs_out,
             snapshot.data_segs_in,

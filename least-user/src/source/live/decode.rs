@@ -4,7 +4,7 @@ use std::net::{Ipv6Addr, SocketAddr};
 
 use least_ebpf::record::{self, Address, ack_flag};
 
-use crate::event::{Ack, Resume, Retransmit, Seq, SeqRange, Trigger};
+use crate::event::{Ack, InFlight, Resume, Retransmit, Seq, SeqRange, Trigger};
 use crate::source::options::Options;
 
 pub(super) fn address(address: Address, port: u16) -> SocketAddr {
@@ -57,6 +57,20 @@ fn trigger(record: &record::Retransmit) -> Trigger {
         (CA_RECOVERY, _) => Trigger::Fast,
         _ => Trigger::Other,
     }
+}
+
+pub(super) fn in_flight(last: &record::Snapshot) -> InFlight {
+    // Linux merges segments that fit in one when it resends them, and forgets how many they were.
+    let size = match last.mean_size <= last.mss / 2 {
+        true => last.mean_size,
+        false => last.mss,
+    };
+    let segments = match last.packets_out {
+        0 => last.in_flight.div_ceil(size.max(1)),
+        known => known,
+    };
+    let range = SeqRange::new(last.snd_una, last.snd_una.wrapping_add(last.in_flight));
+    InFlight::new(range, segments)
 }
 
 pub(super) fn ack(record: &record::Ack) -> Ack {

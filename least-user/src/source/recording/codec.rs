@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use crate::event::{
-    Ack, Event, Health, Kind, Open, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Timestamps,
-    Totals, Trigger, Warning, Warnings,
+    Ack, Event, Health, InFlight, Kind, Open, Owner, Resume, Retransmit, Sacks, Seq, SeqRange,
+    Timestamps, Totals, Trigger, Warning, Warnings,
 };
 
 /// Longer text is cut, so that any record's length fits its 16 bits. No path is longer.
@@ -143,6 +143,17 @@ impl Field for SocketAddr {
     }
 }
 
+impl Field for InFlight {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.range.put(out);
+        self.segments.put(out);
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        Some(Self::new(Field::get(bytes)?, Field::get(bytes)?))
+    }
+}
+
 impl Field for Sacks {
     fn put(&self, out: &mut Vec<u8>) {
         (self.blocks().len() as u8).put(out);
@@ -175,6 +186,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
         Kind::Forget => 7,
         Kind::Warning(warning) => with(8, warning, out),
         Kind::Health(health) => with(9, health, out),
+        Kind::Abandoned(in_flight) => with(10, in_flight, out),
         other => unreachable!("no source of this release yields {other:?}"),
     };
     out[start] = tag;
@@ -182,7 +194,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
 
 /// Whether records of this type hold an event that this release knows.
 pub(super) fn is_event(tag: u8) -> bool {
-    (1..=9).contains(&tag)
+    (1..=10).contains(&tag)
 }
 
 /// Reads what follows a record's type. Bytes left over are fields of a later release.
@@ -201,6 +213,7 @@ pub(super) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
             7 => Kind::Forget,
             8 => Kind::Warning(Field::get(bytes)?),
             9 => Kind::Health(Field::get(bytes)?),
+            10 => Kind::Abandoned(Field::get(bytes)?),
             _ => return None,
         },
     })

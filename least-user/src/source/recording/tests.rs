@@ -1,7 +1,9 @@
 use std::time::Duration;
 
 use super::*;
-use crate::event::{Event, Health, Kind, Open, Owner, Seq, Totals, Trigger, Warning};
+use crate::event::{
+    Event, Health, InFlight, Kind, Open, Owner, Seq, SeqRange, Totals, Trigger, Warning,
+};
 use crate::script::Script;
 
 /// One event of every kind, with every field set.
@@ -49,6 +51,7 @@ fn events() -> Vec<Event> {
             Kind::Owner(Box::new(owner)),
             Kind::Warning(Warning::AcksUnseen),
             Kind::Health(health),
+            Kind::Abandoned(InFlight::new(SeqRange::new(u32::MAX, 9), 2)),
             Kind::Forget,
             Kind::Close,
         ]);

@@ -1,0 +1,184 @@
+//! The one rule for which ACKs matter, shared by the TC program and the capture source.
+//!
+//! An ACK can bear on a verdict only around a hole or a retransmission. All others are left out,
+//! which is why a clean connection costs nothing.
+
+use bytemuck::Zeroable;
+
+use crate::record::AckFields;
+
+/// Whether sequence number `a` comes after `b`.
+#[inline(always)]
+pub fn after(a: u32, b: u32) -> bool {
+    (b.wrapping_sub(a) as i32) < 0
+}
+
+/// For how long after a retransmission a late duplicate is waited for, in nanoseconds.
+#[inline(always)]
+pub fn patience(srtt_us: u32) -> u64 {
+    (4 * u64::from(srtt_us) + 100_000).min(2_000_000) * 1000
+}
+
+/// An ACK that has just arrived.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// Its header.
+    pub fields: AckFields,
+    /// It carries no data and no FIN.
+    pub is_pure: bool,
+    /// It has a SACK option.
+    pub has_blocks: bool,
+}
+
+/// The sender's state at that moment.
+#[derive(Clone, Copy)]
+pub struct Sender {
+    /// One past the highest byte sent.
+    pub snd_nxt: u32,
+    /// Counts its retransmissions.
+    pub resends: u32,
+    /// `snd_nxt` at the last of them (RFC 6675's RecoveryPoint).
+    pub recovery_point: u32,
+    /// That one was within [`patience`].
+    pub is_patient: bool,
+    /// SACK was agreed.
+    pub has_sack: bool,
+}
+
+/// What is remembered from one ACK to the next.
+#[repr(C)]
+#[derive(Clone, Copy, Zeroable)]
+pub struct Selector {
+    /// The highest ACK so far, with the IP identification of the latest.
+    pub last: AckFields,
+    /// [`Sender::resends`] when an ACK last passed the recovery point.
+    pub answered: u32,
+    /// `snd_nxt` at that time: the end of the flight after the recovery.
+    next_flight_end: u32,
+    /// Pure ACKs that repeated `last.ack` and were left out.
+    pub repeats: u16,
+    /// Whether the last ACK was left out.
+    pub has_skipped: u8,
+    /// Whether the receiver is known to have a hole.
+    in_disorder: u8,
+    /// Whether that flight has yet to be acknowledged.
+    in_next_flight: u8,
+    padding: [u8; 3],
+}
+
+impl Selector {
+    /// Whether the next ACK is wanted even if it shows no hole.
+    #[inline(always)]
+    pub fn is_following(&self, resends: u32) -> bool {
+        resends != self.answered || self.in_disorder | self.in_next_flight != 0
+    }
+
+    /// Moves on by one ACK, and tells whether to report it.
+    #[inline(always)]
+    pub fn select(&mut self, arrival: &Arrival, sender: &Sender) -> bool {
+        let AckFields { ack, window, ip_id } = arrival.fields;
+        let advances = after(ack, self.last.ack);
+        let repeats = !advances && arrival.is_pure;
+        // RFC 5681, section 2. With nothing in flight, it answers a keep-alive or a window probe.
+        let is_duplicate = repeats && window == self.last.window && ack != sender.snd_nxt;
+        let shows_hole = arrival.has_blocks || is_duplicate && !sender.has_sack;
+        // The peer's own data tells nothing while it acknowledges nothing new.
+        let is_wanted = shows_hole
+            || (advances || repeats) && self.is_following(sender.resends)
+            || repeats && sender.is_patient;
+
+        if is_wanted {
+            // Without SACK, a hole is there until the cumulative ACK moves.
+            let stays = self.in_disorder != 0 && !advances && !sender.has_sack;
+            self.in_disorder = (shows_hole || stays).into();
+        }
+        self.follow_recovery(ack, arrival.has_blocks, sender);
+        self.repeats = match is_wanted || advances {
+            true => 0,
+            false => self.repeats.saturating_add(repeats.into()),
+        };
+        self.has_skipped = (!is_wanted).into();
+        self.last.ip_id = ip_id;
+        if !after(self.last.ack, ack) {
+            self.last = arrival.fields;
+        }
+        is_wanted
+    }
+
+    /// A recovery ends when data sent after its last retransmission is acknowledged. One more
+    /// flight is followed, since an original can arrive well after its copy.
+    #[inline(always)]
+    fn follow_recovery(&mut self, ack: u32, has_blocks: bool, sender: &Sender) {
+        // A sender that has nothing more to send never gets past the recovery point.
+        let is_idle = ack == sender.recovery_point && !sender.is_patient && !has_blocks;
+        if is_idle {
+            self.in_disorder = 0;
+        }
+        if sender.resends != self.answered && (after(ack, sender.recovery_point) || is_idle) {
+            self.answered = sender.resends;
+            (self.next_flight_end, self.in_next_flight) = (sender.snd_nxt, 1);
+        }
+        if !after(self.next_flight_end, ack) {
+            self.in_next_flight = 0;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gives each ACK, as its number and whether it has SACK blocks, and tells which were wanted.
+    fn wanted<const N: usize>(sender: Sender, acks: [(u32, bool); N]) -> [bool; N] {
+        let mut selector = Selector::zeroed();
+        acks.map(|(ack, has_blocks)| {
+            let mut fields = AckFields::zeroed();
+            fields.ack = ack;
+            let is_pure = true;
+            selector.select(
+                &Arrival {
+                    fields,
+                    is_pure,
+                    has_blocks,
+                },
+                &sender,
+            )
+        })
+    }
+
+    const CLEAN: Sender = Sender {
+        snd_nxt: 40,
+        resends: 0,
+        recovery_point: 0,
+        is_patient: false,
+        has_sack: true,
+    };
+
+    #[test]
+    fn a_hole_is_followed_until_it_closes() {
+        let acks = [(1, false), (1, false), (1, true), (5, false), (6, false)];
+        assert_eq!(wanted(CLEAN, acks), [false, false, true, true, false]);
+
+        let plain = Sender {
+            has_sack: false,
+            ..CLEAN
+        };
+        let acks = [1, 1, 5, 6, 40, 40].map(|ack| (ack, false));
+        assert_eq!(
+            wanted(plain, acks),
+            [false, true, true, false, false, false]
+        );
+    }
+
+    #[test]
+    fn a_recovery_is_followed_for_one_more_flight_and_then_only_repeats() {
+        let resending = Sender {
+            resends: 1,
+            recovery_point: 20,
+            is_patient: true,
+            ..CLEAN
+        };
+        let acks = [20, 21, 40, 41, 41].map(|ack| (ack, false));
+        assert_eq!(wanted(resending, acks), [true, true, true, false, true]);
+    }
+}
