@@ -15,4 +15,6 @@ mod seq;
 mod tracker;
 mod warning;
 
+#[doc(hidden)]
+pub use estimator::ablation;
 pub use tracker::{Tracker, TrackerOptions};

@@ -65,37 +65,6 @@ impl SeqRange {
     }
 }
 
-/// Turns wrapping sequence numbers into offsets that can be ordered.
-///
-/// Each is placed within 2^31 bytes of the anchor, which the caller moves along with the stream.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Unwrapper {
-    anchor: Option<i64>,
-}
-
-impl Unwrapper {
-    /// The offset of `seq`. Its low 32 bits are `seq` itself.
-    pub(crate) fn offset(&self, seq: Seq) -> i64 {
-        match self.anchor {
-            Some(anchor) => anchor + i64::from(seq.since(Seq(anchor as u32))),
-            None => i64::from(seq.0),
-        }
-    }
-
-    /// The offsets of a range's ends.
-    pub(crate) fn span(&self, range: SeqRange) -> std::ops::Range<i64> {
-        let start = self.offset(range.start);
-        start..start + i64::from(range.len())
-    }
-
-    /// Moves the anchor to `seq` and gives its offset.
-    pub(crate) fn follow(&mut self, seq: Seq) -> i64 {
-        let offset = self.offset(seq);
-        self.anchor = Some(offset);
-        offset
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -120,14 +89,5 @@ mod tests {
             .len(),
             0
         );
-    }
-
-    #[test]
-    fn offsets_keep_rising_through_many_wraps() {
-        let mut unwrapper = Unwrapper::default();
-        for step in 0..40_i64 {
-            let offset = 7 + (step << 30);
-            assert_eq!(unwrapper.follow(Seq(offset as u32)), offset);
-        }
     }
 }

@@ -30,7 +30,7 @@ warnings! {
     0 EventsDropped "events_dropped" "the reader fell behind: retransmitted is right, lost is rough; raise --ring-size",
     1 AcksUnseen "acks_unseen" "ACKs passed unseen (IPsec, or a hook not yet attached): lost rests on the socket's own count",
     2 LedgerFull "ledger_full" "too many retransmissions were open at once, so some were judged early; raise --max-ranges",
-    3 Unsettled "unsettled" "it ended with retransmissions unanswered, which count as lost",
+    3 Unsettled "unsettled" "data is unacknowledged after a timeout or at the end: its retransmissions count as lost, and the rest raises lost_max",
     4 LocalDrops "local_drops" "this host refused some sends: they are no path loss, and segments_sent is approximate",
     5 Resegmented "resegmented" "data was resent in segments of another size, so the path may have lost more or fewer packets",
     6 SharedListener "shared_listener" "a process outside the selection shares the listener and may own this connection",
@@ -43,6 +43,8 @@ warnings! {
     13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
     14 Unknown "unknown" "a later release of least-bpf recorded a doubt that this one cannot name; upgrade",
     15 ProcessesUnseen "processes_unseen" "processes outside this pid namespace are hidden, so their older connections may be missing; run it on the host",
+    16 AcksThinned "acks_thinned" "many ACKs were dropped on the path or merged by the receiver, which hides needless retransmissions: lost may be too high",
+    17 SackInvalid "sack_invalid" "the SACK blocks do not fit the data sent, so they are ignored; look for a firewall that rewrites sequence numbers",
 }
 
 impl Warning {
@@ -62,6 +64,10 @@ impl Warnings {
     /// Adds one.
     pub fn insert(&mut self, warning: Warning) {
         self.0 |= 1 << warning as u32;
+    }
+
+    pub(crate) fn remove(&mut self, warning: Warning) {
+        self.0 &= !(1 << warning as u32);
     }
 
     /// Adds all of `other`.

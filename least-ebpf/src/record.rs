@@ -88,7 +88,7 @@ pub struct Snapshot {
     pub in_flight: u32,
     /// The segments that hold them; 0 after a reset or a timeout, which empty the queue.
     pub packets_out: u32,
-    /// The mean payload of the segments sent since the socket was made.
+    /// The mean payload of the originals sent since the socket was made.
     pub mean_size: u32,
 }
 

@@ -14,3 +14,5 @@ mod source;
 #[doc(hidden)]
 pub use cli::{command_line, main};
 pub use least_core::{Tracker, TrackerOptions, event, report};
+#[doc(hidden)]
+pub use source::file::events;

@@ -7,7 +7,8 @@ mod timeouts;
 
 use self::pattern::Pattern;
 use self::timeouts::Timeouts;
-use crate::event::{Ack, Nanos, Retransmit, Seq, Trigger};
+use crate::estimator::ClassifiedAck;
+use crate::event::{Nanos, Retransmit, Seq, Trigger};
 use crate::report::{Causes, Evidence, Ruling, Timeout, Verdict};
 
 /// One connection's diagnosis, from its events and the estimator's verdicts.
@@ -28,7 +29,7 @@ impl Diagnosis {
         }
     }
 
-    pub(crate) fn on_ack(&mut self, time: Nanos, ack: &Ack) {
+    pub(crate) fn on_ack(&mut self, time: Nanos, ack: &ClassifiedAck) {
         self.timeouts.on_ack(time, ack);
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Diagnosis;
-use crate::estimator::Refined;
+use crate::estimator::Estimators;
 use crate::estimator::script::Script;
 use crate::event::Kind;
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
@@ -12,22 +12,23 @@ use crate::report::{Causes, TimeoutCause};
 #[track_caller]
 fn diagnose(script: &Script) -> Causes {
     script.run(|steps| {
-        let (mut refined, mut diagnosis) = (Refined::new(true, 64), Diagnosis::default());
+        let (mut estimators, mut diagnosis) =
+            (Estimators::after(true, 64, &[]), Diagnosis::default());
         for (time, kind) in steps {
             if let Kind::Retransmit(copy) = kind {
-                refined.on_retransmit(time, &copy);
+                estimators.on_retransmit(time, &copy);
                 diagnosis.on_retransmit(time, &copy);
             } else if let Kind::Ack(ack) = kind {
-                refined.on_ack(time, &ack);
-                diagnosis.on_ack(time, &ack);
+                diagnosis.on_ack(time, &estimators.on_ack(time, &ack));
             }
+            let refined = &mut estimators.refined;
             refined
                 .take_rulings()
                 .for_each(|ruling| diagnosis.on_ruling(&ruling));
             diagnosis.settle(refined.first_open(), |_, _| ());
         }
         diagnosis.causes(|rule| {
-            refined.estimate(rule);
+            estimators.estimate(rule);
         })
     })
 }

@@ -1,10 +1,11 @@
 //! Gives each firing of the retransmission timer one cause.
 
 use std::collections::VecDeque;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-use crate::event::{Ack, Nanos, Retransmit, Seq, SeqRange, Trigger};
+use crate::estimator::{Class, ClassifiedAck};
+use crate::event::{Nanos, Retransmit, Seq, SeqRange, Trigger};
 use crate::report::{Evidence, Ruling, Timeout, TimeoutCause, Verdict};
 
 /// The lost segment, and three more to draw the duplicate ACKs (RFC 3042, section 1).
@@ -130,32 +131,27 @@ impl Timeouts {
         None
     }
 
-    pub(super) fn on_ack(&mut self, time: Nanos, ack: &Ack) {
-        if let Some(resume) = ack.resumes {
-            self.heard = Some((resume.ack, false));
+    pub(super) fn on_ack(&mut self, time: Nanos, ack: &ClassifiedAck) {
+        if ack.class == Class::Invalid || ack.acked.end < ack.acked.start {
+            return;
         }
-        let mut shows_hole = !ack.held().is_empty();
-        match self.heard {
-            Some((highest, _)) if ack.ack.before(highest) && ack.snd_nxt.since(highest) >= 0 => {
-                return;
-            }
-            Some((highest, was_heard)) if ack.ack == highest => {
-                shows_hole |= was_heard
-                    || ack.pure && ack.sacks.blocks().is_empty() && ack.snd_nxt != highest;
-            }
-            _ => {}
-        }
-        self.heard = Some((ack.ack, shows_hole));
+        let number = Seq(ack.acked.end as u32);
+        let shows_hole = ack.has_blocks
+            || ack.class == Class::Duplicate && ack.snd_nxt != ack.acked.end
+            || ack.skipped.is_none() && self.heard == Some((number, true));
+        self.heard = Some((number, shows_hole));
 
         let unanswered = self.pending.iter_mut().rev();
         for pending in unanswered.take_while(|pending| pending.answer.is_none()) {
             let head = pending.window.start;
-            if ack.ack.after(head) {
-                let names_head =
-                    |duplicate: SeqRange| !duplicate.start.after(head) && duplicate.end.after(head);
-                pending.answer = Some(if ack.dsack().is_some_and(names_head) {
+            if number.after(head) {
+                let names_head = |duplicate: &Range<i64>| {
+                    !Seq(duplicate.start as u32).after(head)
+                        && Seq(duplicate.end as u32).after(head)
+                };
+                pending.answer = Some(if ack.dsack.as_ref().is_some_and(names_head) {
                     Answer::Dsack
-                } else if !ack.ack.before(pending.window.end) && pending.due.contains(&time) {
+                } else if !number.before(pending.window.end) && pending.due.contains(&time) {
                     Answer::AsIfTheCopys
                 } else {
                     Answer::Other

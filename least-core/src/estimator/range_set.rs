@@ -93,8 +93,21 @@ impl RangeSet {
             .is_some_and(|r| r.start <= range.start)
     }
 
+    /// How many bytes it holds.
+    pub(crate) fn len(&self) -> i64 {
+        self.ranges
+            .iter()
+            .map(|range| range.end - range.start)
+            .sum()
+    }
+
+    /// How many ranges they make.
+    pub(crate) fn count(&self) -> usize {
+        self.ranges.len()
+    }
+
     /// One past the highest byte in the set.
-    pub(crate) fn end(&self) -> Option<i64> {
+    fn end(&self) -> Option<i64> {
         self.ranges.back().map(|range| range.end)
     }
 }

@@ -6,7 +6,9 @@
 use std::fmt::Debug;
 use std::ops::Range;
 
-use crate::event::{Ack, Kind, Nanos, Resume, Retransmit, Seq, SeqRange, Timestamps, Trigger};
+use crate::event::{
+    Ack, InFlight, Kind, Nanos, Resume, Retransmit, Seq, SeqRange, Timestamps, Trigger,
+};
 
 pub(crate) const MSS: u32 = 1000;
 pub(crate) const WINDOW: u16 = 500;
@@ -172,6 +174,31 @@ impl Script {
         self.amend_ack(|ack| ack.pure = false)
     }
 
+    /// The socket gives up.
+    pub(crate) fn abandon(mut self) -> Self {
+        let in_flight = InFlight::new(
+            bytes(self.snd_una..self.snd_nxt),
+            self.snd_nxt - self.snd_una,
+        );
+        self.steps.push((self.now, Kind::Abandoned(in_flight)));
+        self
+    }
+
+    /// Adds `shift` to the SACK blocks of all ACKs so far, as a firewall does that rewrites sequence
+    /// numbers and forgets the blocks.
+    pub(crate) fn shifted(mut self, shift: u32) -> Self {
+        for (_, kind) in &mut self.steps {
+            if let Kind::Ack(ack) = kind {
+                let moved = |block: &SeqRange| SeqRange {
+                    start: block.start + shift,
+                    end: block.end + shift,
+                };
+                ack.sacks = ack.sacks.blocks().iter().map(moved).collect();
+            }
+        }
+        self
+    }
+
     /// Changes the last ACK freely, with sequence numbers as [`bytes`] gives them.
     pub(crate) fn amend_ack(mut self, amend: impl FnOnce(&mut Ack)) -> Self {
         match self.steps.last_mut() {
@@ -207,6 +234,8 @@ impl Script {
                 if let Some(resume) = &mut ack.resumes {
                     resume.ack = resume.ack + isn;
                 }
+            } else if let Kind::Abandoned(in_flight) = kind {
+                in_flight.range = shift(in_flight.range);
             }
         }
         steps

@@ -47,6 +47,9 @@ pub struct Figures {
     pub lost_min: u64,
     /// The most that the evidence allows.
     pub lost_max: u64,
+    /// Segments neither acknowledged nor resent when the connection ended, or while it waits out a
+    /// timeout. They are in `lost_max`, and not in `lost`.
+    pub unacknowledged: u64,
     /// The published algorithm's figure.
     pub lost_paper: u64,
     /// The part of `lost` that no later evidence will change. It never goes down.
@@ -101,6 +104,7 @@ impl AddAssign<&Figures> for Figures {
             (&mut self.lost, other.lost),
             (&mut self.lost_min, other.lost_min),
             (&mut self.lost_max, other.lost_max),
+            (&mut self.unacknowledged, other.unacknowledged),
             (&mut self.lost_paper, other.lost_paper),
             (&mut self.lost_settled, other.lost_settled),
             (&mut self.spurious_settled, other.spurious_settled),

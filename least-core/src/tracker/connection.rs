@@ -1,9 +1,10 @@
 //! One connection: its estimators, its diagnosis, and the row that they give together.
 
 use super::TrackerOptions;
+use super::gaps::allow_for_gaps;
 use crate::diagnosis::Diagnosis;
-use crate::estimator::{Estimate, Paper, Refined};
-use crate::event::{Kind, Nanos, Open, Totals, Trigger, Warning, Warnings};
+use crate::estimator::{Estimate, Estimators};
+use crate::event::{Kind, Nanos, Open, Totals, Warning, Warnings};
 use crate::report::{Connection, Figures, Judgment, Method};
 
 pub(super) struct Tracked {
@@ -20,8 +21,7 @@ pub(super) struct Tracked {
 
 struct Analysis {
     retransmitted: u64,
-    paper: Paper,
-    refined: Refined,
+    estimators: Estimators,
     diagnosis: Diagnosis,
 }
 
@@ -43,20 +43,23 @@ impl Tracked {
             Kind::Retransmit(copy) if !copy.range.is_empty() => {
                 let analysis = self.analysis(options);
                 analysis.retransmitted += u64::from(copy.segments());
-                analysis.paper.on_retransmit(copy);
+                analysis.estimators.on_retransmit(time, copy);
                 analysis.diagnosis.on_retransmit(time, copy);
-                analysis.refined.on_retransmit(time, copy);
             }
             Kind::Ack(ack) => {
                 let analysis = self.analysis(options);
-                analysis.paper.on_ack(ack);
-                analysis.diagnosis.on_ack(time, ack);
-                analysis.refined.on_ack(time, ack);
+                let ack = analysis.estimators.on_ack(time, ack);
+                analysis.diagnosis.on_ack(time, &ack);
+            }
+            Kind::Abandoned(in_flight) => {
+                self.analysis(options)
+                    .estimators
+                    .on_abandoned(time, in_flight);
             }
             Kind::Totals(totals) => {
                 self.totals = **totals;
                 if let Some(analysis) = &mut self.analysis {
-                    analysis.refined.on_time(time);
+                    analysis.estimators.refined.on_time(time);
                 }
             }
             Kind::Owner(owner) => self.open.owner = (**owner).clone(),
@@ -66,7 +69,7 @@ impl Tracked {
         if self
             .analysis
             .as_ref()
-            .is_some_and(|analysis| analysis.refined.has_rulings())
+            .is_some_and(|analysis| analysis.estimators.refined.has_rulings())
         {
             self.pass_rulings(options);
         }
@@ -76,7 +79,7 @@ impl Tracked {
     pub(super) fn finish(&mut self, options: &TrackerOptions) {
         self.finished = true;
         if let Some(analysis) = &mut self.analysis {
-            analysis.refined.finish(self.totals.snd_una);
+            analysis.estimators.finish(self.totals.snd_una);
         }
         self.pass_rulings(options);
     }
@@ -86,8 +89,7 @@ impl Tracked {
         self.analysis.get_or_insert_with(|| {
             Box::new(Analysis {
                 retransmitted: 0,
-                paper: Paper::new(sack, options.max_ranges),
-                refined: Refined::new(sack, options.max_ranges),
+                estimators: Estimators::new(sack, options),
                 diagnosis: Diagnosis::default(),
             })
         })
@@ -95,7 +97,9 @@ impl Tracked {
 
     fn pass_rulings(&mut self, options: &TrackerOptions) {
         let Some(Analysis {
-            refined, diagnosis, ..
+            estimators: Estimators { refined, .. },
+            diagnosis,
+            ..
         }) = self.analysis.as_deref_mut()
         else {
             return;
@@ -130,8 +134,9 @@ impl Tracked {
 
     fn method(&self) -> Method {
         match &self.analysis {
+            Some(analysis) if analysis.estimators.is_sack_invalid() => Method::Reno,
             _ if self.totals.socket_dsacks.is_some_and(|dsacks| dsacks > 0) => Method::Dsack,
-            Some(analysis) => analysis.paper.method(),
+            Some(analysis) => analysis.estimators.paper.method(),
             None if self.open.sack => Method::Sack,
             None => Method::Reno,
         }
@@ -147,69 +152,31 @@ impl Tracked {
             warnings: self.warnings,
             ..Figures::default()
         };
+        let mut estimate = Estimate::default();
         if let Some(analysis) = &self.analysis {
-            let mut estimate = Estimate::default();
             figures.causes = analysis
                 .diagnosis
-                .causes(|rule| estimate = analysis.refined.estimate(rule));
+                .causes(|rule| estimate = analysis.estimators.estimate(rule));
             figures.retransmitted = analysis.retransmitted;
             figures.lost = estimate.lost;
             figures.lost_min = estimate.lost_min;
             figures.lost_max = estimate.lost_max;
-            let settled = analysis.refined.settled();
-            (figures.lost_settled, figures.spurious_settled) = (settled.lost, settled.spurious);
-            figures.lost_paper = analysis.paper.lost();
-
+            figures.unacknowledged = estimate.unacknowledged;
+            (figures.lost_settled, figures.spurious_settled) =
+                analysis.estimators.refined.settled();
+            figures.lost_paper = analysis.estimators.paper.lost();
             figures.warnings.merge(estimate.warnings);
         }
         if totals.local_drops.is_some_and(|drops| drops > 0) {
             figures.warnings.insert(Warning::LocalDrops);
         }
-        self.allow_for_gaps(&mut figures);
-        // Totals come less often than retransmissions do.
-        figures.segments_sent = totals.segments_sent.max(figures.retransmitted);
-        figures
-    }
-
-    /// Where events are missing, falls back on the socket's counters and opens the range.
-    fn allow_for_gaps(&self, figures: &mut Figures) {
-        // No source can miss this many; the cap keeps a damaged recording from overflowing sums.
-        let unreported = self.totals.unreported.min(1 << 40);
-        let gaps = [
-            Warning::EventsDropped,
-            Warning::AcksUnseen,
-            Warning::OneDirection,
-        ];
-        let lacks_acks = gaps.into_iter().any(|gap| figures.warnings.contains(gap));
-        if unreported > 0 {
-            figures.warnings.insert(Warning::EventsDropped);
-        } else if !lacks_acks {
-            return;
-        }
-        let by_ledger = figures.spurious();
-        figures.retransmitted += unreported;
-        figures.causes.retransmits[Trigger::Other as usize] += unreported;
-        let by_socket = self
-            .totals
-            .socket_dsacks
-            .unwrap_or(0)
-            .min(figures.retransmitted);
-        figures.lost = figures.retransmitted - by_ledger.max(by_socket);
-        figures.lost_paper += unreported;
-        // With every ACK in hand, each unreported copy can sway one verdict besides its own.
-        (figures.lost_min, figures.lost_max) = match lacks_acks {
-            true => (0, figures.retransmitted),
-            false => (
-                figures
-                    .lost_min
-                    .saturating_sub(unreported)
-                    .min(figures.lost),
-                figures.lost_max + unreported,
-            ),
-        };
+        allow_for_gaps(&mut figures, totals, estimate.duplications);
         if self.finished {
             figures.lost_settled = figures.lost_settled.max(figures.lost);
             figures.spurious_settled = figures.spurious_settled.max(figures.spurious());
         }
+        // Totals come less often than retransmissions do.
+        figures.segments_sent = totals.segments_sent.max(figures.retransmitted);
+        figures
     }
 }

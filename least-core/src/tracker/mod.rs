@@ -1,6 +1,7 @@
 //! Sorts events by connection and keeps the figures of each.
 
 mod connection;
+mod gaps;
 #[cfg(test)]
 mod tests;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use self::connection::Tracked;
+use crate::ablation::Ablation;
 use crate::event::{Event, Health, Kind, Nanos, Warning};
 use crate::report::{Connection, Judged, Summary, Update};
 
@@ -20,6 +22,8 @@ pub struct TrackerOptions {
     pub max_ranges: usize,
     /// Whether to give an [`Update::Judged`] for each retransmission and timeout.
     pub judgments: bool,
+    #[doc(hidden)]
+    pub ablation: Ablation,
 }
 
 impl Default for TrackerOptions {
@@ -27,6 +31,7 @@ impl Default for TrackerOptions {
         Self {
             max_ranges: 65_536,
             judgments: false,
+            ablation: Ablation::default(),
         }
     }
 }

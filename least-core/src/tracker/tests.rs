@@ -177,6 +177,19 @@ fn dropped_events_keep_retransmitted_right_and_open_the_range() {
 }
 
 #[test]
+fn dropped_events_leave_the_verdicts_that_there_are() {
+    // One of three copies is needless, and the path makes nine duplicates that the socket counts.
+    let script = Script::sent(1..9).unseen_acks(9, 0).ack(9).dsack(1..2);
+    let script = (0..9).fold(script, |script, _| script.ack(9).dsack(7..8));
+    let totals = totals(50, |totals| {
+        (totals.unreported, totals.socket_dsacks) = (3, Some(11))
+    });
+    let acks = script.steps(0).into_iter().map(|(_, kind)| kind);
+    let row = row_after(acks.chain([Kind::Warning(Warning::EventsDropped), totals]));
+    assert_eq!((row.figures.retransmitted, row.figures.lost), (6, 4));
+}
+
+#[test]
 fn unseen_acks_fall_back_on_the_sockets_count() {
     for (dsacks, lost) in [(2, 1), (99, 0)] {
         let totals = totals(50, |totals| totals.socket_dsacks = Some(dsacks));

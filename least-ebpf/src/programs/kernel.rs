@@ -196,6 +196,16 @@ impl Sock {
         }
     }
 
+    /// The mean payload of the originals.
+    #[inline(always)]
+    pub(crate) fn mean_size(self) -> u32 {
+        let sent: u64 = self.0.get(&LAYOUT.bytes_sent);
+        let bytes = sent.wrapping_sub(self.0.get(&LAYOUT.bytes_retrans));
+        let segments =
+            (self.u32(&LAYOUT.data_segs_out)).wrapping_sub(self.u32(&LAYOUT.total_retrans));
+        (bytes / u64::from(segments.max(1))) as u32
+    }
+
     /// Bytes counted as sent for the first time, less the sequence space used up.
     ///
     /// Apart from the SYN and the FIN, only a send that this host refused changes it.

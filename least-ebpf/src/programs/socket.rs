@@ -225,8 +225,7 @@ impl Socket {
         let in_flight = since(&LAYOUT.snd_nxt, into.snd_una);
         into.in_flight = in_flight.saturating_sub(has_sent_fin(sock).into());
         into.packets_out = sock.u32(&LAYOUT.packets_out);
-        let segments = u64::from(into.data_segs_out.wrapping_add(self.base_segs_out));
-        into.mean_size = (sock.0.get::<u64>(&LAYOUT.bytes_sent) / segments.max(1)) as u32;
+        into.mean_size = sock.mean_size();
         into.flags = self.flags;
         match self.flow() {
             Some(flow) => {

@@ -21,7 +21,7 @@ const COUNTERS: &str = "segments_sent retransmitted spurious lost loss_rate lost
     retransmits/after_timeout retransmits/other timeouts/total timeouts/spurious \
     timeouts/lost_retransmit timeouts/small_window timeouts/multiple_losses timeouts/silence \
     timeouts/other lost_retransmits max_backoff stalled_ms repaired_without_timeout \
-    control_retransmits rtt_min_ms local_drops avoidable_timeouts warnings";
+    control_retransmits rtt_min_ms local_drops avoidable_timeouts warnings unacknowledged";
 
 pub(super) struct Csv<W: Write> {
     out: csv::Writer<W>,

@@ -3,15 +3,20 @@
 use std::cmp::Reverse;
 
 use super::text::{counted, percent, seconds};
-use crate::event::Trigger;
+use crate::event::{Trigger, Warning};
 use crate::report::{Causes, Figures, TimeoutCause};
 
 /// Fewer losses than this show no pattern.
 const ENOUGH_FOR_A_PATTERN: u64 = 10;
 
-/// A sentence on the retransmissions, and one on the timeouts if there were any.
+/// A sentence on the retransmissions, and one on each other trouble that there was.
 pub(crate) fn finding(figures: &Figures) -> String {
-    let sentences = [Some(retransmissions(figures)), timeouts(&figures.causes)];
+    let sentences = [
+        Some(retransmissions(figures)),
+        unacknowledged(figures),
+        timeouts(&figures.causes),
+        middlebox(figures),
+    ];
     sentences
         .into_iter()
         .flatten()
@@ -36,15 +41,18 @@ fn retransmissions(figures: &Figures) -> String {
              firewall. It refused to send {}.",
             counted(refused, "segment")
         )
+    } else if retransmitted == 0 && lost_max > 0 {
+        "Nothing was retransmitted.".to_owned()
     } else if retransmitted == 0 {
         "Nothing was retransmitted: the path shows no loss.".to_owned()
-    } else if lost_min == 0 && lost_max == retransmitted {
+    } else if lost_min == 0 && lost_max == retransmitted + figures.unacknowledged {
         "The evidence cannot tell whether these retransmissions were needed.".to_owned()
     } else if lost < figures.spurious() {
         // Rounded down, so that one loss is never called 100%.
         let share = u128::from(figures.spurious()) * 100 / u128::from(retransmitted);
         let loss = match (lost, lost_max) {
             (0, 0) => "the path is not losing packets".to_owned(),
+            (0, _) if figures.unacknowledged > 0 => "none shows a loss".to_owned(),
             (0, _) => "the path shows no loss".to_owned(),
             _ => format!("the path lost {about}{rate} of the segments"),
         };
@@ -58,6 +66,22 @@ fn retransmissions(figures: &Figures) -> String {
             pattern(&figures.causes)
         )
     }
+}
+
+fn unacknowledged(figures: &Figures) -> Option<String> {
+    let segments = counted(
+        Some(figures.unacknowledged).filter(|&count| count > 0)?,
+        "segment",
+    );
+    Some(format!(
+        "{segments} went unacknowledged, and may be lost too."
+    ))
+}
+
+fn middlebox(figures: &Figures) -> Option<String> {
+    let text = "The SACK blocks do not fit the data sent, so TCP recovers slowly: look for a \
+                firewall or another middlebox that rewrites sequence numbers.";
+    (figures.warnings.contains(Warning::SackInvalid)).then(|| text.to_owned())
 }
 
 fn why_needless(figures: &Figures) -> &'static str {
@@ -191,6 +215,28 @@ mod tests {
         assert!(
             mixed.ends_with("2 timeouts stalled sending for 0 ms."),
             "{mixed}"
+        );
+    }
+
+    #[test]
+    fn unacknowledged_data_is_never_cleared() {
+        let text = finding_for(0, 0, |figures| {
+            (figures.unacknowledged, figures.lost_max) = (7, 7)
+        });
+        assert_eq!(
+            text,
+            "Nothing was retransmitted. 7 segments went unacknowledged, and may be lost too."
+        );
+    }
+
+    #[test]
+    fn invalid_blocks_point_at_a_middlebox() {
+        let text = finding_for(3, 3, |figures| {
+            figures.warnings.insert(Warning::SackInvalid)
+        });
+        assert!(
+            text.ends_with("middlebox that rewrites sequence numbers."),
+            "{text}"
         );
     }
 

@@ -195,6 +195,7 @@ struct Counters {
     loss_rate: Option<f64>,
     lost_min: u64,
     lost_max: u64,
+    unacknowledged: u64,
     lost_paper: u64,
     #[serde(serialize_with = "by_trigger")]
     retransmits: [u64; Trigger::ALL.len()],
@@ -226,6 +227,7 @@ impl Counters {
             loss_rate: figures.loss_rate(),
             lost_min: figures.lost_min,
             lost_max: figures.lost_max,
+            unacknowledged: figures.unacknowledged,
             lost_paper: figures.lost_paper,
             retransmits: figures.causes.retransmits,
             timeouts: figures.causes.timeouts,

@@ -7,6 +7,7 @@ use flate2::read::MultiGzDecoder;
 
 use super::filter::{Filter, Filtered};
 use super::{Sink, capture, recording};
+use crate::event::Event;
 
 const GZIP: [u8; 2] = [0x1f, 0x8b];
 /// Enough to tell text from a format unknown.
@@ -41,6 +42,13 @@ pub(crate) fn read(
     } else {
         bail!(refusal(&start))
     }
+}
+
+/// All the events of a recording or a capture, for experiments that replay them many times.
+pub fn events(input: impl Read) -> Result<Vec<Event>> {
+    let mut events = Vec::new();
+    read(input, &Filter::default(), usize::MAX, &mut events)?;
+    Ok(events)
 }
 
 fn sample(input: &mut impl Read) -> io::Result<Vec<u8>> {

@@ -121,10 +121,6 @@ impl Config {
                 ("ipv4/tcp_rmem", "4096 2097152 4194304"),
                 ("ipv4/tcp_wmem", "4096 2097152 4194304"),
             ]);
-            // From Linux 6.7 on, a receiver that is being read merges its ACKs, and may erase a D-SACK.
-            if std::path::Path::new("/proc/sys/net/ipv4/tcp_backlog_ack_defer").exists() {
-                settings.push(("ipv4/tcp_backlog_ack_defer", "0"));
-            }
         }
         settings
     }

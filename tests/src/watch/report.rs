@@ -38,7 +38,8 @@ impl Row {
             ["lost_min", "lost", "lost_max", "retransmitted", "spurious"].map(|f| self.count(f));
         let (lost, resent) = (lost?, resent?);
         // Only what was never acknowledged can take `lost_max` past the retransmissions.
-        let ordered = [min?, lost, max?].is_sorted() && lost <= resent;
+        let most = resent + self.count("unacknowledged")?;
+        let ordered = [min?, lost, max?, most].is_sorted() && lost <= resent;
         ensure!(ordered, "the range is out of order: {self}");
         ensure!(lost + spurious? == resent, "the sum is off: {self}");
         let triggers = self["retransmits"].as_object().into_iter().flatten();

@@ -145,3 +145,15 @@ fn spikes_delay_and_outages_drop_for_their_length() {
     outage.retain(|entry| entry.fate == Fate::Dropped(Cause::Blackout));
     assert_eq!(outage.len(), 300);
 }
+
+#[test]
+fn thinning_passes_the_last_ack_of_each_turn_and_all_data() {
+    let path = Path::clean(ms(2)).with(|path| path.forward.thinning = Some(ms(4)));
+    let acks = std::iter::repeat_n(bytes(MSS, 0), 8);
+    let headers = [segment(1)]
+        .into_iter()
+        .chain(acks)
+        .chain([2, 3].map(segment));
+    let (_, order) = run(Wire::new(&path, 0), ms(1), headers.collect());
+    assert_eq!(order, [0, 4, 8, 9, 10]);
+}

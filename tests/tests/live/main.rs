@@ -10,6 +10,7 @@ mod errors;
 mod lab;
 mod leftovers;
 mod loss;
+mod misleading;
 mod mixed;
 mod nat;
 mod needless;

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use crate::estimator::stream::{Resent, segments};
+use crate::estimator::classify::{Batch, segments};
 
 /// Acknowledged copies are kept for this many bytes, plus twice the widest flight, since their
 /// D-SACKs come after the ACK that covered them.
@@ -39,7 +39,7 @@ impl Dsack {
         }
     }
 
-    pub(super) fn on_retransmit(&mut self, copy: &Resent) {
+    pub(super) fn on_retransmit(&mut self, copy: &Batch) {
         let run = Run {
             bytes: copy.bytes.clone(),
             segment_size: copy.segment_size,
@@ -48,8 +48,8 @@ impl Dsack {
             Some(top) if top.bytes.end > run.bytes.start => self.overwrite(run),
             _ => self.runs.push_back(run),
         }
-        self.widest_flight = self.widest_flight.max(copy.high_data - copy.high_ack);
-        let horizon = copy.high_ack - HISTORY - 2 * self.widest_flight;
+        self.widest_flight = self.widest_flight.max(copy.snd_nxt - copy.snd_una);
+        let horizon = copy.snd_una - HISTORY - 2 * self.widest_flight;
         while self.runs.len() > self.max_runs
             || self.runs.front().is_some_and(|run| run.bytes.end < horizon)
         {

@@ -5,80 +5,75 @@
 //! up to are kept, so that this figure can be set beside the published ones.
 
 mod dsack;
-mod redundant;
 mod reno;
 #[cfg(test)]
 mod tests;
 
 use self::dsack::Dsack;
-use self::redundant::Redundant;
 use self::reno::Reno;
-use super::stream::Stream;
-use crate::event::{Ack, Retransmit};
+use super::classify::{Batch, ClassifiedAck, segments};
 use crate::report::Method;
 
 /// One connection's estimator, which picks its algorithm as section 6 does.
 pub(crate) struct Paper {
-    stream: Stream,
     retransmitted: u64,
     algorithm: Algorithm,
     /// Fed from the start, because the first D-SACK speaks of a copy sent before it.
     dsack: Dsack,
-    max_ranges: usize,
 }
 
 enum Algorithm {
     Reno(Reno),
-    Redundant(Redundant),
+    /// Figure 7, with SACK but without D-SACK. A needless copy changes nothing at the receiver, so
+    /// it draws an ACK that tells nothing new. This counts those.
+    Redundant(u64),
     Dsack,
 }
 
+impl Algorithm {
+    fn first(sack: bool) -> Self {
+        match sack {
+            true => Self::Redundant(0),
+            false => Self::Reno(Reno::default()),
+        }
+    }
+}
+
+/// Whether an ACK has no reason of its own to exist, as the paper tells: data, a flag or a new window.
+fn is_prompted(ack: &ClassifiedAck) -> bool {
+    ack.is_pure && (ack.is_same_window || ack.acked.start != ack.acked.end)
+}
+
 impl Paper {
-    /// `sack` tells whether SACK was agreed; `max_ranges` bounds each set of ranges kept.
-    pub(crate) fn new(sack: bool, max_ranges: usize) -> Self {
+    /// `sack` tells whether SACK was agreed; `max_ranges` bounds the ranges kept.
+    pub(super) fn new(sack: bool, max_ranges: usize) -> Self {
         Self {
-            stream: Stream::default(),
             retransmitted: 0,
-            algorithm: if sack {
-                Algorithm::Redundant(Redundant::new(max_ranges))
-            } else {
-                Algorithm::Reno(Reno::default())
-            },
+            algorithm: Algorithm::first(sack),
             dsack: Dsack::new(max_ranges),
-            max_ranges,
         }
     }
 
-    pub(crate) fn on_retransmit(&mut self, copy: &Retransmit) {
-        if copy.range.is_empty() {
-            return;
-        }
-        let copy = self.stream.place_retransmit(copy);
-        self.retransmitted = self.retransmitted.saturating_add(copy.segments());
-        self.dsack.on_retransmit(&copy);
+    pub(super) fn on_retransmit(&mut self, batch: &Batch) {
+        let count = segments(&batch.bytes, batch.segment_size);
+        self.retransmitted = self.retransmitted.saturating_add(count);
+        self.dsack.on_retransmit(batch);
         if let Algorithm::Reno(reno) = &mut self.algorithm {
-            reno.on_retransmit(&copy);
+            reno.on_retransmit(batch);
         }
     }
 
-    pub(crate) fn on_ack(&mut self, ack: &Ack) {
-        let Some(heard) = self.stream.place_ack(ack) else {
-            return;
-        };
+    pub(super) fn on_ack(&mut self, ack: &ClassifiedAck) {
         // Nothing in the handshake announces D-SACK, so the first one starts the count afresh.
-        if let Some(duplicate) = ack.dsack() {
+        if let Some(duplicate) = &ack.dsack {
             self.algorithm = Algorithm::Dsack;
-            self.dsack.on_dsack(self.stream.span(duplicate));
-        } else if self.method() == Method::Reno && !ack.sacks.blocks().is_empty() {
-            self.algorithm = Algorithm::Redundant(Redundant::new(self.max_ranges));
+            self.dsack.on_dsack(duplicate.clone());
+        } else if (self.method() != Method::Reno) != ack.has_sack {
+            self.algorithm = Algorithm::first(ack.has_sack);
         }
         match &mut self.algorithm {
-            Algorithm::Reno(reno) => reno.on_ack(&heard),
-            Algorithm::Redundant(redundant) => {
-                let blocks = ack.sacks.blocks().iter().zip(heard.repeated);
-                let fresh = blocks.filter(|&(_, is_repeated)| !is_repeated);
-                redundant.on_ack(&heard, fresh.map(|(&block, _)| self.stream.span(block)));
-            }
+            Algorithm::Reno(reno) => reno.on_ack(ack),
+            Algorithm::Redundant(count) => *count += u64::from(ack.news == 0 && is_prompted(ack)),
             Algorithm::Dsack => {}
         }
     }
@@ -95,7 +90,7 @@ impl Paper {
     pub(crate) fn lost(&self) -> u64 {
         self.retransmitted.saturating_sub(match &self.algorithm {
             Algorithm::Reno(reno) => reno.needless(),
-            Algorithm::Redundant(redundant) => redundant.needless(),
+            Algorithm::Redundant(count) => *count,
             Algorithm::Dsack => self.dsack.needless(),
         })
     }

@@ -6,7 +6,9 @@
 //! The figure gives a segment a single number. Here that is the offset just past its last byte,
 //! the one reading under which the figure's comparisons do what section 4.1 says of them.
 
-use crate::estimator::stream::{Heard, Resent};
+use super::is_prompted;
+use crate::estimator::classify::{Batch, ClassifiedAck, segments};
+use crate::event::Trigger;
 
 #[derive(Default)]
 pub(super) struct Reno {
@@ -14,6 +16,8 @@ pub(super) struct Reno {
     needless: u64,
     event: Option<RtoEvent>,
     high_data: i64,
+    /// The number of the last ACK, and the highest before it.
+    last_ack: Option<(i64, i64)>,
 }
 
 struct RtoEvent {
@@ -35,31 +39,33 @@ impl RtoEvent {
 }
 
 impl Reno {
-    pub(super) fn on_retransmit(&mut self, copy: &Resent) {
-        self.end_event_if_passed(copy.high_ack);
-        self.on_new_data(copy.high_data, copy.high_ack);
+    pub(super) fn on_retransmit(&mut self, copy: &Batch) {
+        self.end_event_if_passed(copy.snd_una);
+        self.on_new_data(copy.snd_nxt, copy.snd_una);
+        let by_timer = copy.event.trigger == Trigger::Timeout;
+        let count = segments(&copy.bytes, copy.segment_size);
         let size = i64::from(copy.segment_size);
         let rto_segment = copy.bytes.end.min(copy.bytes.start + size);
         match &mut self.event {
             Some(event) => {
                 // The figure counts the segments that end short of the recovery point.
                 event.retransmits += if copy.bytes.end < event.recovered {
-                    copy.segments()
+                    count
                 } else {
                     ((event.recovered - 1 - copy.bytes.start) / size).max(0) as u64
                 };
-                if copy.by_timer {
-                    event.recovered = copy.high_data;
-                    event.recovered_orig = copy.high_data;
+                if by_timer {
+                    event.recovered = copy.snd_nxt;
+                    event.recovered_orig = copy.snd_nxt;
                     event.rto_segment = rto_segment;
                 }
             }
-            None if copy.by_timer => {
+            None if by_timer => {
                 self.event = Some(RtoEvent {
-                    recovered: copy.high_data,
-                    recovered_orig: copy.high_data,
+                    recovered: copy.snd_nxt,
+                    recovered_orig: copy.snd_nxt,
                     rto_segment,
-                    retransmits: copy.segments(),
+                    retransmits: count,
                     duplicate_acks: 0,
                 });
             }
@@ -67,13 +73,19 @@ impl Reno {
         }
     }
 
-    pub(super) fn on_ack(&mut self, heard: &Heard) {
-        self.end_event_if_passed(heard.high_ack);
-        self.on_new_data(heard.high_data, heard.high_ack);
-        self.count_duplicates(heard.high_ack, heard.unseen_duplicates.into());
-        self.end_event_if_passed(heard.ack);
-        if heard.repeats && !heard.unprompted {
-            self.count_duplicates(heard.ack, 1);
+    pub(super) fn on_ack(&mut self, ack: &ClassifiedAck) {
+        let (high_ack, number) = (ack.acked.start, ack.acked.end);
+        self.end_event_if_passed(high_ack);
+        self.on_new_data(ack.snd_nxt, high_ack);
+        self.count_duplicates(high_ack, ack.skipped.unwrap_or(0).into());
+        self.end_event_if_passed(number);
+        // The figure compares an ACK with the one before, even if that was out of order.
+        let before = match self.last_ack.replace((number, high_ack)) {
+            Some((last, highest)) if highest == high_ack && ack.skipped.is_none() => last,
+            _ => high_ack,
+        };
+        if number == before && is_prompted(ack) {
+            self.count_duplicates(number, 1);
         }
     }
 

@@ -61,12 +61,11 @@ fn trigger(record: &record::Retransmit) -> Trigger {
 
 pub(super) fn in_flight(last: &record::Snapshot) -> InFlight {
     // Linux merges segments that fit in one when it resends them, and forgets how many they were.
-    let size = match last.mean_size <= last.mss / 2 {
-        true => last.mean_size,
-        false => last.mss,
-    };
     let segments = match last.packets_out {
-        0 => last.in_flight.div_ceil(size.max(1)),
+        known if last.mean_size <= last.mss / 2 => {
+            known.max(last.in_flight.div_ceil(last.mean_size.max(1)))
+        }
+        0 => last.in_flight.div_ceil(last.mss.max(1)),
         known => known,
     };
     let range = SeqRange::new(last.snd_una, last.snd_una.wrapping_add(last.in_flight));

@@ -1,7 +1,8 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::{Paper, feed, play};
+use super::play;
+use crate::estimator::Estimators;
 use crate::estimator::nonsense::{nonsense, seeded};
 use crate::estimator::script::Script;
 use crate::event::{Kind, Trigger};
@@ -16,17 +17,19 @@ proptest! {
         max_ranges in 0..8_usize,
         events in prop_oneof![vec(nonsense(0), 0..80), vec(nonsense(4), 0..80)],
     ) {
-        let (mut paper, mut retransmitted) = (Paper::new(sack, max_ranges), 0);
+        let (mut estimators, mut retransmitted) = (Estimators::after(sack, max_ranges, &[]), 0);
         for kind in &events {
-            let (method, lost) = (paper.method(), paper.lost());
-            feed(&mut paper, kind);
+            let (method, lost) = (estimators.paper.method(), estimators.paper.lost());
+            estimators.feed(0, kind);
+            let paper = &estimators.paper;
             if let Kind::Retransmit(copy) = kind {
                 retransmitted += u64::from(copy.segments());
             } else if paper.method() == method {
                 prop_assert!(paper.lost() <= lost, "an ACK added to the loss");
             }
             prop_assert!(paper.lost() <= retransmitted);
-            prop_assert!(method != Method::Dsack || paper.method() == Method::Dsack);
+            let keeps_dsack = paper.method() == Method::Dsack || estimators.is_sack_invalid();
+            prop_assert!(method != Method::Dsack || keeps_dsack);
         }
     }
 
@@ -50,7 +53,7 @@ proptest! {
                 }
             }
         }
-        let paper = play(Paper::new(true, 64), script.ack(end).steps(isn));
+        let paper = play(true, 64, script.ack(end).steps(isn));
         prop_assert_eq!(paper.lost(), fates.iter().map(|fate| fate.0).sum::<u64>());
     }
 
@@ -68,6 +71,6 @@ proptest! {
         }
         let needless = (first..first + count).filter(|&n| resent[n as usize]).count();
         let steps = script.ack(32).dsack(first..first + count).steps(isn);
-        prop_assert_eq!(play(Paper::new(true, 64), steps).lost(), copies - needless as u64);
+        prop_assert_eq!(play(true, 64, steps).lost(), copies - needless as u64);
     }
 }

@@ -1,10 +1,10 @@
-use super::{Paper, play};
+use super::play;
 use crate::estimator::script::Script;
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
 
 #[track_caller]
 fn lost(script: Script) -> u64 {
-    script.run(|steps| play(Paper::new(false, 64), steps).lost())
+    script.run(|steps| play(false, 64, steps).lost())
 }
 
 /// Four segments are out, the timer resends the first, and its ACK releases the next two.

@@ -1,4 +1,4 @@
-use super::{Paper, play};
+use super::play;
 use crate::estimator::script::{MSS, Script, bytes};
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
 use crate::report::Method::{self, Dsack, Reno, Sack};
@@ -6,7 +6,7 @@ use crate::report::Method::{self, Dsack, Reno, Sack};
 #[track_caller]
 fn outcome_with(sack: bool, max_ranges: usize, script: Script) -> (Method, u64) {
     script.run(|steps| {
-        let paper = play(Paper::new(sack, max_ranges), steps);
+        let paper = play(sack, max_ranges, steps);
         (paper.method(), paper.lost())
     })
 }

@@ -192,3 +192,17 @@ fn a_segment_resent_in_two_pieces_is_one_loss() {
         "a short segment of its own"
     );
 }
+
+#[test]
+fn a_short_last_segment_that_looks_like_a_remainder_is_not_cleared() {
+    let script = Script::sent(1..3)
+        .rtt(10)
+        .ack(1)
+        .carrying_data()
+        .at(200)
+        .resend(1, Timeout);
+    let script = script.resend(2, Timeout).amend_resend(|copy| {
+        (copy.range.end, copy.segment_size) = (copy.range.start + 24, 24);
+    });
+    assert_eq!(with_sack(&script.at(210).ack(3)).lost[2], 2);
+}

@@ -1,19 +1,14 @@
 //! Time, room and missing answers.
 
-use super::{Refined, Script, feed, overtaken, play, range, with_sack};
+use super::{Estimators, Script, overtaken, play, range, with_sack};
 use crate::estimator::script::MSS;
 use crate::event::Seq;
 use crate::event::Trigger::{Fast, Timeout};
 use crate::report::Evidence::Unanswered;
 use crate::report::Verdict::Needed;
 
-fn after(script: &Script) -> Refined {
-    let mut refined = Refined::new(true, 64);
-    script
-        .steps(0)
-        .iter()
-        .for_each(|(time, kind)| feed(&mut refined, *time, kind));
-    refined
+fn after(script: &Script) -> Estimators {
+    Estimators::after(true, 64, &script.steps(0))
 }
 
 #[test]
@@ -29,27 +24,23 @@ fn a_copy_that_awaits_its_ack_is_no_certain_loss() {
 
 #[test]
 fn the_sockets_last_word_answers_a_copy() {
-    let mut refined = after(&overtaken());
-    refined.finish(Some(Seq(9 * MSS)));
-    assert!(refined.settled().warnings.is_empty());
+    let mut estimators = after(&overtaken());
+    estimators.finish(Some(Seq(9 * MSS)));
+    assert!(estimators.estimate(|_| ()).warnings.is_empty());
 }
 
 #[test]
 fn a_verdict_is_final_only_when_no_report_can_follow() {
     const SECOND: u64 = 1_000_000_000;
-    let mut refined = after(&overtaken().at(120).ack(9));
+    let mut refined = after(&overtaken().at(120).ack(9)).refined;
     refined.on_time(5 * SECOND);
-    assert_eq!(
-        refined.settled().lost,
-        0,
-        "the copy may be stuck on the path"
-    );
+    assert_eq!(refined.settled().0, 0, "the copy may be stuck on the path");
 
-    let mut refined = after(&overtaken().send(9..10).at(120).ack(10));
+    let mut refined = after(&overtaken().send(9..10).at(120).ack(10)).refined;
     refined.on_time(SECOND);
-    assert_eq!(refined.settled().lost, 0);
+    assert_eq!(refined.settled().0, 0);
     refined.on_time(2 * SECOND);
-    assert_eq!(refined.settled().lost, 1);
+    assert_eq!(refined.settled().0, 1);
 }
 
 #[test]
@@ -60,7 +51,7 @@ fn a_full_ledger_judges_early_and_says_so() {
         .resend_batch(1..7, Timeout)
         .at(101)
         .ack(9);
-    let outcome = play(Refined::new(true, 4), script.steps(0));
+    let outcome = play(true, 4, script.steps(0));
     assert_eq!(outcome.lost, [0, 2, 6]);
     assert_eq!(outcome.warnings, ["ledger_full"]);
 }
@@ -73,14 +64,57 @@ fn segments_merged_on_resending_are_warned_of() {
 }
 
 #[test]
-fn three_gibibytes_between_two_losses_confuse_nothing() {
-    let far = 3_300_000;
-    let script = overtaken()
-        .at(120)
-        .ack(9)
-        .send(9..far + 8)
-        .at(9000)
-        .unseen_acks(far, 0);
-    let script = script.ack(far).sack(far + 1..far + 8).resend(far, Fast);
-    assert_eq!(with_sack(&script.at(9010).ack(far + 8)).lost, [2, 2, 2]);
+fn gibibytes_between_two_losses_confuse_nothing() {
+    // Just short of 4 GiB and just over it, the second loss has nearly the first one's numbers.
+    for far in [3_300_000, 4_294_960, 4_294_968, 4_294_975, 9_000_000] {
+        let script = overtaken()
+            .at(120)
+            .ack(9)
+            .send(9..far + 8)
+            .at(9000)
+            .unseen_acks(far, 0);
+        let script = script.ack(far).sack(far + 1..far + 8).resend(far, Fast);
+        assert_eq!(
+            with_sack(&script.at(9010).ack(far + 8)).lost,
+            [2, 2, 2],
+            "{far}"
+        );
+    }
+}
+
+#[test]
+fn what_a_dead_path_swallowed_is_in_the_range() {
+    let script = Script::sent(1..41)
+        .rtt(10)
+        .at(200)
+        .resend(1, Timeout)
+        .at(600)
+        .resend(1, Timeout);
+    for script in [script.clone(), script.at(1400).abandon()] {
+        let estimate = after(&script).estimate(|_| ());
+        assert_eq!((range(estimate), estimate.unacknowledged), ([0, 2, 42], 40));
+        assert_eq!(with_sack(&script).warnings, ["unsettled"]);
+    }
+}
+
+#[test]
+fn sacked_data_is_not_unacknowledged_and_an_answer_ends_the_doubt() {
+    let script = Script::sent(1..41)
+        .rtt(10)
+        .ack(1)
+        .sack(11..41)
+        .at(200)
+        .resend(1, Timeout);
+    assert_eq!(after(&script).estimate(|_| ()).unacknowledged, 10);
+    assert_eq!(
+        after(&script.at(210).ack(41))
+            .estimate(|_| ())
+            .unacknowledged,
+        0
+    );
+}
+
+#[test]
+fn a_reset_leaves_the_flight_unacknowledged() {
+    assert_eq!(with_sack(&Script::sent(1..8).abandon()).lost, [0, 0, 7]);
 }

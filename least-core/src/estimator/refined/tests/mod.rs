@@ -1,12 +1,13 @@
 mod dsack;
 mod limits;
+mod middleboxes;
 mod properties;
 mod reno;
 mod sack;
 
-use super::{Estimate, Refined};
+use super::Estimate;
+use crate::estimator::Estimators;
 use crate::estimator::script::{Script, Steps};
-use crate::event::{Kind, Nanos};
 use crate::report::{Evidence, Verdict};
 
 /// All that the estimator has to say at the end.
@@ -18,27 +19,18 @@ struct Outcome {
     warnings: Vec<&'static str>,
 }
 
-fn feed(refined: &mut Refined, time: Nanos, kind: &Kind) {
-    match kind {
-        Kind::Retransmit(copy) => refined.on_retransmit(time, copy),
-        Kind::Ack(ack) => refined.on_ack(time, ack),
-        other => panic!("not a packet: {other:?}"),
-    }
-}
-
 fn range(estimate: Estimate) -> [u64; 3] {
     [estimate.lost_min, estimate.lost, estimate.lost_max]
 }
 
-fn play(mut refined: Refined, steps: Steps) -> Outcome {
-    steps
-        .iter()
-        .for_each(|(time, kind)| feed(&mut refined, *time, kind));
-    refined.finish(None);
-    let estimate = refined.settled();
+fn play(sack: bool, max_ranges: usize, steps: Steps) -> Outcome {
+    let mut estimators = Estimators::after(sack, max_ranges, &steps);
+    estimators.finish(None);
+    let estimate = estimators.estimate(|_| ());
     Outcome {
         lost: range(estimate),
-        verdicts: refined
+        verdicts: estimators
+            .refined
             .take_rulings()
             .map(|ruling| (ruling.verdict, ruling.evidence))
             .collect(),
@@ -52,12 +44,12 @@ fn play(mut refined: Refined, steps: Steps) -> Outcome {
 
 #[track_caller]
 fn with_sack(script: &Script) -> Outcome {
-    script.run(|steps| play(Refined::new(true, 64), steps))
+    script.run(|steps| play(true, 64, steps))
 }
 
 #[track_caller]
 fn without_sack(script: &Script) -> Outcome {
-    script.run(|steps| play(Refined::new(false, 64), steps))
+    script.run(|steps| play(false, 64, steps))
 }
 
 /// Segment 1 was overtaken by the rest of a flight, and is resent at 110 ms.

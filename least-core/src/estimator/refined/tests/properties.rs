@@ -1,7 +1,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::{Refined, Script, feed, play};
+use super::{Estimators, Script, play};
 use crate::estimator::nonsense::{nonsense, seeded};
 use crate::estimator::script::Steps;
 use crate::event::{Kind, Trigger};
@@ -32,34 +32,28 @@ fn transfer(fates: &[(u64, u64)], dsack: bool) -> Script {
 }
 
 /// Holds the figures to their promises after every event.
-fn check(mut refined: Refined, steps: &Steps, max_ranges: usize) {
-    let mut retransmitted = 0;
+fn check(sack: bool, max_ranges: usize, steps: &Steps) {
+    let (mut estimators, mut retransmitted) = (Estimators::after(sack, max_ranges, &[]), 0);
     for (time, kind) in steps {
-        let before = refined.settled();
-        feed(&mut refined, *time, kind);
+        let before = estimators.refined.settled();
+        estimators.feed(*time, kind);
         if let Kind::Retransmit(copy) = kind {
             retransmitted += u64::from(copy.segments());
         }
-        let (now, settled) = (refined.estimate(|_| ()), refined.settled());
+        let (now, settled) = (estimators.estimate(|_| ()), estimators.refined.settled());
+        let most = retransmitted + now.unacknowledged;
         assert!(
-            [now.lost_min, now.lost, now.lost_max, retransmitted].is_sorted(),
+            [now.lost_min, now.lost, now.lost_max, most].is_sorted(),
             "{now:?}"
         );
         assert_eq!(now.lost + now.spurious, retransmitted);
-        assert!(settled.lost >= before.lost && settled.spurious >= before.spurious);
-        let lists = [
-            refined.ledger.entries.len(),
-            refined.due.len(),
-            refined.suspects.len(),
-            refined.signs.len(),
-        ];
-        assert!(lists.iter().all(|&len| len <= max_ranges));
+        assert!(settled.0 >= before.0 && settled.1 >= before.1);
+        let prover = &estimators.refined.prover;
+        assert!(prover.ledger.segments.len().max(prover.unmatched.len()) <= max_ranges);
     }
-    refined.finish(None);
-    assert_eq!(
-        refined.settled().lost + refined.settled().spurious,
-        retransmitted
-    );
+    estimators.finish(None);
+    let (lost, spurious) = estimators.refined.settled();
+    assert_eq!(lost + spurious, retransmitted);
 }
 
 proptest! {
@@ -72,7 +66,7 @@ proptest! {
         events in prop_oneof![vec(nonsense(0), 0..60), vec(nonsense(4), 0..60)],
         times in vec(prop_oneof![9 => 0..2_000_000_000_u64, 1 => any::<u64>()], 60),
     ) {
-        check(Refined::new(sack, max_ranges), &times.into_iter().zip(events).collect(), max_ranges);
+        check(sack, max_ranges, &times.into_iter().zip(events).collect());
     }
 
     #[test]
@@ -81,7 +75,7 @@ proptest! {
         fates in vec((0..3_u64, 0..3_u64), 1..8),
         isn: u32,
     ) {
-        let outcome = play(Refined::new(true, 64), transfer(&fates, dsack).steps(isn));
+        let outcome = play(true, 64, transfer(&fates, dsack).steps(isn));
         let truth = fates.iter().map(|fate| fate.0).sum::<u64>();
         prop_assert!((outcome.lost[0]..=outcome.lost[2]).contains(&truth), "{outcome:?}");
         prop_assert!(!dsack || outcome.lost[1] == truth, "{outcome:?}");
@@ -96,6 +90,6 @@ proptest! {
     ) {
         let steps = transfer(&fates, dsack).steps(isn).into_iter().zip(repeats);
         let steps = steps.flat_map(|(step, times)| std::iter::repeat_n(step, times)).collect();
-        check(Refined::new(true, 64), &steps, 64);
+        check(true, 64, &steps);
     }
 }

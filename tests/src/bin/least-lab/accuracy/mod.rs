@@ -1,5 +1,6 @@
 //! Scores the live binary's figures against what the link really dropped.
 
+mod ablate;
 mod case;
 mod outcome;
 mod plot;
@@ -10,7 +11,7 @@ mod targets;
 mod transfer;
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fs, thread};
 
@@ -49,10 +50,19 @@ pub(crate) struct Options {
     /// Run no transfer: score today's binary on the recordings that --keep saved
     #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds"])]
     rescore: Option<PathBuf>,
+    /// Score the same transfers again with each rule left out, and each constant scaled
+    #[arg(long, conflicts_with = "capture")]
+    ablate: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let outcomes = measure(options)?;
+    let jobs = match options.jobs {
+        Some(jobs) => jobs.get(),
+        None => thread::available_parallelism()?.get() * JOBS_PER_CORE,
+    };
+    let scratch = tempfile::tempdir()?;
+    let keep = (options.keep.as_deref()).or(options.ablate.then_some(scratch.path()));
+    let outcomes = measure(options, keep, jobs)?;
     let samples: Vec<_> = outcomes.iter().filter_map(Outcome::sample).collect();
     let mut checks = Vec::new();
     for &set in Set::value_variants() {
@@ -65,6 +75,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     }
     tables::print_checks(&checks);
     let faulty = tables::print_problems(&outcomes);
+    if let Some(directory) = options
+        .rescore
+        .as_deref()
+        .or(keep)
+        .filter(|_| options.ablate)
+    {
+        ablate::print(&samples, directory, jobs)?;
+    }
     if let Some(file) = &options.svg {
         let mut paths = samples.clone();
         paths.retain(|sample| sample.case.set() == Set::Paths);
@@ -80,11 +98,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn measure(options: &Options) -> Result<Vec<Outcome>> {
-    let jobs = match options.jobs {
-        Some(jobs) => jobs.get(),
-        None => thread::available_parallelism()?.get() * JOBS_PER_CORE,
-    };
+fn measure(options: &Options, keep: Option<&Path>, jobs: usize) -> Result<Vec<Outcome>> {
     if let Some(directory) = &options.rescore {
         let mut kept = transfer::load(directory)?;
         kept.retain(|kept| options.selection.admits(&kept.case));
@@ -98,7 +112,7 @@ fn measure(options: &Options) -> Result<Vec<Outcome>> {
             kept.replay(directory, options.capture)
         }));
     }
-    if let Some(directory) = &options.keep {
+    if let Some(directory) = keep {
         fs::create_dir_all(directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
     }
@@ -107,7 +121,7 @@ fn measure(options: &Options) -> Result<Vec<Outcome>> {
     println!("{} transfers, {jobs} at once, --seed {seed}.", cases.len());
     let done = AtomicUsize::new(0);
     Ok(in_parallel(&cases, jobs, |(case, scenario)| {
-        let outcome = transfer::run(case, scenario, options.keep.as_deref(), options.capture);
+        let outcome = transfer::run(case, scenario, keep, options.capture);
         let done = done.fetch_add(1, Ordering::Relaxed) + 1;
         eprintln!("[{done}/{}] {outcome}", cases.len());
         outcome

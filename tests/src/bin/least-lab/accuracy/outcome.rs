@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::Result;
+use least_core::report::Figures;
 use least_tests::peer::Stats;
 use least_tests::watch::Row;
 use least_tests::wire::Truth;
 use serde::{Deserialize, Serialize};
 
 use super::case::Case;
+use super::scenario::Set;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -83,6 +85,17 @@ impl Estimate {
     }
 }
 
+impl From<&Figures> for Estimate {
+    fn from(figures: &Figures) -> Self {
+        Self {
+            lost: figures.lost,
+            lost_min: figures.lost_min,
+            lost_max: figures.lost_max,
+            ..Self::default()
+        }
+    }
+}
+
 /// A transfer that can be scored.
 #[derive(Clone, Copy)]
 pub(super) struct Sample<'a> {
@@ -129,7 +142,9 @@ impl Outcome {
             Err(error) => return vec![format!("FAILED, not scored: {error:#}")],
         };
         let mut remarks = self.mismatches();
-        remarks.extend((estimate.warnings.iter()).map(|code| format!("WARNING {code}")));
+        if matches!(self.case.set(), Set::Paths | Set::Other) {
+            remarks.extend((estimate.warnings.iter()).map(|code| format!("WARNING {code}")));
+        }
         match facts.ending {
             Ending::Complete | Ending::Died => {}
             Ending::CutShort => remarks.push("CUT SHORT, scored".into()),

@@ -67,6 +67,27 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
         check("within 10%", score.close, close, true);
         check("summed error", score.error, error, false);
         check("range holds", range.holds, Some(holds), true);
+        let code = match set {
+            Set::Thinned => Some("acks_thinned"),
+            Set::Shifted => Some("sack_invalid"),
+            _ => None,
+        };
+        // Without SACK there is no block to shift.
+        if let Some(code) = code.filter(|_| (set, kind) != (Set::Shifted, ReceiverKind::NoSack)) {
+            let mut warned = Share::default();
+            for sample in samples
+                .iter()
+                .filter(|sample| sample.truth.retransmitted >= 10)
+            {
+                warned.add(sample.estimate.warnings.contains(code).into(), 1);
+            }
+            check(
+                "warned, of those with 10 retransmissions",
+                warned,
+                Some(75),
+                true,
+            );
+        }
         check(
             "range width",
             range.width,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use least_core::event::Event;
 use least_tests::lab::veth::Veth;
 use least_tests::lab::{DEVICE, Lab, Netns};
 use least_tests::peer::{Peer, Socket, Stats, Step};
@@ -247,6 +248,11 @@ pub(super) fn load(directory: &Path) -> Result<Vec<Kept>> {
     (paths.iter())
         .map(|path| parse(path).with_context(|| format!("{} is not from --keep", path.display())))
         .collect()
+}
+
+/// What the watch of a kept transfer recorded.
+pub(super) fn events(directory: &Path, case: &Case) -> Result<Vec<Event>> {
+    least_user::events(fs::File::open(file(directory, case, "least"))?)
 }
 
 fn file(directory: &Path, case: &Case, extension: &str) -> PathBuf {

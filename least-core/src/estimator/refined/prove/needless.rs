@@ -1,0 +1,170 @@
+//! The rules that show a copy to have been needless: an earlier transmission had arrived.
+
+use std::ops::Range;
+
+use super::{Copy, CopyId, FirstAck, Ledger, Path, Prover};
+use crate::estimator::ablation::Part;
+use crate::estimator::classify::{ClassifiedAck, Scoreboard};
+use crate::event::{Nanos, Seq, Trigger};
+use crate::report::Evidence;
+
+/// A round trip as TCP times it includes some time in the two hosts, which a copy may be spared.
+const HOST_DELAY: Nanos = 100_000;
+/// Timestamps tick each millisecond at the fastest that RFC 7323 recommends (section 5.4).
+const TICK: Nanos = 1_000_000;
+
+impl Prover {
+    /// `jumps` tells that, without SACK, the ACK jumps over data that the receiver had held.
+    pub(super) fn find_needless(&mut self, ack: &ClassifiedAck, jumps: bool, board: &Scoreboard) {
+        let suspects = self.suspects.len();
+        let acked = (!ack.acked.is_empty()).then_some(&ack.acked);
+        for bytes in acked.into_iter().chain(&board.newly_sacked) {
+            // A hole that closes with no copy was a late original.
+            let first = bytes.start..bytes.start + 1;
+            let was_hole = bytes.start < ack.old_fack && !board.is_unlisted(&first);
+            self.path.reorderings += u64::from(was_hole && self.ledger.at(bytes.start).is_none());
+            self.on_covered(bytes.clone(), ack, jumps, board);
+        }
+        if suspects > 0 && board.fack > ack.old_fack && self.path.keeps(Part::Order) {
+            self.by_order(suspects, ack, board);
+        }
+    }
+
+    /// Tries the rules on the segments in `bytes` that the receiver now holds whole.
+    fn on_covered(
+        &mut self,
+        bytes: Range<i64>,
+        ack: &ClassifiedAck,
+        jumps: bool,
+        board: &Scoreboard,
+    ) {
+        let (is_sack, paws_below) = (bytes.start >= board.snd_una, self.paws_below);
+        let leads = is_sack && bytes.start >= ack.old_fack;
+        let on_way_since = self.leader_left(board).filter(|_| leads);
+        let path = &mut self.path;
+        for segment in self.ledger.overlapping(bytes.clone()) {
+            if segment.first_ack.is_some() || !board.holds(&segment.bytes) {
+                continue;
+            }
+            let at_edge = !is_sack && segment.bytes.start <= bytes.start;
+            let is_echoed = |copy: &&Copy| at_edge && ticks_after_echo(copy, ack) == Some(0);
+            let echoed = segment
+                .copies
+                .iter()
+                .find(is_echoed)
+                .map(|copy| copy.snd_nxt);
+            self.paws_below = self.paws_below.max(echoed);
+            for index in 0..segment.copies.len() {
+                let (id, copy) = (segment.id(index), &mut segment.copies[index]);
+                copy.needless = match at_edge {
+                    true => by_echo(copy, ack, path).unwrap_or_else(|| by_timing(copy, ack, path)),
+                    false => by_timing(copy, ack, path).or(by_jump(copy, ack, jumps, path)),
+                };
+                if on_way_since.is_some_and(|since| since <= copy.left) {
+                    copy.needless.get_or_insert(Evidence::Order);
+                }
+                if copy.needless.is_some() {
+                    self.due.push_back(id);
+                    self.leader = if leads { Some(id) } else { self.leader };
+                } else if echoed.is_none() {
+                    self.suspects.push_back(id);
+                }
+            }
+            let (first, last) = (&segment.copies[0], segment.last());
+            let was_late = first.needless.is_some() && first.follows_hole && !segment.is_unlisted;
+            path.reorderings += u64::from(was_late);
+            // A segment that fills a hole is acknowledged at once (RFC 5681, section 4.2).
+            let fills_hole = at_edge && last.needless.is_none() && last.follows_hole;
+            let is_merged = !is_sack && board.fack > last.snd_nxt && ack.old_fack <= last.snd_nxt;
+            path.merged
+                .add(u64::from(fills_hole && is_merged), fills_hole.into());
+            segment.first_ack = Some(FirstAck {
+                time: ack.time,
+                is_sack,
+                echoes_copy: echoed.is_some(),
+                is_merged,
+                is_jump: jumps && !at_edge,
+                is_after_paws: Some(segment.bytes.start) < paws_below,
+            });
+        }
+    }
+
+    /// When the leader left, if it is still on its way. Then so is every copy sent after it, and
+    /// what is SACKed meanwhile is an original.
+    fn leader_left(&mut self, board: &Scoreboard) -> Option<Nanos> {
+        let id = self.leader.filter(|id| id.start >= board.snd_una)?;
+        let leader = self.ledger.at(id.start)?;
+        (leader.awaits_report() && self.path.keeps(Part::Leader)).then(|| leader.last().left)
+    }
+
+    /// Data that was sent ahead of a copy arrives ahead of it (RFC 8985, section 3.1). So if such
+    /// data arrives, in its original, only after the copy's segment was acknowledged, the copy was
+    /// still on its way then. Unlike timing, this holds behind a standing queue.
+    ///
+    /// Only the first `count` suspects were acknowledged before this ACK.
+    fn by_order(&mut self, count: usize, ack: &ClassifiedAck, board: &Scoreboard) {
+        let is_original = |ledger: &mut Ledger, offset| {
+            ledger
+                .at(offset)
+                .is_none_or(|segment| segment.copies[0].needless.is_some())
+        };
+        // Without SACK, only the left edge is known to have just arrived.
+        let newest = if ack.has_sack {
+            board.fack - 1
+        } else {
+            ack.old_fack
+        };
+        let has_witness = is_original(&mut self.ledger, newest);
+        for _ in 0..count {
+            let is_decided = |id: &mut CopyId| has_witness || id.snd_nxt <= board.fack;
+            let Some(id) = self.suspects.pop_front_if(is_decided) else {
+                break;
+            };
+            let witness = newest.min(id.snd_nxt - 1);
+            if witness >= ack.old_fack
+                && board.holds(&(witness..witness + 1))
+                && is_original(&mut self.ledger, witness)
+                && let Some(segment) = self.ledger.at(id.start)
+            {
+                segment.copies[id.index].needless = Some(Evidence::Order);
+                self.due.push_back(id);
+            }
+        }
+    }
+}
+
+/// By how much a copy's timestamp is later than the one that `ack` echoes.
+fn ticks_after_echo(copy: &Copy, ack: &ClassifiedAck) -> Option<i32> {
+    Some(Seq(copy.tsval?).since(Seq(ack.echo?)))
+}
+
+/// The ACK that moves the left edge echoes the transmission that did so (RFC 3522, section 3.2).
+/// An older echo proves the copy needless, and its own that it was not. Gives nothing where the
+/// echo cannot decide.
+fn by_echo(copy: &Copy, ack: &ClassifiedAck, path: &Path) -> Option<Option<Evidence>> {
+    // On a faster path, the original may bear the copy's timestamp.
+    let is_distinct = path.rtt_min >= 2 * TICK || copy.trigger == Trigger::Timeout;
+    match ticks_after_echo(copy, ack).filter(|_| path.keeps(Part::Echo))? {
+        1.. => Some(Some(Evidence::TimestampEcho)),
+        0 if is_distinct => Some(None),
+        _ => None,
+    }
+}
+
+/// An ACK that comes sooner than a round trip after a copy is not that copy's. The shortest round
+/// trip seen may not be the shortest there is, so half of it is taken. Where the path has reordered
+/// again and again, it is likelier to have done so once more, and the margin narrows.
+fn by_timing(copy: &Copy, ack: &ClassifiedAck, path: &Path) -> Option<Evidence> {
+    let margin = if path.reorderings < 4 { 0.5 } else { 0.1 };
+    let margin = path.ablation.scale(Part::TimingMargin, margin) * path.rtt_min as f64;
+    let soonest = path.rtt_min.saturating_sub(HOST_DELAY.max(margin as Nanos));
+    let is_too_soon = ack.time < copy.left.saturating_add(soonest);
+    (is_too_soon && path.keeps(Part::Timing)).then_some(Evidence::Timing)
+}
+
+/// Without SACK, the ACK that closes a hole jumps over what the receiver held (LEAST, section 4.1).
+/// A copy sent before the one that closed the hole may be how it came to hold the segment.
+fn by_jump(copy: &Copy, ack: &ClassifiedAck, jumps: bool, path: &Path) -> Option<Evidence> {
+    let is_later = ticks_after_echo(copy, ack).is_none_or(|ticks| ticks >= 0);
+    (jumps && is_later && path.keeps(Part::AckJump)).then_some(Evidence::AckJump)
+}

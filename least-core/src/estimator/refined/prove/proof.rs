@@ -1,0 +1,103 @@
+//! Puts together what is known of one copy. The range follows from this alone.
+
+use super::surplus::Report;
+use super::{Copy, Path};
+use crate::estimator::refined::ledger::Segment;
+use crate::report::Evidence;
+
+/// What is proven of a copy.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Proof {
+    /// It stands for a surplus arrival.
+    Spurious,
+    /// It does, unless the report was drawn by one of the path's own duplicates.
+    SpuriousUnlessDuplicate,
+    /// It stands for a loss.
+    Lost,
+    /// It does, unless the transmission before it came late and its report was hidden.
+    LostUnlessLate,
+    /// Open: there is a report, and nothing shows that a copy or a late original drew it.
+    Reported,
+    /// Open: it was needless and drew no report. It was lost, or its report was hidden.
+    Unreported,
+    /// Open: no ACK told whether the original arrived.
+    Unlisted,
+    /// Open: it may only carry what no longer fitted in the copies before it.
+    Remainder,
+    /// Open: no ACK showed the transmission before it to be missing, and a report may be hidden.
+    NoHole,
+    /// Open: no ACK for the segment was seen.
+    Unanswered,
+}
+
+/// `report` is the one that was matched to this copy, if any was.
+pub(crate) fn prove(
+    segment: &Segment,
+    index: usize,
+    report: Option<Report>,
+    path: &Path,
+) -> (Proof, Evidence) {
+    let copy = &segment.copies[index];
+    if let Some(report) = report {
+        let evidence = match report {
+            Report::Dsack => Evidence::Dsack,
+            Report::Nearby if path.has_dsack => Evidence::ReceiverDiscard,
+            _ if path.has_sack => Evidence::RedundantSack,
+            _ => Evidence::DuplicateAck,
+        };
+        let is_late = path.has_sack && path.reorderings > 0 && !path.mostly_duplicates();
+        let proof = match (report, copy.needless) {
+            (Report::Dsack, Some(_)) => Proof::Spurious,
+            (_, Some(_)) if !path.has_sack => Proof::SpuriousUnlessDuplicate,
+            (Report::Dsack, None) | (_, Some(_)) if path.duplications == 0 => Proof::Spurious,
+            _ if copy.needless.is_some() || is_late => Proof::SpuriousUnlessDuplicate,
+            _ => Proof::Reported,
+        };
+        return (proof, evidence);
+    }
+    let first_ack = match (copy.needless, segment.first_ack) {
+        (Some(evidence), _) => return (Proof::Unreported, evidence),
+        (None, None) => return (Proof::Unanswered, Evidence::Unanswered),
+        (None, Some(first_ack)) => first_ack,
+    };
+    let evidence = match () {
+        _ if index > 0 && copy.follows_hole => Evidence::LostRetransmit,
+        _ if first_ack.echoes_copy => Evidence::TimestampEcho,
+        _ => Evidence::NoDuplicate,
+    };
+    let proof = match () {
+        _ if segment.is_remainder && index == 0 => Proof::Remainder,
+        _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
+        _ if first_ack.is_jump && path.hides_reports() => Proof::Unlisted,
+        _ if !was_missing(segment, copy) && may_hide_report(segment, copy, path) => Proof::NoHole,
+        _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
+        _ if path.reorderings > 0 && !would_be_named(segment, copy, path) => Proof::LostUnlessLate,
+        _ => Proof::Lost,
+    };
+    (proof, evidence)
+}
+
+/// Whether something sent after the transmission before `copy` arrived without it. On a path that
+/// keeps order, that one was then lost (RFC 8985, section 3.1).
+fn was_missing(segment: &Segment, copy: &Copy) -> bool {
+    let is_echoed = segment.first_ack.is_some_and(|ack| ack.echoes_copy);
+    // A duplicate of the last segment received is echoed too (RFC 7323, section 4.3).
+    copy.follows_hole || is_echoed && segment.bytes.end < copy.snd_nxt
+}
+
+/// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that
+/// report can only be hidden by a gap in the ACKs, or by their end.
+fn may_hide_report(segment: &Segment, copy: &Copy, path: &Path) -> bool {
+    let is_plain = segment
+        .first_ack
+        .is_some_and(|ack| !ack.is_sack && !ack.is_merged);
+    let is_overdue = path.now > segment.reports_until();
+    !(path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent)
+}
+
+/// Whether an original that came after its copy would have drawn a D-SACK that we saw. It would
+/// have, below the cumulative ACK: SACK compression and PAWS touch only data above.
+fn would_be_named(segment: &Segment, copy: &Copy, path: &Path) -> bool {
+    let is_plain = segment.first_ack.is_some_and(|ack| !ack.is_after_paws);
+    path.has_dsack && is_plain && !may_hide_report(segment, copy, path)
+}
