@@ -150,6 +150,8 @@ fn loss_periods_and_distances() {
         .rtt(10)
         .at(10)
         .ack(1)
+        .sack(4..6)
+        .ack(1)
         .sack(17..20)
         .sack(7..16)
         .sack(4..6);

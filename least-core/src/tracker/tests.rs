@@ -178,15 +178,25 @@ fn dropped_events_keep_retransmitted_right_and_open_the_range() {
 
 #[test]
 fn dropped_events_leave_the_verdicts_that_there_are() {
-    // One of three copies is needless, and the path makes nine duplicates that the socket counts.
-    let script = Script::sent(1..9).unseen_acks(9, 0).ack(9).dsack(1..2);
-    let script = (0..9).fold(script, |script, _| script.ack(9).dsack(7..8));
-    let totals = totals(50, |totals| {
-        (totals.unreported, totals.socket_dsacks) = (3, Some(11))
-    });
-    let acks = script.steps(0).into_iter().map(|(_, kind)| kind);
-    let row = row_after(acks.chain([Kind::Warning(Warning::EventsDropped), totals]));
-    assert_eq!((row.figures.retransmitted, row.figures.lost), (6, 4));
+    // One of three copies is needless. Three more have no record, and nor have the D-SACKs.
+    let lost = |path_duplicates, socket_dsacks| {
+        let script = Script::sent(1..9).unseen_acks(9, 0).ack(9).dsack(1..2);
+        let script = (0..path_duplicates).fold(script, |script, _| script.ack(9).dsack(7..8));
+        let totals = totals(50, |it| {
+            (it.unreported, it.socket_dsacks) = (3, Some(socket_dsacks))
+        });
+        let acks = script.steps(0).into_iter().map(|(_, kind)| kind);
+        row_after(acks.chain([Kind::Warning(Warning::EventsDropped), totals]))
+            .figures
+            .lost
+    };
+    assert_eq!(lost(0, 0), 4, "the others are taken to be alike");
+    assert_eq!(lost(0, 4), 2, "the socket saw more");
+    assert_eq!(
+        lost(9, 10),
+        6,
+        "the socket counts the path's duplicates too"
+    );
 }
 
 #[test]

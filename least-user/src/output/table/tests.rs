@@ -63,7 +63,8 @@ fn doubts_are_marked_and_explained() {
   800        4     4  0.50%         b     nginx[812]  10.0.0.1:40002 -> 10.0.0.2:443
 
 *  partial: older than the watch; the counts cover the watched time only
-a  unsettled: it ended with retransmissions unanswered, which count as lost
+a  unsettled: data is unacknowledged after a timeout or at the end: its retransmissions count as
+   lost, and the rest raises lost_max
 b  local_drops: this host refused some sends: they are no path loss, and segments_sent is
    approximate
 !  connections_missed: some connections have no row because a table was full; raise

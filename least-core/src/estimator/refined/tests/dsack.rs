@@ -85,7 +85,13 @@ fn an_original_discarded_by_paws_was_not_lost() {
 
 #[test]
 fn only_a_segment_that_paws_could_have_discarded_is_in_doubt() {
-    let script = two_holes().at(212).ack(16).echo(202);
+    let script = two_holes()
+        .at(212)
+        .ack(16)
+        .echo(202)
+        .send(16..17)
+        .at(600)
+        .ack(17);
     assert_eq!(with_sack(&script.clone().numbered()).lost, [1, 2, 2]);
     assert_eq!(
         with_sack(&script).lost,
@@ -120,7 +126,7 @@ fn a_needless_copy_that_drew_no_ack_was_dropped() {
 }
 
 #[test]
-fn so_was_one_before_the_receiver_has_shown_its_dsack() {
+fn before_the_receiver_has_shown_its_dsack_that_stays_open() {
     let script = (3..=20).fold(Script::sent(1..20).rtt(10).at(110), |script, end| {
         script.ack(1).sack(2..end)
     });
@@ -132,7 +138,7 @@ fn so_was_one_before_the_receiver_has_shown_its_dsack() {
         .ack(20)
         .echo(100);
     let outcome = with_sack(&script.at(120).ack(21).ack(22).numbered());
-    assert_eq!(outcome.verdicts, [(NeedlessAndLost, TimestampEcho)]);
+    assert_eq!(outcome.lost, [0, 0, 1]);
 }
 
 #[test]
@@ -149,7 +155,7 @@ fn a_run_of_needless_copies_without_a_dsack_was_dropped() {
         .at(400)
         .resend_batch(9..15, Timeout);
     let outcome = with_sack(&script.at(401).ack(15).at(410).ack(15).dsack(9..10));
-    assert_eq!(outcome.lost, [0, 4, 5]);
+    assert_eq!(outcome.lost, [0, 5, 5]);
 }
 
 #[test]

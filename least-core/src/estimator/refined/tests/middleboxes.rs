@@ -2,6 +2,8 @@
 
 use super::{Script, overtaken, with_sack};
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
+use crate::report::Evidence::Untold;
+use crate::report::Verdict::Spurious;
 
 #[test]
 fn shifted_blocks_are_ignored_and_warned_of() {
@@ -48,7 +50,10 @@ fn two_blocks_can_fill_the_option() {
         .ack(9)
         .sack(31..60)
         .sack(22..30);
-    let [lost_min, _, lost_max] =
-        with_sack(&script.resend_batch(16..21, Fast).at(210).ack(60)).lost;
-    assert_eq!((lost_min, lost_max), (1, 6), "16 to 20 may have arrived");
+    let outcome = with_sack(&script.resend_batch(16..21, Fast).at(210).ack(60));
+    assert_eq!(
+        outcome.verdicts[1..],
+        [(Spurious, Untold); 5],
+        "they may have arrived"
+    );
 }

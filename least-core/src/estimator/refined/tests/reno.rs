@@ -50,9 +50,9 @@ fn a_needless_copy_without_its_duplicate_ack_was_dropped() {
 
 #[test]
 fn merged_duplicate_acks_are_not_taken_for_drops() {
-    // One loss in 1,000 segments; then 20 needless copies draw a single ACK.
+    // One loss in 1,000 segments; then GRO merges a flight, and the 20 needless copies after it.
     let script = one_hole().resend(1, Fast).at(10).ack(9).send(9..1030);
-    let script = duplicates(script.at(500).unseen_acks(1000, 0), 1000, 29);
+    let script = duplicates(script.at(500).unseen_acks(1000, 0), 1000, 3);
     let script = script
         .at(700)
         .resend(1000, Timeout)

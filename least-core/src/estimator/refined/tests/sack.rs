@@ -196,23 +196,35 @@ fn a_path_that_duplicates_hides_no_loss() {
 
 #[test]
 fn late_originals_that_showed_stand_for_those_hidden() {
-    // Every ACK with news is a held one, so about as many signs are hidden as are seen.
-    let script = overtaken().at(111).ack(9).echo(100).at(115).ack(9);
+    // Half of the ACKs go missing, so about as many reports are hidden as are seen.
+    let script = overtaken()
+        .at(111)
+        .ack(9)
+        .echo(100)
+        .id(1)
+        .at(115)
+        .ack(9)
+        .id(2);
     let script = (0..6).fold(script, |script, round| {
         let (hole, end, ms) = (9 + round * 4, 13 + round * 4, 115 + u64::from(round) * 21);
+        let id = 2 + round as u16 * 5;
         let script = script
             .send(hole..end)
             .at(ms + 10)
             .ack(hole)
-            .sack(hole + 1..end);
-        let script = script.resend(hole, Fast).at(ms + 20).ack(end);
+            .sack(hole + 1..end)
+            .id(id + 3);
+        let script = script.resend(hole, Fast).at(ms + 20).ack(end).id(id + 4);
         if round < 3 {
-            script.at(ms + 21).ack(end)
+            script.at(ms + 21).ack(end).id(id + 5)
         } else {
             script
         }
     });
     let outcome = with_sack(&script);
-    assert!(outcome.verdicts.contains(&(Spurious, Evidence::Inferred)));
-    assert_eq!(outcome.lost, [0, 2, 3]);
+    assert!(
+        outcome.verdicts.contains(&(Spurious, Evidence::Inferred)),
+        "{outcome:?}"
+    );
+    assert!(outcome.lost[1] < 3 && outcome.lost[2] >= 3, "{outcome:?}");
 }

@@ -46,14 +46,15 @@ fn check(file: &[u8], seed: u64) -> u64 {
         output.update(&update).unwrap();
         if let Update::Closed(row) = update {
             let it = row.figures;
-            let rising = [
-                it.lost_min,
-                it.lost,
-                it.lost_max,
-                it.retransmitted,
-                it.segments_sent,
-            ];
-            assert!(rising.is_sorted(), "{it:?}");
+            let most = it.retransmitted + it.unacknowledged;
+            assert!(
+                [it.lost_min, it.lost, it.lost_max, most].is_sorted(),
+                "{it:?}"
+            );
+            assert!(
+                [it.lost, it.retransmitted, it.segments_sent].is_sorted(),
+                "{it:?}"
+            );
             assert_eq!(it.causes.retransmits.iter().sum::<u64>(), it.retransmitted);
         }
     }
