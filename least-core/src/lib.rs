@@ -10,6 +10,7 @@
 mod diagnosis;
 mod estimator;
 pub mod event;
+mod inbound;
 pub mod report;
 mod seq;
 mod tracker;

@@ -27,7 +27,7 @@ macro_rules! warnings {
 }
 
 warnings! {
-    0 EventsDropped "events_dropped" "the reader fell behind: retransmitted is right, lost is rough; raise --ring-size",
+    0 EventsDropped "events_dropped" "records are missing: retransmitted is right, lost is rough; if the ring was full, raise --ring-size",
     1 AcksUnseen "acks_unseen" "ACKs passed unseen (IPsec, or a hook not yet attached): lost rests on the socket's own count",
     2 LedgerFull "ledger_full" "too many retransmissions were open at once, so some were judged early; raise --max-ranges",
     3 Unsettled "unsettled" "data is unacknowledged after a timeout or at the end: its retransmissions count as lost, and the rest raises lost_max",
@@ -45,6 +45,8 @@ warnings! {
     15 ProcessesUnseen "processes_unseen" "processes outside this pid namespace are hidden, so their older connections may be missing; run it on the host",
     16 AcksThinned "acks_thinned" "many ACKs were dropped on the path or merged by the receiver, which hides needless retransmissions: lost may be too high",
     17 SackInvalid "sack_invalid" "the SACK blocks do not fit the data sent, so they are ignored; look for a firewall that rewrites sequence numbers",
+    18 DataUnseen "data_unseen" "inbound data passed unseen (IPsec, or a hook not yet attached), so its loss is unknown",
+    19 PeerNotAccepting "peer_not_accepting" "the peer repeated its SYN-ACK, so it had dropped the first data, most likely for a full listen queue: that is not in lost",
 }
 
 impl Warning {

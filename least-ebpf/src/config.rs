@@ -7,8 +7,8 @@ use crate::record::Address;
 /// The most ports, and the most networks, that one run can select.
 pub const MAX_FILTERS: usize = 16;
 
-/// Room for connections that have closed while a duplicate could still be reported.
-pub const MAX_LINGERING: u32 = 16_384;
+/// The inode of the host's own pid namespace.
+pub const FIRST_PID_NAMESPACE: u32 = 0xefff_fffc;
 
 /// Fixed at load time, so that the verifier prunes whatever a run does not use.
 #[repr(C)]
@@ -32,8 +32,14 @@ pub struct Config {
     pub port_count: u32,
     /// How many of `remotes` are set; 0 for any peer.
     pub remote_count: u32,
-    /// Unused.
-    pub padding: u32,
+    /// The length of the kernel's tick, in microseconds.
+    pub jiffy_us: u32,
+    /// How many arguments `kfree_skb` has: 3 with a reason, and 4 with the receiving socket too.
+    pub drop_arguments: u32,
+    /// 1 if the iterator over sockets holds each one's lock.
+    pub sweeps_lock: u32,
+    /// 1 for each `skb_drop_reason` by which this host loses data that TCP wanted.
+    pub harmful: [u8; 256],
     /// Local or remote ports, in network order.
     pub ports: [u16; MAX_FILTERS],
     /// The peers' networks.
@@ -74,8 +80,18 @@ pub mod counter {
     pub const DROPPED: u32 = 0;
     /// Connections and processes that did not fit in a map.
     pub const MISSED: u32 = 1;
-    /// Connections opened so far, which gives each its id.
-    pub const OPENED: u32 = 2;
     /// The size of the map.
-    pub const COUNT: u32 = 3;
+    pub const COUNT: u32 = 2;
+}
+
+/// The tables of sockets and of flows, whose maps user space makes.
+pub mod table {
+    /// The index of the map that is there from the start.
+    pub const SMALL: u32 = 0;
+    /// The index of the one that is added when a host needs it.
+    pub const LARGE: u32 = 1;
+    /// The size of a socket's entry, whose key is its address.
+    pub const SOCKET_SIZE: usize = 160;
+    /// The size of a flow's entry, whose key is a [`Tuple`](crate::record::Tuple).
+    pub const FLOW_SIZE: usize = 136;
 }

@@ -4,6 +4,7 @@
 #![no_std]
 
 pub mod config;
+pub mod inflow;
 pub mod layout;
 pub mod record;
 pub mod selector;

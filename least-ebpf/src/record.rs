@@ -1,13 +1,14 @@
 //! What the programs tell user space. No record holds payload.
 //!
-//! The three kinds on the ring differ in size, which is how the reader tells them apart.
+//! The kinds on the ring differ in size, which is how the reader tells them apart.
 
 use bytemuck::{Pod, Zeroable};
 
 const _: () = assert!(
-    size_of::<Retransmit>() != size_of::<Ack>()
-        && size_of::<Ack>() != size_of::<Snapshot>()
-        && size_of::<Snapshot>() != size_of::<Retransmit>()
+    size_of::<Dropped>() < size_of::<Segment>()
+        && size_of::<Segment>() < size_of::<Retransmit>()
+        && size_of::<Retransmit>() < size_of::<Ack>()
+        && size_of::<Ack>() < size_of::<Snapshot>()
 );
 
 /// An IPv6 address, or an IPv4-mapped one, in network order.
@@ -52,7 +53,7 @@ pub struct Owner {
 pub struct Snapshot {
     /// `CLOCK_MONOTONIC`, in nanoseconds.
     pub time: u64,
-    /// The connection; never used twice. 0 in a snapshot of a namespace, which has only `flags`.
+    /// The connection, by a random number. 0 in a snapshot of a namespace, which has only `flags`.
     pub id: u64,
     /// Its addresses, as the socket knows them.
     pub tuple: Tuple,
@@ -90,6 +91,24 @@ pub struct Snapshot {
     pub packets_out: u32,
     /// The mean payload of the originals sent since the socket was made.
     pub mean_size: u32,
+    /// The same of those that were acknowledged.
+    pub mean_acked: u32,
+    /// At most so many originals were never acknowledged, by the socket's counts.
+    pub undelivered: u32,
+    /// Unused.
+    pub padding: u32,
+    /// The next byte expected from the peer.
+    pub rcv_nxt: u32,
+    /// For how many ticks the peer's window was closed while data waited.
+    pub zero_window: u32,
+    /// SYNs or SYN-ACKs that were resent. For a listener, the connections that it turned away.
+    pub retries: u32,
+    /// How long the handshake took, or has taken so far, in microseconds; 0 if unknown.
+    pub handshake_us: u32,
+    /// Segments resent before the peer had acknowledged any data.
+    pub early_resends: u16,
+    /// The socket's pending error.
+    pub error: u16,
 }
 
 /// Retransmitted segments by what they were.
@@ -124,8 +143,30 @@ pub mod flag {
     pub const UNSEEN: u32 = 1 << 6;
     /// The namespace has netfilter hooks, and so may translate addresses.
     pub const NETFILTER: u32 = 1 << 7;
+    /// The socket got data that the TC program did not.
+    pub const DATA_UNSEEN: u32 = 1 << 8;
+    /// Some of its records of inbound data did not fit in the ring.
+    pub const DATA_DROPPED: u32 = 1 << 9;
+    /// The peer numbers its packets in a row.
+    pub const NUMBERED: u32 = 1 << 10;
+    /// Timestamps were agreed.
+    pub const TIMESTAMPS: u32 = 1 << 11;
+    /// The peer sent its SYN-ACK again after the handshake.
+    pub const SYN_AGAIN: u32 = 1 << 12;
+    /// The peer probed this socket's closed window.
+    pub const PROBED: u32 = 1 << 13;
+    /// It closed in a state that follows its own FIN.
+    pub const AFTER_FIN: u32 = 1 << 14;
     /// The peer opened the connection.
     pub const ACCEPTED: u32 = 1 << 15;
+    /// It was closed by its holder, and no reset was seen to arrive.
+    pub const ORPHANED: u32 = 1 << 16;
+    /// This is no connection, but an attempt at one that has failed or is being retried.
+    pub const ATTEMPT: u32 = 1 << 17;
+    /// This is no connection, but a listener.
+    pub const LISTENER: u32 = 1 << 18;
+    /// The socket was in use on another CPU, so its counters may be out of step with each other.
+    pub const UNSTEADY: u32 = 1 << 19;
 }
 
 /// One batch of data that went on the path again.
@@ -174,6 +215,68 @@ pub struct Retransmit {
     pub congested: u8,
     /// Unused.
     pub padding: [u8; 3],
+}
+
+/// A packet from the peer, or a GRO batch, that was not the one expected.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Segment {
+    /// When it arrived.
+    pub time: u64,
+    /// The connection.
+    pub id: u64,
+    /// Its sequence number.
+    pub seq: u32,
+    /// The length of its payload.
+    pub len: u32,
+    /// One past the highest sequence number before it.
+    pub expected: u32,
+    /// The timestamp option's value.
+    pub tsval: u32,
+    /// The ticks since data last came.
+    pub pause: u32,
+    /// As in [`Snapshot`].
+    pub rtt_min_us: u32,
+    /// The window that the socket offers, in bytes.
+    pub rcv_wnd: u32,
+    /// The size of the peer's segments, as the socket guesses it.
+    pub rcv_mss: u16,
+    /// The number of packets.
+    pub segments: u16,
+    /// The first one's IPv4 identification.
+    pub ip_id: u16,
+    /// How far that lies beyond the one expected.
+    pub id_step: i16,
+    /// See [`segment_flag`].
+    pub flags: u32,
+}
+
+/// Bits of [`Segment::flags`].
+pub mod segment_flag {
+    /// `ip_id` and `id_step` can be gone by.
+    pub const NUMBERED: u32 = 1 << 0;
+    /// `tsval` is set.
+    pub const TSVAL: u32 = 1 << 1;
+    /// The peer had nothing to acknowledge since its last packet.
+    pub const ONE_WAY: u32 = 1 << 2;
+    /// The data before it did not end a write.
+    pub const AMID: u32 = 1 << 3;
+}
+
+/// Data of a connection that this host's kernel dropped.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Dropped {
+    /// When.
+    pub time: u64,
+    /// The connection.
+    pub id: u64,
+    /// The `skb_drop_reason`.
+    pub reason: u32,
+    /// The number of packets.
+    pub segments: u16,
+    /// 0 for data on its way out, 1 for data from the peer, and 2 for a pure ACK from the peer.
+    pub kind: u16,
 }
 
 /// The most bytes of options in a TCP header.

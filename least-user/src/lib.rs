@@ -4,6 +4,7 @@
 //! this crate adds the `least-bpf` command.
 
 mod cli;
+mod fuzz;
 mod output;
 #[cfg(test)]
 #[path = "../../least-core/src/estimator/script.rs"]
@@ -13,6 +14,8 @@ mod source;
 
 #[doc(hidden)]
 pub use cli::{command_line, main};
+#[doc(hidden)]
+pub use fuzz::fuzz;
 pub use least_core::{Tracker, TrackerOptions, event, report};
 #[doc(hidden)]
 pub use source::file::events;

@@ -1,15 +1,18 @@
 //! Why segments were resent, and what that cost.
 
+mod cause;
 mod pattern;
+mod runs;
 #[cfg(test)]
 mod tests;
 mod timeouts;
 
 use self::pattern::Pattern;
+use self::runs::Runs;
 use self::timeouts::Timeouts;
-use crate::estimator::ClassifiedAck;
-use crate::event::{Nanos, Retransmit, Seq, Trigger};
-use crate::report::{Causes, Evidence, Ruling, Timeout, Verdict};
+use crate::estimator::{ClassifiedAck, Estimate};
+use crate::event::{Nanos, Retransmit, Seq, Status, Trigger};
+use crate::report::{Cause, Causes, Evidence, Ruling, Timeout, Verdict};
 
 /// One connection's diagnosis, from its events and the estimator's verdicts.
 #[derive(Clone, Default)]
@@ -17,6 +20,11 @@ pub(crate) struct Diagnosis {
     causes: Causes,
     timeouts: Timeouts,
     pattern: Pattern,
+    runs: Runs,
+    /// When the first lost segment was resent.
+    pub(crate) since: Option<Nanos>,
+    /// Copies of segments on which no ACK could report.
+    unlisted: u64,
     /// The last segment repaired, and whether that took no timeout.
     last_repair: Option<(i64, bool)>,
 }
@@ -24,6 +32,7 @@ pub(crate) struct Diagnosis {
 impl Diagnosis {
     pub(crate) fn on_retransmit(&mut self, time: Nanos, copy: &Retransmit) {
         self.causes.retransmits[copy.trigger as usize] += u64::from(copy.segments());
+        self.runs.on_retransmit(copy);
         if let Some(unjudged) = self.timeouts.on_retransmit(time, copy) {
             self.causes.count_timeout(&unjudged);
         }
@@ -31,6 +40,7 @@ impl Diagnosis {
 
     pub(crate) fn on_ack(&mut self, time: Nanos, ack: &ClassifiedAck) {
         self.timeouts.on_ack(time, ack);
+        self.runs.on_ack(time, ack);
     }
 
     /// Takes verdicts in stream order, copies of the same bytes oldest first.
@@ -41,11 +51,19 @@ impl Diagnosis {
             causes.spurious[ruling.trigger as usize] += 1;
         }
         self.timeouts.on_ruling(ruling);
+        self.unlisted += u64::from(ruling.evidence == Evidence::Untold);
+        if ruling.verdict.is_loss() {
+            self.since = Some(
+                self.since
+                    .map_or(ruling.sent, |since| since.min(ruling.sent)),
+            );
+        }
         if ruling.verdict != Verdict::Needed {
             return;
         }
         if ruling.attempt == 1 {
             self.pattern.on_loss(ruling, causes);
+            self.runs.on_loss(ruling);
         }
         if ruling.evidence != Evidence::Unanswered {
             // A segment counts once, by the last copy that it needed.
@@ -73,15 +91,34 @@ impl Diagnosis {
         }
     }
 
-    /// The figures as they stand. `rule` must pass on the verdicts that are not final yet.
-    pub(crate) fn causes(&self, rule: impl FnOnce(&mut dyn FnMut(&Ruling))) -> Causes {
+    /// Itself as it would be if the connection ended now. `rule` must pass on the verdicts that are
+    /// not final yet.
+    pub(crate) fn ahead(&self, rule: impl FnOnce(&mut dyn FnMut(&Ruling))) -> Self {
         let mut ahead = self.clone();
         rule(&mut |ruling| ahead.on_ruling(ruling));
         ahead.settle(None, |_, _| ());
         ahead.pattern.end_period(&mut ahead.causes);
+        ahead.causes.timeouts_settled = self.causes.timeouts;
+        ahead
+    }
+
+    pub(crate) fn causes(&self, estimate: &Estimate) -> Causes {
+        // A lost ACK makes a sender resend what a later one had no room to list, or time out.
+        let misses_acks = estimate.misses_acks || self.unlisted > 0 || self.timeouts.for_acks > 0;
+        let is_for_acks = misses_acks && 4 * estimate.reorderings < estimate.spurious;
         Causes {
-            timeouts_settled: self.causes.timeouts,
-            ..ahead.causes
+            spurious_for_acks: estimate.spurious * u64::from(is_for_acks),
+            ..self.causes.clone()
         }
+    }
+
+    /// What the loss looks like, and a policer's rate.
+    pub(crate) fn cause(
+        &self,
+        estimate: &Estimate,
+        status: &Status,
+    ) -> (Option<Cause>, Option<u64>) {
+        let (cause, rate) = cause::name(&self.runs, estimate, status).unzip();
+        (cause, rate.flatten())
     }
 }

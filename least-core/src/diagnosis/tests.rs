@@ -1,16 +1,22 @@
 //! Each cause, and a near miss of it, through the real estimator.
 
+use std::fmt::Debug;
 use std::time::Duration;
 
 use super::Diagnosis;
-use crate::estimator::Estimators;
 use crate::estimator::script::Script;
-use crate::event::Kind;
+use crate::estimator::{Estimate, Estimators};
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
-use crate::report::{Causes, TimeoutCause};
+use crate::event::{Kind, Status};
+use crate::report::{Cause, Causes, TimeoutCause};
 
 #[track_caller]
 fn diagnose(script: &Script) -> Causes {
+    conclude(script, Diagnosis::causes)
+}
+
+#[track_caller]
+fn conclude<T: PartialEq + Debug>(script: &Script, ask: impl Fn(&Diagnosis, &Estimate) -> T) -> T {
     script.run(|steps| {
         let (mut estimators, mut diagnosis) =
             (Estimators::after(true, 64, &[]), Diagnosis::default());
@@ -27,9 +33,9 @@ fn diagnose(script: &Script) -> Causes {
                 .for_each(|ruling| diagnosis.on_ruling(&ruling));
             diagnosis.settle(refined.first_open(), |_, _| ());
         }
-        diagnosis.causes(|rule| {
-            estimators.estimate(rule);
-        })
+        let mut estimate = Default::default();
+        let diagnosis = diagnosis.ahead(|rule| estimate = estimators.estimate(rule));
+        ask(&diagnosis, &estimate)
     })
 }
 
@@ -163,4 +169,87 @@ fn loss_periods_and_distances() {
     assert_eq!(found.loss_periods.0[..4], [2, 0, 1, 0]);
     assert_eq!(found.loss_distances.0[..6], [2, 0, 1, 0, 1, 0]);
     assert_eq!((found.repaired, found.repaired_without_timeout), (5, 5));
+}
+
+#[track_caller]
+fn name(script: &Script, mean_acked: Option<u32>) -> (Option<Cause>, Option<u64>) {
+    let status = Status {
+        mean_acked,
+        ..Status::default()
+    };
+    conclude(script, |diagnosis, estimate| {
+        diagnosis.cause(estimate, &status)
+    })
+}
+
+/// A segment a millisecond arrives over a path of 10 ms. `gaps` of them lie between the losses, and
+/// `queue` gives the wait at each.
+fn losses(gaps: impl IntoIterator<Item = u32>, queue: impl Fn(u32) -> u32) -> Script {
+    let (mut script, mut sent) = (Script::sent(1..1).rtt(10), 1);
+    for (index, gap) in (0..).zip(gaps) {
+        let lost = sent + gap - 4;
+        script = script.send(sent..lost + 4).queue(queue(index));
+        script = script
+            .at(lost.into())
+            .ack(lost)
+            .sack(lost + 1..lost + 4)
+            .resend(lost, Fast);
+        sent = lost + 4;
+        script = script.at(u64::from(lost) + 11).ack(sent);
+    }
+    script
+}
+
+/// Twenty gaps, spread as an exponential distribution is.
+fn by_chance() -> impl Iterator<Item = u32> {
+    (0..20)
+        .map(|index| 12 - (200.0 * ((f64::from(index * 7 % 20) + 0.5) / 20.0).ln()) as i32)
+        .map(i32::unsigned_abs)
+}
+
+#[test]
+fn losses_at_one_rate_with_no_queue_are_a_policer() {
+    // 1,052 bytes a millisecond.
+    assert_eq!(
+        name(&losses([50; 20], |_| 0), None),
+        (Some(Cause::Policer), Some(8_416_000))
+    );
+}
+
+#[test]
+fn the_same_losses_behind_a_queue_are_that_queues() {
+    assert_eq!(
+        name(&losses([50; 20], |_| 8), None),
+        (Some(Cause::FullQueue), None)
+    );
+}
+
+#[test]
+fn chance_is_told_from_both_whatever_the_rate_and_the_queue() {
+    assert_eq!(
+        name(&losses(by_chance(), |_| 0), None).0,
+        Some(Cause::Random)
+    );
+    assert_eq!(
+        name(&losses(by_chance(), |index| index), None).0,
+        Some(Cause::Random)
+    );
+}
+
+#[test]
+fn a_few_losses_get_no_name() {
+    assert_eq!(name(&losses([50; 7], |_| 0), None), (None, None));
+}
+
+#[test]
+fn a_whole_flight_is_an_outage() {
+    let script = timeout(21).at(210).ack(2).resend_batch(2..21, AfterTimeout);
+    assert_eq!(name(&script.at(220).ack(21), None).0, Some(Cause::Outage));
+}
+
+#[test]
+fn silence_is_a_black_hole_if_only_smaller_segments_ever_got_through() {
+    let script = timeout(11).at(600).resend(1, Timeout);
+    assert_eq!(name(&script, Some(100)).0, Some(Cause::MtuBlackHole));
+    assert_eq!(name(&script, Some(1000)).0, Some(Cause::Outage));
 }

@@ -22,6 +22,8 @@ pub(super) struct Timeouts {
     recovering: Option<SeqRange>,
     /// The segment that the timer last resent, and how often in a row.
     chain: Option<(Seq, u32)>,
+    /// The timeouts whose data was on time, and whose ACKs were lost.
+    pub(super) for_acks: u64,
 }
 
 /// A timeout, with what was known when it fired and what has been learned since.
@@ -184,6 +186,8 @@ impl Timeouts {
         let is_settled =
             |pending: &mut Pending| first_open.is_none_or(|open| !open.before(pending.window.end));
         let pending = self.pending.pop_front_if(is_settled)?;
+        self.for_acks +=
+            u64::from(pending.was_needless && pending.cause() != TimeoutCause::Spurious);
         Some((
             pending.time,
             Timeout {

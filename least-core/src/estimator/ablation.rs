@@ -21,7 +21,7 @@ macro_rules! parts {
 
 parts! {
     rules: Echo Timing Order Leader AckJump Dsack NoNews DuplicateAcks MissingAcks TooLate
-        Remainder Unlisted PathDuplicates HiddenReports Compression DroppedCopies;
+        Remainder Unlisted PathDuplicates HiddenReports DroppedCopies;
     constants: TimingMargin Thinned HiddenPerSeen PriorSegments HiddenAtLeast HiddenOutOfOrder
         Prompt
 }

@@ -25,6 +25,7 @@ pub(crate) struct Script {
     snd_una: u32,
     snd_nxt: u32,
     rtt_us: u32,
+    queue_us: u32,
     window: u16,
     left_out: Option<Resume>,
 }
@@ -64,6 +65,12 @@ impl Script {
         self
     }
 
+    /// Sets by how much the smoothed round trip exceeds the shortest.
+    pub(crate) fn queue(mut self, ms: u32) -> Self {
+        self.queue_us = ms * 1000;
+        self
+    }
+
     /// Sends new data. That is no event: it shows in the `snd_nxt` of the next.
     pub(crate) fn send(mut self, segments: Range<u32>) -> Self {
         assert_eq!(segments.start, self.snd_nxt, "new data follows the old");
@@ -86,7 +93,7 @@ impl Script {
             snd_nxt: seq(self.snd_nxt),
             outstanding: self.snd_nxt.saturating_sub(self.snd_una),
             rtt_min_us: self.rtt_us,
-            srtt_us: self.rtt_us,
+            srtt_us: self.rtt_us + self.queue_us,
             ..Retransmit::default()
         };
         self.steps.push((self.now, Kind::Retransmit(copy)));

@@ -5,6 +5,48 @@ use std::time::Duration;
 
 use crate::event::Trigger;
 
+/// What a connection's loss looks like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// A token bucket drops whatever exceeds its rate, without queueing it.
+    Policer,
+    /// A queue fills, and drops what no longer fits.
+    FullQueue,
+    /// Losses strike whatever the rate and the delay.
+    Random,
+    /// For a while, nothing gets through.
+    Outage,
+    /// Large packets vanish, and small ones do not.
+    MtuBlackHole,
+    /// This host dropped more than the path did.
+    ThisHost,
+}
+
+impl Cause {
+    /// Every cause, in the order of its number.
+    pub const ALL: [Self; 6] = [
+        Self::Policer,
+        Self::FullQueue,
+        Self::Random,
+        Self::Outage,
+        Self::MtuBlackHole,
+        Self::ThisHost,
+    ];
+
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        [
+            "policer",
+            "full_queue",
+            "random",
+            "outage",
+            "mtu_black_hole",
+            "this_host",
+        ][self as usize]
+    }
+}
+
 /// Why the retransmission timer fired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeoutCause {
@@ -116,6 +158,8 @@ pub struct Causes {
     pub retransmits: [u64; 5],
     /// Spurious segments, indexed by `Trigger as usize`.
     pub spurious: [u64; 5],
+    /// Those among them on connections that lost ACKs, and showed next to no reordering.
+    pub spurious_for_acks: u64,
     /// Timeouts, indexed by `TimeoutCause as usize`.
     pub timeouts: [u64; 6],
     /// The part of `timeouts` that no later evidence will change. It never goes down.
@@ -168,6 +212,7 @@ impl AddAssign<&Causes> for Causes {
         add(&mut self.loss_periods.0, &other.loss_periods.0);
         add(&mut self.loss_distances.0, &other.loss_distances.0);
         self.stalled = self.stalled.saturating_add(other.stalled);
+        self.spurious_for_acks += other.spurious_for_acks;
         self.repaired += other.repaired;
         self.repaired_without_timeout += other.repaired_without_timeout;
         self.lost_retransmits += other.lost_retransmits;

@@ -1,15 +1,21 @@
 //! The figures that every output draws from.
 
 mod causes;
+mod host;
+mod inbound;
+mod summary;
 mod verdict;
 
 use std::ops::AddAssign;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub use causes::*;
+pub use host::*;
+pub use inbound::*;
+pub use summary::*;
 pub use verdict::*;
 
-use crate::event::{Health, Nanos, Open, Warnings};
+use crate::event::{EndedBy, Handshake, Nanos, Open, Warnings};
 
 /// The evidence that a receiver offers, which decides the published algorithm used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +66,14 @@ pub struct Figures {
     pub control_retransmits: u64,
     /// Segments that the local host refused to send.
     pub local_drops: Option<u64>,
+    /// What this host's kernel dropped of its data and of the ACKs for it, if the kernel can say.
+    pub host_drops: Option<HostDrops>,
+    /// The part of those that was data.
+    pub data_dropped_here: u64,
+    /// For how long the peer's window was closed while data waited.
+    pub zero_window: Duration,
+    /// When the first lost segment was resent.
+    pub since: Option<SystemTime>,
     /// Timeouts that Limited Transmit could have avoided; known from captures only.
     pub avoidable_timeouts: Option<u64>,
     /// The shortest round trip.
@@ -93,11 +107,13 @@ impl Figures {
     }
 }
 
+/// Combines two figures, of which either may be unknown.
+fn either<T: Copy>(a: Option<T>, b: Option<T>, both: fn(T, T) -> T) -> Option<T> {
+    a.zip(b).map(|(a, b)| both(a, b)).or(a).or(b)
+}
+
 impl AddAssign<&Figures> for Figures {
     fn add_assign(&mut self, other: &Figures) {
-        fn either<T: Copy>(a: Option<T>, b: Option<T>, both: fn(T, T) -> T) -> Option<T> {
-            a.zip(b).map(|(a, b)| both(a, b)).or(a).or(b)
-        }
         for (sum, more) in [
             (&mut self.segments_sent, other.segments_sent),
             (&mut self.retransmitted, other.retransmitted),
@@ -105,6 +121,7 @@ impl AddAssign<&Figures> for Figures {
             (&mut self.lost_min, other.lost_min),
             (&mut self.lost_max, other.lost_max),
             (&mut self.unacknowledged, other.unacknowledged),
+            (&mut self.data_dropped_here, other.data_dropped_here),
             (&mut self.lost_paper, other.lost_paper),
             (&mut self.lost_settled, other.lost_settled),
             (&mut self.spurious_settled, other.spurious_settled),
@@ -119,6 +136,9 @@ impl AddAssign<&Figures> for Figures {
             u64::saturating_add,
         );
         self.rtt_min = either(self.rtt_min, other.rtt_min, Duration::min);
+        self.since = either(self.since, other.since, SystemTime::min);
+        self.zero_window = self.zero_window.saturating_add(other.zero_window);
+        HostDrops::sum(&mut self.host_drops, other.host_drops.as_ref());
         self.causes += &other.causes;
         self.warnings.merge(other.warnings);
     }
@@ -138,26 +158,26 @@ pub struct Connection {
     pub limited_transmit: Option<bool>,
     /// Its counts.
     pub figures: Figures,
+    /// What its loss looks like, unless the evidence is thin.
+    pub cause: Option<Cause>,
+    /// If that is a policer, its rate in bits a second, IP headers included.
+    pub policed_bps: Option<u64>,
+    /// Its beginning and its end.
+    pub life: Life,
     /// No later row will be given for it.
     pub is_final: bool,
 }
 
-/// The whole run.
-#[derive(Clone, Debug, Default, PartialEq)]
+/// When a connection began, and how it ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
-pub struct Summary {
-    /// Connections that sent data.
-    pub connections: u64,
-    /// Connections that sent none, and so have no row.
-    pub silent_connections: u64,
-    /// Data segments that came the other way, of whose loss the sender knows nothing.
-    pub segments_received: u64,
-    /// From the first event to the last.
-    pub elapsed: Duration,
-    /// The sum over all connections, with the run's own warnings added.
-    pub figures: Figures,
-    /// What the source missed.
-    pub health: Health,
+pub struct Life {
+    /// When it was first seen.
+    pub started_at: Option<SystemTime>,
+    /// When it ended, if it has.
+    pub ended_at: Option<SystemTime>,
+    /// How.
+    pub ended_by: Option<EndedBy>,
 }
 
 /// Something that the tracker has finished with.
@@ -168,6 +188,10 @@ pub enum Update {
     Closed(Box<Connection>),
     /// A retransmission or a timeout has had its verdict.
     Judged(Box<Judged>),
+    /// The final row of what a connection received.
+    Inbound(Box<Inbound>),
+    /// An attempt to connect that was retried or has failed, and when it came to its outcome.
+    Handshake(Box<Handshake>, Option<SystemTime>),
 }
 
 /// A retransmission or a timeout, with the connection that it belongs to.
@@ -180,6 +204,8 @@ pub struct Judged {
     pub open: Open,
     /// When it happened, counted from the run's first event.
     pub at: Nanos,
+    /// The same by the clock, if the source has one.
+    pub time_of_day: Option<SystemTime>,
     /// What it was.
     pub what: Judgment,
 }

@@ -1,106 +1,292 @@
-//! One connection: its estimators, its diagnosis, and the row that they give together.
+//! One connection: what is kept of its events.
+
+use std::time::Duration;
 
 use super::TrackerOptions;
-use super::gaps::allow_for_gaps;
+use super::identity::{Identity, Pool};
 use crate::diagnosis::Diagnosis;
-use crate::estimator::{Estimate, Estimators};
-use crate::event::{Kind, Nanos, Open, Totals, Warning, Warnings};
-use crate::report::{Connection, Figures, Judgment, Method};
+use crate::estimator::Estimators;
+use crate::event::{Dropped, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warnings};
+use crate::inbound;
+use crate::report::{HostDrops, Judgment};
 
+/// A host may have a million clean connections, so all that those lack is in `detail`.
 pub(super) struct Tracked {
     pub(super) id: u64,
-    pub(super) open: Open,
-    pub(super) totals: Totals,
-    /// Verdicts that the tracker has yet to hand on.
-    pub(super) judgments: Vec<(Nanos, Judgment)>,
-    warnings: Warnings,
-    finished: bool,
-    /// Absent until the first ACK or retransmission, so that a clean connection stays small.
-    analysis: Option<Box<Analysis>>,
+    pub(super) identity: Identity,
+    pub(super) started: Nanos,
+    clean: Clean,
+    pub(super) detail: Option<Box<Detail>>,
 }
 
-struct Analysis {
-    retransmitted: u64,
-    estimators: Estimators,
-    diagnosis: Diagnosis,
+const _: () = assert!(size_of::<Tracked>() <= 88);
+
+/// The `Totals` and the `Status` of a live connection to which nothing has happened.
+#[derive(Clone, Copy, Default)]
+struct Clean {
+    sent: u32,
+    received: u32,
+    /// 0 if unknown.
+    rtt_min_us: u32,
+    has_totals: bool,
+    inbound_method: InboundMethod,
 }
 
-impl Tracked {
-    pub(super) fn new(id: u64, open: Open) -> Self {
-        Self {
-            id,
-            open,
-            totals: Totals::default(),
-            judgments: Vec::new(),
-            warnings: Warnings::default(),
-            finished: false,
-            analysis: None,
+impl Clean {
+    fn totals(self) -> Totals {
+        Totals {
+            segments_sent: self.sent.into(),
+            segments_received: self.received.into(),
+            local_drops: self.has_totals.then_some(0),
+            socket_dsacks: self.has_totals.then_some(0),
+            rtt_min: (self.rtt_min_us > 0).then(|| Duration::from_micros(self.rtt_min_us.into())),
+            ..Totals::default()
         }
     }
 
-    pub(super) fn observe(&mut self, time: Nanos, kind: &Kind, options: &TrackerOptions) {
+    fn status(self) -> Status {
+        Status {
+            inbound_method: self.inbound_method,
+            ..Status::default()
+        }
+    }
+
+    /// Takes `totals` if they fit. `snd_una` matters only after a retransmission.
+    fn take_totals(&mut self, totals: &Totals) -> bool {
+        let (sent, received) = (totals.segments_sent as u32, totals.segments_received as u32);
+        let rtt_min_us = totals.rtt_min.map_or(0, |rtt| rtt.as_micros() as u32);
+        *self = Self {
+            sent,
+            received,
+            rtt_min_us,
+            has_totals: true,
+            ..*self
+        };
+        self.totals()
+            == Totals {
+                snd_una: None,
+                ..*totals
+            }
+    }
+
+    /// Takes `status` if it fits. The fields passed over matter only once there is trouble.
+    fn take_status(&mut self, status: &Status) -> bool {
+        self.inbound_method = status.inbound_method;
+        self.status()
+            == Status {
+                sack: false,
+                rcv_nxt: None,
+                mean_acked: None,
+                ..*status
+            }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Detail {
+    pub(super) totals: Totals,
+    pub(super) status: Status,
+    /// When it ended, by its status.
+    pub(super) ended: Option<Nanos>,
+    pub(super) warnings: Warnings,
+    pub(super) drops: Option<Box<Drops>>,
+    pub(super) outbound: Option<Box<Outbound>>,
+    pub(super) inbound: Option<Box<inbound::Estimator>>,
+    /// Verdicts that the tracker has yet to hand on.
+    pub(super) judgments: Vec<(Nanos, Judgment)>,
+}
+
+/// What this host dropped.
+#[derive(Default)]
+pub(super) struct Drops {
+    /// Data on its way out and the ACKs for it, and how many were data.
+    pub(super) outbound: HostDrops,
+    pub(super) outbound_data: u64,
+    /// Data from the peer, and how much of that the source never saw.
+    pub(super) inbound: HostDrops,
+    pub(super) inbound_unseen: u64,
+    /// When data was first dropped on its way out, and on its way in.
+    pub(super) since: [Option<Nanos>; 2],
+}
+
+impl Drops {
+    fn add(&mut self, time: Nanos, drop: &HostDrop) {
+        let segments = u64::from(drop.segments);
+        let is_inbound = matches!(drop.what, Dropped::Inbound | Dropped::InboundUnseen);
+        if is_inbound {
+            &mut self.inbound
+        } else {
+            &mut self.outbound
+        }
+        .add(&drop.reason, segments);
+        self.outbound_data += segments * u64::from(drop.what == Dropped::Outbound);
+        self.inbound_unseen += segments * u64::from(drop.what == Dropped::InboundUnseen);
+        if drop.what != Dropped::Ack {
+            self.since[usize::from(is_inbound)].get_or_insert(time);
+        }
+    }
+}
+
+pub(super) struct Outbound {
+    pub(super) retransmitted: u64,
+    pub(super) estimators: Estimators,
+    pub(super) diagnosis: Diagnosis,
+}
+
+impl Tracked {
+    pub(super) fn new(id: u64, time: Nanos, open: &Open, pool: &mut Pool) -> Self {
+        Self {
+            id,
+            identity: Identity::new(open, pool),
+            started: time,
+            clean: Clean::default(),
+            detail: None,
+        }
+    }
+
+    pub(super) fn totals(&self) -> Totals {
+        self.detail
+            .as_ref()
+            .map_or_else(|| self.clean.totals(), |detail| detail.totals)
+    }
+
+    pub(super) fn status(&self) -> Status {
+        self.detail
+            .as_ref()
+            .map_or_else(|| self.clean.status(), |detail| detail.status)
+    }
+
+    pub(super) fn observe(
+        &mut self,
+        time: Nanos,
+        kind: &Kind,
+        options: &TrackerOptions,
+        pool: &mut Pool,
+    ) {
+        let is_clean = self.detail.is_none();
+        match kind {
+            Kind::Totals(totals) if is_clean && self.clean.take_totals(totals) => return,
+            Kind::Status(status) => {
+                if status.sack && !self.identity.sack() {
+                    self.identity = Identity::new(
+                        &Open {
+                            sack: true,
+                            ..self.identity.open()
+                        },
+                        pool,
+                    );
+                }
+                if is_clean && self.clean.take_status(status) {
+                    return;
+                }
+            }
+            Kind::Owner(owner) => {
+                let owner = (**owner).clone();
+                self.identity = Identity::new(
+                    &Open {
+                        owner,
+                        ..self.identity.open()
+                    },
+                    pool,
+                );
+                return;
+            }
+            _ => {}
+        }
+        let (totals, status) = (self.clean.totals(), self.clean.status());
+        let detail = self.detail.get_or_insert_with(|| {
+            Box::new(Detail {
+                totals,
+                status,
+                ..Detail::default()
+            })
+        });
+        detail.observe(time, kind, self.identity.sack(), options);
+    }
+
+    /// Gives every open question its final answer.
+    pub(super) fn finish(&mut self, time: Nanos, options: &TrackerOptions) {
+        let Some(detail) = &mut self.detail else {
+            return;
+        };
+        if let Some(outbound) = &mut detail.outbound {
+            outbound.estimators.finish(detail.totals.snd_una);
+        }
+        if let Some(inbound) = &mut detail.inbound {
+            inbound.on_time(time);
+        }
+        detail.pass_rulings(options);
+    }
+}
+
+impl Detail {
+    fn observe(&mut self, time: Nanos, kind: &Kind, sack: bool, options: &TrackerOptions) {
         match kind {
             Kind::Retransmit(copy) if !copy.range.is_empty() => {
-                let analysis = self.analysis(options);
-                analysis.retransmitted += u64::from(copy.segments());
-                analysis.estimators.on_retransmit(time, copy);
-                analysis.diagnosis.on_retransmit(time, copy);
+                let outbound = self.outbound(sack, options);
+                outbound.retransmitted += u64::from(copy.segments());
+                outbound.estimators.on_retransmit(time, copy);
+                outbound.diagnosis.on_retransmit(time, copy);
             }
             Kind::Ack(ack) => {
-                let analysis = self.analysis(options);
-                let ack = analysis.estimators.on_ack(time, ack);
-                analysis.diagnosis.on_ack(time, &ack);
+                let outbound = self.outbound(sack, options);
+                let ack = outbound.estimators.on_ack(time, ack);
+                outbound.diagnosis.on_ack(time, &ack);
             }
-            Kind::Abandoned(in_flight) => {
-                self.analysis(options)
-                    .estimators
-                    .on_abandoned(time, in_flight);
+            Kind::Abandoned(in_flight) => self
+                .outbound(sack, options)
+                .estimators
+                .on_abandoned(time, in_flight),
+            Kind::Arrival(arrival) => {
+                let new = || Box::new(inbound::Estimator::new(options.max_ranges));
+                self.inbound
+                    .get_or_insert_with(new)
+                    .on_arrival(time, arrival);
             }
             Kind::Totals(totals) => {
                 self.totals = **totals;
-                if let Some(analysis) = &mut self.analysis {
-                    analysis.estimators.refined.on_time(time);
+                self.outbound
+                    .iter_mut()
+                    .for_each(|it| it.estimators.refined.on_time(time));
+                self.inbound.iter_mut().for_each(|it| it.on_time(time));
+            }
+            Kind::Status(status) => {
+                self.status = *status;
+                self.ended = self.ended.or(status.ended_by.map(|_| time));
+                if let (Some(inbound), Some(rcv_nxt)) = (&mut self.inbound, status.rcv_nxt) {
+                    inbound.on_received(rcv_nxt);
                 }
             }
-            Kind::Owner(owner) => self.open.owner = (**owner).clone(),
+            Kind::HostDrop(drop) => self.drops.get_or_insert_default().add(time, drop),
             Kind::Warning(warning) => self.warnings.insert(*warning),
             _ => {}
         }
         if self
-            .analysis
+            .outbound
             .as_ref()
-            .is_some_and(|analysis| analysis.estimators.refined.has_rulings())
+            .is_some_and(|it| it.estimators.refined.has_rulings())
         {
             self.pass_rulings(options);
         }
     }
 
-    /// Gives every open question its final answer.
-    pub(super) fn finish(&mut self, options: &TrackerOptions) {
-        self.finished = true;
-        if let Some(analysis) = &mut self.analysis {
-            analysis.estimators.finish(self.totals.snd_una);
-        }
-        self.pass_rulings(options);
-    }
-
-    fn analysis(&mut self, options: &TrackerOptions) -> &mut Analysis {
-        let sack = self.open.sack;
-        self.analysis.get_or_insert_with(|| {
-            Box::new(Analysis {
+    fn outbound(&mut self, sack: bool, options: &TrackerOptions) -> &mut Outbound {
+        self.outbound.get_or_insert_with(|| {
+            let estimators = Estimators::new(sack, options);
+            Box::new(Outbound {
                 retransmitted: 0,
-                estimators: Estimators::new(sack, options),
+                estimators,
                 diagnosis: Diagnosis::default(),
             })
         })
     }
 
     fn pass_rulings(&mut self, options: &TrackerOptions) {
-        let Some(Analysis {
-            estimators: Estimators { refined, .. },
+        let Some(Outbound {
+            estimators,
             diagnosis,
             ..
-        }) = self.analysis.as_deref_mut()
+        }) = self.outbound.as_deref_mut()
         else {
             return;
         };
@@ -109,74 +295,12 @@ impl Tracked {
                 self.judgments.push((time, judgment));
             }
         };
-        for ruling in refined.take_rulings() {
+        for ruling in estimators.refined.take_rulings() {
             keep(ruling.sent, Judgment::Retransmit(ruling));
             diagnosis.on_ruling(&ruling);
         }
-        diagnosis.settle(refined.first_open(), |time, timeout| {
+        diagnosis.settle(estimators.refined.first_open(), |time, timeout| {
             keep(time, Judgment::Timeout(timeout))
         });
-    }
-
-    /// The row as it stands, unless no data was sent.
-    pub(super) fn row(&self) -> Option<Connection> {
-        let figures = self.figures();
-        let sent = figures.segments_sent > 0 || figures.local_drops.is_some_and(|drops| drops > 0);
-        sent.then(|| Connection {
-            id: self.id,
-            open: self.open.clone(),
-            method: self.method(),
-            limited_transmit: self.totals.limited_transmit,
-            figures,
-            is_final: self.finished,
-        })
-    }
-
-    fn method(&self) -> Method {
-        match &self.analysis {
-            Some(analysis) if analysis.estimators.is_sack_invalid() => Method::Reno,
-            _ if self.totals.socket_dsacks.is_some_and(|dsacks| dsacks > 0) => Method::Dsack,
-            Some(analysis) => analysis.estimators.paper.method(),
-            None if self.open.sack => Method::Sack,
-            None => Method::Reno,
-        }
-    }
-
-    fn figures(&self) -> Figures {
-        let totals = &self.totals;
-        let mut figures = Figures {
-            control_retransmits: totals.control_retransmits,
-            local_drops: totals.local_drops,
-            avoidable_timeouts: totals.avoidable_timeouts,
-            rtt_min: totals.rtt_min,
-            warnings: self.warnings,
-            ..Figures::default()
-        };
-        let mut estimate = Estimate::default();
-        if let Some(analysis) = &self.analysis {
-            figures.causes = analysis
-                .diagnosis
-                .causes(|rule| estimate = analysis.estimators.estimate(rule));
-            figures.retransmitted = analysis.retransmitted;
-            figures.lost = estimate.lost;
-            figures.lost_min = estimate.lost_min;
-            figures.lost_max = estimate.lost_max;
-            figures.unacknowledged = estimate.unacknowledged;
-            (figures.lost_settled, figures.spurious_settled) =
-                analysis.estimators.refined.settled();
-            figures.lost_paper = analysis.estimators.paper.lost();
-            figures.warnings.merge(estimate.warnings);
-        }
-        if totals.local_drops.is_some_and(|drops| drops > 0) {
-            figures.warnings.insert(Warning::LocalDrops);
-        }
-        allow_for_gaps(&mut figures, totals, estimate.duplications);
-        if self.finished {
-            figures.lost_settled = figures.lost_settled.max(figures.lost);
-            figures.spurious_settled = figures.spurious_settled.max(figures.spurious());
-        }
-        // Totals come less often than retransmissions do.
-        figures.segments_sent = totals.segments_sent.max(figures.retransmitted);
-        figures
     }
 }

@@ -1,7 +1,10 @@
 //! Sorts events by connection and keeps the figures of each.
 
+mod attempts;
 mod connection;
 mod gaps;
+mod identity;
+mod rows;
 #[cfg(test)]
 mod tests;
 
@@ -9,10 +12,13 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use self::attempts::Attempts;
 use self::connection::Tracked;
+use self::identity::Pool;
+use self::rows::Run;
 use crate::ablation::Ablation;
-use crate::event::{Event, Health, Kind, Nanos, Warning};
-use crate::report::{Connection, Judged, Summary, Update};
+use crate::event::{EndedBy, Event, Health, Kind, Nanos, Warning};
+use crate::report::{Connection, Inbound, Judged, Place, Summary, Update};
 
 /// How a [`Tracker`] works.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +49,9 @@ pub struct Tracker {
     open: FxHashMap<u64, Box<Tracked>>,
     opened: u64,
     closed: Summary,
+    attempts: Attempts,
+    pool: Pool,
+    run: Run,
     health: Health,
     first: Option<Nanos>,
     last: Nanos,
@@ -64,20 +73,31 @@ impl Tracker {
         self.last = self.last.max(event.time);
         match &event.kind {
             Kind::Health(health) => self.health = *health,
+            Kind::Source(source) => {
+                self.run = Run {
+                    source: *source,
+                    epoch: Some(event.time),
+                }
+            }
+            Kind::Handshake(handshake) => {
+                let update =
+                    self.attempts
+                        .on_handshake(event.connection, event.time, handshake, &self.run);
+                self.updates.extend(update);
+            }
+            Kind::Listener(listener) => self.attempts.on_listener(event.connection, listener),
             Kind::Open(open) => {
                 self.close(event.connection);
                 self.opened += 1;
-                let tracked = Tracked::new(self.opened, (**open).clone());
+                let tracked = Tracked::new(self.opened, event.time, open, &mut self.pool);
                 self.open.insert(event.connection, Box::new(tracked));
             }
             Kind::Close => self.close(event.connection),
             Kind::Forget => drop(self.open.remove(&event.connection)),
             kind => {
                 if let Some(tracked) = self.open.get_mut(&event.connection) {
-                    tracked.observe(event.time, kind, &self.options);
-                    if !tracked.judgments.is_empty() {
-                        publish(tracked, first, &mut self.updates);
-                    }
+                    tracked.observe(event.time, kind, &self.options, &mut self.pool);
+                    publish(tracked, first, &self.run, &mut self.updates);
                 }
             }
         }
@@ -94,6 +114,7 @@ impl Tracker {
     #[doc(hidden)]
     pub fn finish_some(&mut self) -> bool {
         const BATCH: usize = 8192;
+        self.attempts.finish(&self.run, &mut self.updates);
         let mut keys: Vec<_> = self
             .open
             .iter()
@@ -113,13 +134,25 @@ impl Tracker {
 
     /// The rows of the open connections that have sent data, in no order.
     pub fn connections(&self) -> impl Iterator<Item = Connection> + '_ {
-        self.open.values().filter_map(|tracked| tracked.row())
+        self.open
+            .values()
+            .filter_map(|tracked| tracked.row(&self.run, false))
+    }
+
+    /// The rows of the open connections that have received data, in no order.
+    pub fn inbound(&self) -> impl Iterator<Item = Inbound> + '_ {
+        self.open
+            .values()
+            .filter_map(|tracked| tracked.inbound_row(&self.run, false))
     }
 
     /// The row of the open connection with this [`Connection::id`], found by a search of them all.
     #[doc(hidden)]
     pub fn connection(&self, id: u64) -> Option<Connection> {
-        self.open.values().find(|tracked| tracked.id == id)?.row()
+        self.open
+            .values()
+            .find(|tracked| tracked.id == id)?
+            .row(&self.run, false)
     }
 
     /// Turns on [`TrackerOptions::judgments`].
@@ -132,8 +165,10 @@ impl Tracker {
     pub fn summary(&self) -> Summary {
         let mut summary = self.closed.clone();
         for tracked in self.open.values() {
-            count(&mut summary, tracked, tracked.row().as_ref());
+            count(&mut summary, tracked, &self.run, false);
         }
+        self.attempts.fill(&mut summary, &self.run);
+        summary.source = self.run.source;
         summary.elapsed = Duration::from_nanos(self.last.saturating_sub(self.first.unwrap_or(0)));
         summary.health = self.health;
         summary.figures.warnings.merge(self.health.warnings);
@@ -147,31 +182,82 @@ impl Tracker {
         let Some(mut tracked) = self.open.remove(&key) else {
             return;
         };
-        tracked.finish(&self.options);
-        publish(&mut tracked, self.first.unwrap_or(0), &mut self.updates);
-        let row = tracked.row();
-        count(&mut self.closed, &tracked, row.as_ref());
+        tracked.finish(self.last, &self.options);
+        publish(
+            &mut tracked,
+            self.first.unwrap_or(0),
+            &self.run,
+            &mut self.updates,
+        );
+        let (row, inbound) = count(&mut self.closed, &tracked, &self.run, true);
         self.updates
             .extend(row.map(|row| Update::Closed(Box::new(row))));
+        self.updates
+            .extend(inbound.map(|row| Update::Inbound(Box::new(row))));
     }
 }
 
-fn count(summary: &mut Summary, tracked: &Tracked, row: Option<&Connection>) {
+/// Adds a connection to `summary`, and gives its rows.
+fn count(
+    summary: &mut Summary,
+    tracked: &Tracked,
+    run: &Run,
+    is_final: bool,
+) -> (Option<Connection>, Option<Inbound>) {
+    let (row, inbound) = (
+        tracked.row(run, is_final),
+        tracked.inbound_row(run, is_final),
+    );
     summary.segments_received = summary
         .segments_received
-        .saturating_add(tracked.totals.segments_received);
-    match row {
-        Some(row) => {
-            summary.connections += 1;
-            summary.figures += &row.figures;
-        }
+        .saturating_add(tracked.totals().segments_received);
+    match &row {
+        Some(row) => summary.add(row),
         None => summary.silent_connections += 1,
     }
+    inbound.iter().for_each(|row| summary.add_inbound(row));
+    let status = tracked.status();
+    if let Some(ended_by) = status.ended_by {
+        summary.ends[ended_by as usize] += 1;
+    }
+    let amount = match status.ended_by {
+        Some(EndedBy::Timeout) => 2,
+        Some(EndedBy::PeerReset) => 1,
+        _ => 0,
+    };
+    if amount > 0 || status.was_probed {
+        let open = tracked.identity.open();
+        Place::offer(&mut summary.places.broken, &open, amount);
+        Place::offer(
+            &mut summary.places.stalled_reader,
+            &open,
+            status.was_probed.into(),
+        );
+        summary.stalled_readers += u64::from(status.was_probed);
+    }
+    (row, inbound)
 }
 
-fn publish(tracked: &mut Tracked, first: Nanos, updates: &mut Vec<Update>) {
-    for (time, what) in tracked.judgments.drain(..) {
-        let (id, open, at) = (tracked.id, tracked.open.clone(), time.saturating_sub(first));
-        updates.push(Update::Judged(Box::new(Judged { id, open, at, what })));
+fn publish(tracked: &mut Tracked, first: Nanos, run: &Run, updates: &mut Vec<Update>) {
+    let Some(detail) = tracked
+        .detail
+        .as_mut()
+        .filter(|detail| !detail.judgments.is_empty())
+    else {
+        return;
+    };
+    for (time, what) in detail.judgments.drain(..) {
+        let (id, open, at) = (
+            tracked.id,
+            tracked.identity.open(),
+            time.saturating_sub(first),
+        );
+        updates.push(Update::Judged(Box::new(Judged {
+            id,
+            open,
+            at,
+            time_of_day: run.time_of_day(time),
+            what,
+        })));
     }
 }

@@ -1,17 +1,18 @@
-//! The atomic operations of eBPF, which `core::sync::atomic` does not offer for this target.
+//! The one atomic operation of every kernel's eBPF, which `core::sync::atomic` does not offer for
+//! this target. Those that fetch came with 5.12, and on arm64 with 5.18.
 
-use core::intrinsics::{AtomicOrdering, atomic_xadd, atomic_xchg};
+use core::intrinsics::{AtomicOrdering, atomic_xadd};
 
-/// Adds to a value in a map, wrapping, and gives what it was.
+/// Adds to a value in a map, wrapping. It orders no other access.
 #[inline(always)]
-pub(crate) fn fetch_add<T: Copy>(value: &mut T, more: T) -> T {
+pub(crate) fn add<T: Copy>(value: &mut T, more: T) {
     // SAFETY: a reference is valid and aligned, and only integers compile.
-    unsafe { atomic_xadd::<T, T, { AtomicOrdering::SeqCst }>(value, more) }
+    unsafe { atomic_xadd::<T, T, { AtomicOrdering::Relaxed }>(value, more) };
 }
 
-/// Replaces a value in a map, and gives what it was.
+/// Reads a value that another CPU may have changed.
 #[inline(always)]
-pub(crate) fn swap(value: &mut u32, new: u32) -> u32 {
+pub(crate) fn fresh<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid and aligned.
-    unsafe { atomic_xchg::<u32, { AtomicOrdering::SeqCst }>(value, new) }
+    unsafe { core::ptr::read_volatile(value) }
 }

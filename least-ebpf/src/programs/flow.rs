@@ -1,66 +1,15 @@
-//! What the TC program keeps for a connection, and when it pays attention to one.
-//!
-//! A connection is ignored until an ACK shows a hole or data is resent, and again once all that
-//! has been answered. With SACK a hole shows in the options. Without, it shows in a repeated
-//! acknowledgment, so the last one is kept where a glance can find it.
+//! What the ingress programs keep for a connection.
 
 use bytemuck::Zeroable;
+use least_ebpf::inflow::Inflow;
 use least_ebpf::record::Tuple;
 use least_ebpf::selector::{Selector, after};
 
 use crate::atomic;
-use crate::maps::ATTENTION;
+use crate::bucket::{Bucket, bucket};
+use crate::maps::copy;
 
-const BUCKET_BITS: u32 = 15;
-pub(crate) const BUCKETS: u32 = 1 << BUCKET_BITS;
-
-/// Stands for all the flows whose ports hash alike.
-#[repr(C)]
-pub(crate) struct Bucket {
-    /// How many of them are attended to.
-    pub(crate) attended: u32,
-    /// Until when one lingers, in [`ticks`]; 0 if none does.
-    pub(crate) linger_until: u32,
-    /// How many of them lack SACK.
-    pub(crate) plain: u32,
-    /// The latest acknowledgment of one of those, and the device that it came by.
-    pub(crate) last_ack: u32,
-    pub(crate) last_device: u32,
-    padding: u32,
-}
-
-impl Bucket {
-    /// Whether an ACK can be no duplicate. One of another flow nearly always fails this test,
-    /// which costs it a closer look and nothing else.
-    #[inline(always)]
-    pub(crate) fn moves_on(&mut self, ack: u32, is_pure: bool, device: u32) -> bool {
-        const MAX_STEP: u32 = 1 << 22;
-        // A stacked device shows the same packet again, so only the flow's own may move it on.
-        let step = ack.wrapping_sub(self.last_ack);
-        if device != self.last_device || step > MAX_STEP {
-            return false;
-        }
-        self.last_ack = ack;
-        step != 0 || !is_pure
-    }
-}
-
-/// A time in units of about a millisecond, never 0.
-#[inline(always)]
-pub(crate) fn ticks(nanoseconds: u64) -> u32 {
-    (nanoseconds >> 20) as u32 | 1
-}
-
-#[inline(always)]
-pub(crate) fn bucket(local_port: u16, remote_port: u16) -> Option<&'static mut Bucket> {
-    let ports = u32::from(remote_port) | u32::from(local_port) << 16;
-    let bucket = ATTENTION.get_ptr_mut(ports.wrapping_mul(0x9e37_79b1) >> (32 - BUCKET_BITS))?;
-    // SAFETY: array values outlive the program. The counts are atomic, and a lost update of
-    // another field only ends a wait early or costs a closer look.
-    Some(unsafe { &mut *bucket })
-}
-
-/// The socket's hooks and the TC program may run at once, so each field has one writer.
+/// The socket's hooks and an ingress program may run at once, so each field has one writer.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Flow {
@@ -76,68 +25,88 @@ pub(crate) struct Flow {
     pub(crate) recovery_point: u32,
     /// `snd_una` at the retransmission that began this attention.
     pub(crate) first_una: u32,
-    pub(crate) has_sack: u32,
 
-    // Written by the TC program.
+    // Written by the ingress program.
+    /// The bucket's `resends` at the last look.
+    pub(crate) bucket_resends: u32,
     /// Identifies the last packet, which stacked devices may show again.
     pub(crate) last_packet: u64,
-    pub(crate) last_device: u32,
+    pub(crate) last_device: u64,
+    /// Out of date while `is_lent`.
+    pub(crate) inflow: Inflow,
     pub(crate) selector: Selector,
+    /// The tick at which a packet was last out of order; 0 if none has been.
+    pub(crate) last_disorder: u32,
+    /// The tick since which the peer's window is closed; 0 if it is open.
+    pub(crate) closed_since: u32,
+    /// For how many ticks it was closed before, while data waited.
+    pub(crate) zero_window: u32,
     /// Whether `selector` has seen the ACK before this one.
     pub(crate) following: u8,
+    /// Whether `inflow` was last put in the bucket.
+    pub(crate) is_lent: u8,
+    /// Whether data may have arrived beyond `inflow` before the watch.
+    pub(crate) is_partial: u8,
 
     // Written by both, and only ever set.
+    pub(crate) has_sack: u8,
     pub(crate) dropped: u8,
     pub(crate) unseen: u8,
-    pub(crate) padding: u8,
-
-    /// Whether it is counted in its bucket. Changed atomically.
-    attended: u32,
+    pub(crate) data_dropped: u8,
+    pub(crate) data_unseen: u8,
+    pub(crate) syn_again: u8,
+    pub(crate) saw_reset: u8,
+    pub(crate) probed: u8,
+    padding: [u8; 5],
 }
 
 impl Flow {
+    /// Stands for it in its bucket.
     #[inline(always)]
-    pub(crate) fn is_attended(&self) -> bool {
-        self.attended != 0
+    pub(crate) fn tag(&self) -> u32 {
+        self.id as u32
     }
 
     /// Whether a retransmission awaits its ACK.
     #[inline(always)]
     pub(crate) fn is_recovering(&self) -> bool {
-        // SAFETY: a reference is valid and aligned. Another CPU may have changed the value.
-        unsafe { core::ptr::read_volatile(&self.resends) != self.selector.answered }
+        atomic::fresh(&self.resends) != self.selector.answered
     }
 
-    /// Starts or ends the attention, for the flow that is kept under `key`.
+    /// Counts it into the bucket of `key`, and has it own that if it can.
     #[inline(always)]
-    pub(crate) fn attend(&mut self, key: &Tuple, on: bool) {
-        if atomic::swap(&mut self.attended, on.into()) != u32::from(on)
-            && let Some(bucket) = bucket(key.local_port, key.remote_port)
-        {
-            atomic::fetch_add(&mut bucket.attended, if on { 1 } else { u32::MAX });
+    pub(crate) fn enrol(&mut self, key: &Tuple) {
+        let Some(bucket) = bucket(key.local_port, key.remote_port) else {
+            return;
+        };
+        atomic::add(&mut bucket.flows, 1);
+        let is_calm = self.following == 0 && !self.is_recovering() && self.closed_since == 0;
+        if is_calm && self.is_partial == 0 && bucket.is_vacant() {
+            self.occupy(bucket, key.netns);
+            bucket.calm_at = bucket.resends;
         }
     }
 
-    /// Whether this is still connection `id`, and that is still open.
     #[inline(always)]
-    pub(crate) fn is_open(&self, id: u64) -> bool {
-        // SAFETY: references are valid and aligned. Another CPU may have changed the values.
-        unsafe {
-            core::ptr::read_volatile(&self.id) == id && core::ptr::read_volatile(&self.sock) != 0
+    pub(crate) fn occupy(&mut self, bucket: &mut Bucket, netns: u32) {
+        bucket.give(self.tag(), netns, &self.inflow);
+        (bucket.lacks_sack, self.is_lent) = ((self.has_sack == 0).into(), 1);
+    }
+
+    /// Counts it out of the bucket of `key`, and takes back what it has lent.
+    #[inline(always)]
+    pub(crate) fn withdraw(&mut self, key: &Tuple) {
+        let Some(bucket) = bucket(key.local_port, key.remote_port) else {
+            return;
+        };
+        atomic::add(&mut bucket.flows, u32::MAX);
+        if bucket.owner == self.tag() {
+            copy(&mut self.inflow, &bucket.inflow);
+            (self.is_lent, bucket.owner) = (0, 0);
         }
     }
 
-    /// Counts a flow without SACK into the bucket of `key`, or out of it.
-    #[inline(always)]
-    pub(crate) fn enrol(&self, key: &Tuple, on: bool) {
-        if self.has_sack == 0
-            && let Some(bucket) = bucket(key.local_port, key.remote_port)
-        {
-            atomic::fetch_add(&mut bucket.plain, if on { 1 } else { u32::MAX });
-        }
-    }
-
-    /// TC comes before the socket, so a socket that is further on has had ACKs by another way.
+    /// Ingress comes before the socket, so a socket that is further on has had ACKs by another way.
     #[inline(always)]
     pub(crate) fn check_against(&mut self, snd_una: u32) {
         let seen = if self.following != 0 {

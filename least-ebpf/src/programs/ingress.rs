@@ -1,258 +1,209 @@
-//! The TC programs, which pick the ACKs worth reporting.
+//! The programs that see each arriving packet, and pick those that need a look.
 
 use core::mem::MaybeUninit;
 
-use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
-use aya_ebpf::macros::classifier;
-use aya_ebpf::programs::TcContext;
-use bytemuck::Pod;
-use least_ebpf::record::{Ack, Tuple, ack_flag};
-use least_ebpf::selector::{Arrival, Sender, after};
+use aya_ebpf::macros::{classifier, socket_filter};
+use aya_ebpf::programs::{SkBuffContext, TcContext};
+use least_ebpf::inflow::{Packet, tcp_flag};
+use least_ebpf::selector::after;
 
-use crate::flow::{Bucket, Flow, bucket, ticks};
-use crate::kernel::{Net, Ptr, Sock, now};
-use crate::maps::{FLOWS, LAYOUT, LINGERING, Priority, report};
-use crate::packet::{self, Glance};
+use crate::bucket::{Bucket, bucket};
+use crate::explain::{Why, explain};
+use crate::flow::Flow;
+use crate::kernel::{Net, Ptr, Sock};
+use crate::maps::{LAYOUT, blur, clear, flows, lingering};
+use crate::packet::{Glance, Parsed, Skb, glance};
+use crate::{acks, atomic, data};
 
-/// `TCX_NEXT` and `TC_ACT_UNSPEC`: go on as if this program were not there.
+/// `TCX_NEXT`: go on as if this program were not there.
 const NEXT: i32 = -1;
 
 /// For devices with an Ethernet header, loopback among them.
 #[classifier]
 fn least_ethernet(ctx: TcContext) -> i32 {
-    observe(&ctx, 14);
+    observe::<true>(Skb(ctx.skb.skb), 14);
     NEXT
 }
 
 /// For devices with another link header, or none.
 #[classifier]
 fn least_other(ctx: TcContext) -> i32 {
-    observe(&ctx, kernel_skb(&ctx).get::<u16>(&LAYOUT.skb_mac_len) as u8);
+    let skb = Skb(ctx.skb.skb);
+    observe::<true>(
+        skb,
+        (skb.kernel().get::<u16>(&LAYOUT.skb_mac_len) as u8).into(),
+    );
     NEXT
 }
 
-/// The `struct sk_buff` behind a context, which has the same address.
-#[inline(always)]
-fn kernel_skb(ctx: &TcContext) -> Ptr {
-    Ptr(ctx.skb.skb.cast())
+/// For kernels without TCX: the filter of a packet socket, which accepts nothing.
+#[socket_filter]
+fn least_tap(ctx: SkBuffContext) -> i64 {
+    observe::<false>(Skb(ctx.skb.skb), 0);
+    0
 }
 
+/// Two calls, one after the other, so that they share the 512 bytes of stack.
 #[inline(always)]
-fn coarse_now() -> u64 {
-    // SAFETY: the helper takes no argument.
-    unsafe { bpf_ktime_get_coarse_ns() }
+fn observe<const DIRECT: bool>(skb: Skb, network: u32) {
+    if needs_look::<DIRECT>(skb, network) {
+        inspect(skb, network);
+    }
 }
 
-#[inline(always)]
-fn observe(ctx: &TcContext, network: u8) {
-    match packet::glance(ctx, network.into()) {
-        Glance::NotTcp => {}
-        Glance::Plain {
-            local_port,
-            remote_port,
-            ack,
-            is_pure,
-        } => {
-            // SAFETY: the context is valid, and the verifier checks the access.
-            let device = unsafe { (*ctx.skb.skb).ifindex };
-            if let Some(bucket) = bucket(local_port, remote_port)
-                && (is_attended(bucket)
-                    || bucket.plain != 0 && !bucket.moves_on(ack, is_pure, device))
+#[inline(never)]
+fn needs_look<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
+    match glance::<DIRECT>(skb, network) {
+        Glance::NotTcp => return false,
+        Glance::Tcp([local, remote], packet) => {
+            let Some(bucket) = bucket(local, remote) else {
+                return false;
+            };
+            if !bucket.is_in_use() {
+                return false;
+            } else if let Some(packet) = packet
+                && passes(bucket, skb, &packet)
             {
-                inspect(ctx, network.into());
+                return false;
             }
         }
-        Glance::Unsure => inspect(ctx, network.into()),
+        Glance::Unsure => {}
     }
+    !skb.is_for_another_device()
+}
+
+/// Takes a packet if it is just the next of the bucket's owner.
+#[inline(always)]
+fn passes(bucket: &mut Bucket, skb: Skb, packet: &Packet) -> bool {
+    if !bucket.expects(packet) {
+        return false;
+    }
+    // A host that forwards to a container sees the same packet on its own devices.
+    let device = skb.kernel().follow(&LAYOUT.skb_dev);
+    if bucket.device == 0 && !skb.is_for_another_device() && netns_of(device) == bucket.netns {
+        bucket.device = device.0 as u64;
+    }
+    bucket.device == device.0 as u64 && bucket.inflow.take_expected(packet)
 }
 
 #[inline(always)]
-fn is_attended(bucket: &mut Bucket) -> bool {
-    if bucket.linger_until != 0 && after(ticks(coarse_now()), bucket.linger_until) {
-        bucket.linger_until = 0;
-    }
-    bucket.attended | bucket.linger_until != 0
-}
-
-/// Clears by words. The compiler would call a `memset` that goes byte by byte.
-#[inline(always)]
-fn clear<T: Pod>(place: &mut MaybeUninit<T>) -> &mut T {
-    const { assert!(align_of::<T>() == 8) };
-    for word in 0..size_of::<T>() / 8 {
-        // SAFETY: the word lies within `place`, and is aligned.
-        unsafe { place.as_mut_ptr().cast::<u64>().add(word).write_volatile(0) };
-    }
-    // SAFETY: a size is a multiple of the alignment, so all is zero, which is a valid `Pod`.
-    unsafe { place.assume_init_mut() }
+fn netns_of(device: Ptr) -> u32 {
+    Net(device.follow(&LAYOUT.dev_net)).inode()
 }
 
 #[inline(never)]
-fn inspect(ctx: &TcContext, network: u32) {
-    const PACKET_OTHERHOST: u32 = 3;
-    // SAFETY: the context is valid, and the verifier checks each access.
-    let (kind, tagged, tag, device) = unsafe {
-        let skb = ctx.skb.skb;
-        (
-            (*skb).pkt_type,
-            (*skb).vlan_present,
-            (*skb).vlan_tci,
-            (*skb).ifindex,
-        )
-    };
-    // If such a frame is for this host, it comes again on a VLAN or macvlan device.
-    if kind == PACKET_OTHERHOST || tagged != 0 && tag & 0xfff != 0 {
-        return;
+fn inspect(skb: Skb, network: u32) -> bool {
+    let mut parsed = MaybeUninit::<Parsed>::uninit();
+    let parsed = clear(&mut parsed);
+    if !parsed.read(skb, network) {
+        return false;
     }
-    let (mut key, mut ack) = (MaybeUninit::<Tuple>::uninit(), MaybeUninit::<Ack>::uninit());
-    let (key, ack) = (clear(&mut key), clear(&mut ack));
-    let Some(checksum) = packet::parse(ctx, network, key, ack) else {
-        return;
+    let ports = [parsed.key.local_port, parsed.key.remote_port];
+    let Some(bucket) = bucket(ports[0], ports[1]) else {
+        return false;
     };
-    let has_blocks = packet::may_have_sack(&ack.options);
-    let Some(bucket) = bucket(key.local_port, key.remote_port) else {
-        return;
-    };
-    if !has_blocks && !is_attended(bucket) && bucket.plain == 0 {
-        return;
+    if !bucket.is_in_use() {
+        return false;
     }
-    let skb = kernel_skb(ctx);
-    key.netns = Net(skb.follow(&LAYOUT.skb_dev).follow(&LAYOUT.dev_net)).inode();
-    let Some(flow) = FLOWS
-        .get_ptr_mut(&*key)
-        .or_else(|| LINGERING.get_ptr_mut(&*key))
+    let device = skb.kernel().follow(&LAYOUT.skb_dev);
+    parsed.key.netns = netns_of(device);
+    let Some(flow) = flows()
+        .get(&parsed.key)
+        .or_else(|| lingering().get(&parsed.key))
     else {
-        return;
+        explain(Why::Unknown, ports);
+        return false;
     };
-    // SAFETY: a map value stays valid while the program runs; see `Flow` for who writes what.
-    let flow = unsafe { &mut *flow };
-
-    // User space leaves bridge ports and bond members out. This covers other stacked devices.
-    let packet = u64::from(checksum) << 48
-        ^ u64::from(ack.this.ip_id) << 32
-        ^ skb.get::<u64>(&LAYOUT.skb_head);
-    if packet == flow.last_packet && device != flow.last_device {
-        return;
-    }
-    (flow.last_packet, flow.last_device) = (packet, device);
-    let repeats = flow.has_sack == 0 && bucket.last_ack == ack.this.ack;
-    if flow.has_sack == 0 {
-        (bucket.last_ack, bucket.last_device) = (ack.this.ack, device);
-    }
     let id = flow.id;
-    match follow(flow, ack, has_blocks, repeats) {
-        Attention::Needed if !flow.is_attended() => {
-            flow.attend(key, true);
-            // The close, on another CPU, may have come in between.
-            if !flow.is_open(id) {
-                flow.attend(key, false);
-            }
-        }
-        Attention::Over => {
-            flow.following = 0;
-            flow.attend(key, false);
-            // A retransmission on another CPU may have come in between.
-            if flow.is_recovering() {
-                flow.attend(key, true);
-            }
-        }
-        _ => {}
+    let flags = parsed.packet.flags;
+    if flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) != tcp_flag::ACK {
+        flow.saw_reset |= u8::from(flags & tcp_flag::RST != 0);
+        flow.syn_again |= u8::from(flags & tcp_flag::RST == 0 && flags & tcp_flag::ACK != 0);
+        return false;
     }
+    if is_seen_twice(flow, bucket, parsed, skb, device.0 as u64) {
+        explain(Why::SeenTwice, ports);
+        return false;
+    }
+    if !fits_socket(flow, &parsed.packet) {
+        explain(Why::OutOfWindow, ports);
+        return false;
+    }
+    parsed.has_blocks = parsed.read_options(skb);
+    blur(parsed);
+
+    let is_owner = bucket.owner == flow.tag();
+    let last_ack = if is_owner {
+        bucket.inflow.last_ack
+    } else {
+        flow.inflow.last_ack
+    };
+    parsed.is_calm = acks::follow(flow, parsed, skb, last_ack);
+    blur(parsed);
+    parsed.is_calm &= data::follow(flow, bucket, parsed);
+    blur(parsed);
+    if atomic::fresh(&flow.id) != id {
+        // The connection has closed on another CPU, and its memory is another's by now.
+        (flow.following, flow.unseen, flow.data_unseen) = (0, 1, 1);
+    } else if flow.sock != 0 {
+        settle(flow, bucket, parsed.key.netns, parsed.is_calm);
+    }
+    true
 }
 
-/// Whether the flow's next packets need a look.
-enum Attention {
-    Needed,
-    AsBefore,
-    Over,
+/// User space leaves bridge ports and bond members out. This covers other stacked devices.
+#[inline(always)]
+fn is_seen_twice(flow: &mut Flow, bucket: &Bucket, parsed: &Parsed, skb: Skb, device: u64) -> bool {
+    let digest = u64::from(parsed.checksum) << 48
+        ^ u64::from(parsed.packet.ip_id) << 32
+        ^ skb.kernel().get::<u64>(&LAYOUT.skb_head);
+    let has_passed = bucket.owner == flow.tag()
+        && bucket.is_calm()
+        && bucket.device != device
+        && bucket.inflow.was_last(&parsed.packet);
+    if has_passed || digest == flow.last_packet && device != flow.last_device {
+        return true;
+    }
+    (flow.last_packet, flow.last_device) = (digest, device);
+    false
 }
 
-/// Moves the flow on by one ACK, and reports that if it can bear on a verdict.
-#[inline(never)]
-fn follow(flow: &mut Flow, ack: &mut Ack, has_blocks: bool, repeats: bool) -> Attention {
-    let (id, closed) = (flow.id, flow.sock == 0);
-    let patient = coarse_now() < flow.patient_until;
-    let is_quiet = !has_blocks && flow.has_sack != 0 && !flow.is_attended();
-    if if closed { !patient } else { is_quiet } {
-        return Attention::AsBefore;
+/// Whether the packet's numbers are the socket's. Behind SYNPROXY they are not yet.
+#[inline(always)]
+fn fits_socket(flow: &Flow, packet: &Packet) -> bool {
+    const MAX_AGE: u32 = 1 << 24;
+    const MAX_WINDOW: u32 = 1 << 30;
+    if flow.sock == 0 {
+        return flow.recovery_point.wrapping_sub(packet.ack) < MAX_WINDOW;
     }
     let sock = Sock(Ptr(flow.sock as *mut _));
-    if !read_sender(flow, sock, ack) {
-        return Attention::AsBefore;
-    }
-    if flow.following == 0 {
-        catch_up(flow, sock);
-    } else if ack.flags & ack_flag::IP_ID != 0 {
-        ack.flags |= ack_flag::PREVIOUS_IP_ID;
-    }
-    flow.following = 1;
-    (ack.previous, ack.repeats) = (flow.selector.last, flow.selector.repeats);
-    ack.flags |= u16::from(flow.selector.has_skipped) * ack_flag::RESUMES;
-    ack.flags |= u16::from(closed) * ack_flag::LATE;
+    let oldest = sock.u32(&LAYOUT.snd_una).wrapping_sub(MAX_AGE);
+    let (rcv_nxt, window) = (sock.u32(&LAYOUT.rcv_nxt), sock.u32(&LAYOUT.rcv_wnd));
+    after(packet.ack, oldest)
+        && !after(packet.ack, sock.u32(&LAYOUT.write_seq))
+        && packet.seq.wrapping_sub(rcv_nxt).wrapping_add(4 * MAX_AGE)
+            < window.saturating_add(8 * MAX_AGE)
+}
 
-    let arrival = Arrival {
-        fields: ack.this,
-        is_pure: ack.flags & ack_flag::PURE != 0,
-        has_blocks,
-    };
-    let sender = Sender {
-        snd_nxt: ack.snd_nxt,
-        resends: flow.resends,
-        recovery_point: flow.recovery_point,
-        is_patient: patient,
-        has_sack: flow.has_sack != 0,
-    };
-    let wanted = flow.selector.select(&arrival, &sender);
-    if wanted {
-        (ack.time, ack.id) = (now(), id);
-        if !report(ack, Priority::Low) {
-            flow.dropped = 1;
+/// Lets the connection's next packets pass, or has them looked at.
+///
+/// A retransmission on another CPU changes the flow first and the bucket after. arm64 may show
+/// those in either order, and no barrier is open to every kernel's eBPF. So the bucket's count must
+/// be the one that the look before this had seen already.
+#[inline(always)]
+fn settle(flow: &mut Flow, bucket: &mut Bucket, netns: u32, is_calm: bool) {
+    let resends = atomic::fresh(&bucket.resends);
+    let is_calm = core::mem::replace(&mut flow.bucket_resends, resends) == resends && is_calm;
+    if bucket.owner != flow.tag() {
+        if !is_calm || !bucket.is_vacant() {
+            return;
         }
+        flow.occupy(bucket, netns);
     }
-    if closed {
-        return Attention::AsBefore;
+    (bucket.device, bucket.lacks_sack) = (flow.last_device, (flow.has_sack == 0).into());
+    if is_calm && !flow.is_recovering() {
+        bucket.calm_at = resends;
+    } else {
+        bucket.alert();
     }
-    // Without SACK, a run of duplicates may begin with what looks like a window update, or like
-    // news to a socket that lags behind.
-    let is_alert = wanted
-        || flow.selector.is_following(flow.resends)
-        || flow.has_sack == 0 && (flow.selector.repeats != 0 || repeats);
-    match (is_alert, patient) {
-        (true, _) => Attention::Needed,
-        (_, true) => Attention::AsBefore,
-        _ => Attention::Over,
-    }
-}
-
-/// Takes from the socket where the ACKs that passed without a look have got to.
-#[inline(always)]
-fn catch_up(flow: &mut Flow, sock: Sock) {
-    let mut last = flow.selector.last;
-    last.ack = flow.recovery_point;
-    if flow.sock != 0 {
-        last.ack = sock.u32(&LAYOUT.snd_una);
-        let scale = sock.0.bits(&LAYOUT.snd_wscale, 4);
-        last.window = (sock.u32(&LAYOUT.snd_wnd) >> scale) as u16;
-    }
-    flow.selector.last = last;
-    (flow.selector.repeats, flow.selector.has_skipped) = (0, 1);
-}
-
-/// Adds the sender's state to `ack`, and tells whether it acknowledges data of this connection.
-#[inline(always)]
-fn read_sender(flow: &mut Flow, sock: Sock, ack: &mut Ack) -> bool {
-    const MAX_WINDOW: u32 = 1 << 30;
-    let mut written = flow.recovery_point;
-    ack.snd_nxt = written;
-    if flow.sock != 0 {
-        written = sock.u32(&LAYOUT.write_seq);
-        ack.snd_nxt = sock.u32(&LAYOUT.snd_nxt);
-        ack.total_retrans = sock.u32(&LAYOUT.total_retrans);
-        ack.mss = sock.u32(&LAYOUT.mss) as u16;
-        flow.check_against(sock.u32(&LAYOUT.snd_una));
-    }
-    // Over loopback an ACK can overtake the update of `snd_nxt`.
-    if after(ack.this.ack, ack.snd_nxt) {
-        ack.snd_nxt = ack.this.ack;
-    }
-    written.wrapping_sub(ack.this.ack) < 2 * MAX_WINDOW
 }

@@ -4,6 +4,7 @@ use core::ffi::c_void;
 
 use aya_ebpf::helpers::{bpf_probe_read_kernel, generated};
 use bytemuck::Pod;
+use least_ebpf::config::FIRST_PID_NAMESPACE;
 use least_ebpf::layout::ABSENT;
 use least_ebpf::record::{Address, Owner, Tuple};
 
@@ -15,10 +16,12 @@ pub(crate) mod state {
     pub(crate) const SYN_SENT: u8 = 2;
     pub(crate) const SYN_RECV: u8 = 3;
     pub(crate) const FIN_WAIT1: u8 = 4;
+    pub(crate) const FIN_WAIT2: u8 = 5;
     pub(crate) const CLOSE: u8 = 7;
     pub(crate) const CLOSE_WAIT: u8 = 8;
     pub(crate) const LAST_ACK: u8 = 9;
     pub(crate) const LISTEN: u8 = 10;
+    pub(crate) const CLOSING: u8 = 11;
 }
 
 pub(crate) const IPPROTO_TCP: u8 = 6;
@@ -29,6 +32,19 @@ const IPPROTO_MPTCP: u16 = 262;
 pub(crate) fn now() -> u64 {
     // SAFETY: the helper takes no argument.
     unsafe { generated::bpf_ktime_get_ns() }
+}
+
+/// The kernel's count of ticks, which costs next to nothing to read.
+#[inline(always)]
+pub(crate) fn tick() -> u32 {
+    // SAFETY: the helper takes no argument.
+    unsafe { generated::bpf_jiffies64() as u32 }
+}
+
+/// So many microseconds in ticks, rounded up.
+#[inline(always)]
+pub(crate) fn ticks(micros: u32) -> u32 {
+    micros / loaded(&CONFIG.jiffy_us).max(1) + 1
 }
 
 /// An IPv4 address in its IPv6 form.
@@ -93,7 +109,14 @@ impl Ptr {
         Ptr(pointer.unwrap_or_default())
     }
 
-    /// The same without a helper's cost, for a pointer whose type the verifier knows.
+    /// A field without a helper's cost, for a pointer whose type the verifier knows.
+    #[inline(always)]
+    pub(crate) fn get_typed<T: Pod>(self, field: &'static u32) -> T {
+        // SAFETY: the verifier checks this load against BTF, and the kernel guards it from faults.
+        unsafe { self.at(field).0.cast::<T>().read_volatile() }
+    }
+
+    /// A pointer in a field without a helper's cost, for a pointer whose type the verifier knows.
     #[inline(always)]
     pub(crate) fn follow_typed(self, field: &'static u32) -> Ptr {
         // SAFETY: the verifier checks this load against BTF, and the kernel guards it from faults.
@@ -152,9 +175,12 @@ impl Sock {
         })
     }
 
+    /// It as a TCP socket, if it is one. The verifier must know this pointer for a socket.
     #[inline(always)]
-    pub(crate) fn is_tcp(self) -> bool {
-        self.0.get::<u16>(&LAYOUT.protocol) == IPPROTO_TCP.into()
+    pub(crate) fn as_tcp(self) -> Option<Tcp> {
+        // SAFETY: the verifier checks that this is a socket. Null for a request or a time-wait one.
+        let tcp = Ptr(unsafe { generated::bpf_skc_to_tcp_sock(self.0.0) }.cast());
+        (!tcp.is_null()).then_some(Tcp(tcp))
     }
 
     /// Whether it is a TCP socket, or an MPTCP one that stands for its subflows.
@@ -176,18 +202,76 @@ impl Sock {
         Net(self.0.follow(&LAYOUT.sock_net))
     }
 
+    /// The value of the timestamp option at `time`.
+    #[inline(always)]
+    pub(crate) fn tsval_at(self, time: u64) -> u32 {
+        ((time / self.timestamp_tick()) as u32).wrapping_add(self.u32(&LAYOUT.tsoffset))
+    }
+
+    /// In nanoseconds.
+    #[inline(always)]
+    pub(crate) fn timestamp_tick(self) -> u64 {
+        if self.0.bits(&LAYOUT.usec_ts, 1) != 0 {
+            1000
+        } else {
+            1_000_000
+        }
+    }
+}
+
+/// A `struct tcp_sock` whose type the verifier knows, so that a field takes one load.
+#[derive(Clone, Copy)]
+pub(crate) struct Tcp(pub(crate) Ptr);
+
+impl Tcp {
+    #[inline(always)]
+    pub(crate) fn sock(self) -> Sock {
+        Sock(self.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn u32(self, field: &'static u32) -> u32 {
+        self.0.get_typed(field)
+    }
+
+    #[inline(always)]
+    pub(crate) fn u64(self, field: &'static u32) -> u64 {
+        self.0.get_typed(field)
+    }
+
+    /// At a change of state, this is still the old one.
+    #[inline(always)]
+    pub(crate) fn state(self) -> u8 {
+        self.0.get_typed(&LAYOUT.state)
+    }
+
     #[inline(always)]
     pub(crate) fn srtt_us(self) -> u32 {
         self.u32(&LAYOUT.srtt) >> 3
     }
 
-    #[inline(never)]
+    #[inline(always)]
+    pub(crate) fn netns(self) -> u32 {
+        self.0
+            .follow_typed(&LAYOUT.sock_net)
+            .get_typed(&LAYOUT.net_inode)
+    }
+
+    /// The local and the remote port, in network order.
+    #[inline(always)]
+    pub(crate) fn ports(self) -> [u16; 2] {
+        [
+            self.0.get_typed(&LAYOUT.local_port),
+            self.0.get_typed(&LAYOUT.remote_port),
+        ]
+    }
+
+    #[inline(always)]
     pub(crate) fn read_tuple(self, tuple: &mut Tuple) {
         const AF_INET6: u16 = 10;
-        tuple.netns = self.net().inode();
-        tuple.local_port = self.0.get(&LAYOUT.local_port);
-        tuple.remote_port = self.0.get(&LAYOUT.remote_port);
-        if self.0.get::<u16>(&LAYOUT.family) == AF_INET6 {
+        tuple.netns = self.netns();
+        [tuple.local_port, tuple.remote_port] = self.ports();
+        if self.0.get_typed::<u16>(&LAYOUT.family) == AF_INET6 {
             tuple.local = self.0.get(&LAYOUT.local_v6);
             tuple.remote = self.0.get(&LAYOUT.remote_v6);
         } else {
@@ -196,31 +280,34 @@ impl Sock {
         }
     }
 
-    /// The mean payload of the originals.
+    /// Whether a process or a softirq holds its lock.
     #[inline(always)]
-    pub(crate) fn mean_size(self) -> u32 {
-        let sent: u64 = self.0.get(&LAYOUT.bytes_sent);
-        let bytes = sent.wrapping_sub(self.0.get(&LAYOUT.bytes_retrans));
-        let segments =
-            (self.u32(&LAYOUT.data_segs_out)).wrapping_sub(self.u32(&LAYOUT.total_retrans));
-        (bytes / u64::from(segments.max(1))) as u32
+    pub(crate) fn is_locked(self) -> bool {
+        self.u32(&LAYOUT.lock_owned) | self.0.get::<u32>(&LAYOUT.lock_word) != 0
     }
 
-    /// Bytes counted as sent for the first time, less the sequence space used up.
-    ///
-    /// Apart from the SYN and the FIN, only a send that this host refused changes it.
+    /// Whether `snd_nxt` includes a FIN.
+    #[inline(always)]
+    pub(crate) fn has_sent_fin(self) -> bool {
+        !matches!(
+            self.state(),
+            state::ESTABLISHED | state::SYN_SENT | state::SYN_RECV | state::CLOSE_WAIT
+        ) && self.u32(&LAYOUT.snd_nxt) == self.u32(&LAYOUT.write_seq)
+    }
+
+    /// Bytes counted as sent for the first time.
+    #[inline(always)]
+    pub(crate) fn original_bytes(self) -> u64 {
+        (self.u64(&LAYOUT.bytes_sent)).wrapping_sub(self.u64(&LAYOUT.bytes_retrans))
+    }
+
+    /// Those, less the sequence space that data has used up. Only a send that this host refused
+    /// changes it.
     #[inline(always)]
     pub(crate) fn slack(self) -> u64 {
-        let in_flight = self
-            .u32(&LAYOUT.snd_nxt)
-            .wrapping_sub(self.u32(&LAYOUT.snd_una));
-        let used = self
-            .0
-            .get::<u64>(&LAYOUT.bytes_acked)
-            .wrapping_add(in_flight.into());
-        let sent: u64 = self.0.get(&LAYOUT.bytes_sent);
-        sent.wrapping_sub(self.0.get(&LAYOUT.bytes_retrans))
-            .wrapping_sub(used)
+        let in_flight = (self.u32(&LAYOUT.snd_nxt)).wrapping_sub(self.u32(&LAYOUT.snd_una));
+        let used = self.u64(&LAYOUT.bytes_acked).wrapping_add(in_flight.into());
+        (self.original_bytes().wrapping_sub(used)).wrapping_add(self.has_sent_fin().into())
     }
 }
 
@@ -284,6 +371,9 @@ impl Task {
     pub(crate) fn visible_id(self) -> u32 {
         const MAX_PID_NS_LEVEL: u32 = 32;
         const UPID_SIZE: usize = 16;
+        if loaded(&CONFIG.pid_namespace) == FIRST_PID_NAMESPACE {
+            return self.0.get(&LAYOUT.task_tid);
+        }
         let pid = self.0.follow(&LAYOUT.task_pid);
         let deepest: u32 = pid.get(&LAYOUT.pid_level);
         for level in 0..MAX_PID_NS_LEVEL + 1 {

@@ -1,15 +1,17 @@
 //! Follows sockets from `connect` or `listen` to their close.
 
+use core::mem::MaybeUninit;
+
+use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
-use aya_log_ebpf::debug;
-use bytemuck::Zeroable;
 use least_ebpf::config::{counter, hooked};
 use least_ebpf::record::{Snapshot, flag};
 
-use crate::kernel::{Ptr, Sock, Task, state};
-use crate::maps::{CONFIG, HOOKED, LAYOUT, Priority, SPILLED, count, loaded, report};
-use crate::socket::{Origin, Socket, holder, stage};
+use crate::explain::{Why, explain};
+use crate::kernel::{Ptr, Sock, Task, Tcp, now, state};
+use crate::maps::{HOOKED, LAYOUT, Priority, SPILLED, clear, count, report};
+use crate::socket::{Socket, holder, stage};
 use crate::{listener, select};
 
 #[btf_tracepoint(function = "inet_sock_set_state")]
@@ -24,119 +26,135 @@ fn least_state_twin(ctx: BtfTracePointContext) {
     on_state(&ctx);
 }
 
+/// The old and the new state. Reading them afresh lets the verifier forget the way that it came.
+#[inline(always)]
+fn states(ctx: &BtfTracePointContext) -> (u8, u8) {
+    // SAFETY: the context is an array of the tracepoint's three arguments.
+    let argument = |index| unsafe { ctx.as_ptr().cast::<u64>().add(index).read_volatile() as u8 };
+    (argument(1), argument(2))
+}
+
 #[inline(always)]
 fn on_state(ctx: &BtfTracePointContext) {
     let sock = Sock(Ptr(ctx.arg(0)));
-    let (old, new) = (ctx.arg::<i32>(1) as u8, ctx.arg::<i32>(2) as u8);
-    match new {
-        state::SYN_SENT | state::LISTEN if sock.is_stream() => claim(sock, new == state::LISTEN),
-        state::SYN_RECV if old == state::LISTEN && sock.is_tcp() => listener::inherit(sock),
-        // A Fast Open SYN can bear a FIN too.
-        state::CLOSE_WAIT if old == state::SYN_RECV && sock.is_tcp() => open(ctx, sock, old),
-        state::ESTABLISHED | state::FIN_WAIT1 | state::LAST_ACK | state::CLOSE => {
-            // A Fast Open server can send and close before the handshake ends.
-            if (new == state::ESTABLISHED || (old, new) == (state::SYN_RECV, state::FIN_WAIT1))
-                && sock.is_tcp()
-            {
-                open(ctx, sock, old);
+    let (old, new) = states(ctx);
+    let Some(tcp) = sock.as_tcp() else {
+        // An MPTCP socket stands for its subflows.
+        match new {
+            state::SYN_SENT | state::LISTEN if sock.is_stream() => {
+                drop(claim(sock, sock.net().inode()))
             }
-            if new != state::ESTABLISHED {
-                wind_down(ctx, sock, old, new);
-            }
-            if new == state::CLOSE {
-                Socket::forget(sock);
+            state::CLOSE => Socket::forget(sock),
+            _ => {}
+        }
+        return;
+    };
+    match (old, new) {
+        (_, state::SYN_SENT) => {
+            if let Some(socket) = claim(sock, tcp.netns()) {
+                socket.connected_at = now();
             }
         }
+        (_, state::LISTEN) => {
+            if let Some(socket) = claim(sock, tcp.netns()) {
+                (socket.flags, socket.base_retrans) = (flag::LISTENER, tcp.u32(&LAYOUT.drops));
+            }
+        }
+        (state::LISTEN, state::SYN_RECV) => listener::inherit(tcp),
+        // A Fast Open SYN can bear a FIN, and its server can send and close before the handshake ends.
+        (_, state::ESTABLISHED) | (state::SYN_RECV, state::CLOSE_WAIT | state::FIN_WAIT1) => {
+            open(tcp)
+        }
         _ => {}
+    }
+    let (old, new) = states(ctx);
+    if matches!(new, state::FIN_WAIT1 | state::LAST_ACK | state::CLOSE)
+        && let Some(socket) = Socket::of(sock)
+    {
+        if socket.stage == stage::OPEN {
+            note_closer(socket, tcp, old, new);
+            if states(ctx).1 == state::CLOSE {
+                announce(socket, tcp, true);
+            }
+        } else if matches!(old, state::SYN_SENT | state::LISTEN) {
+            end_unconnected(socket, tcp);
+        }
+        if states(ctx).1 == state::CLOSE {
+            Socket::forget(sock);
+        }
     }
 }
 
 /// `connect` and `listen` run in the caller's context.
 #[inline(always)]
-fn claim(sock: Sock, listening: bool) {
+fn claim(sock: Sock, netns: u32) -> Option<&'static mut Socket> {
     let task = Task::current();
-    if !task.is_kernel_thread()
-        && select::netns(sock.net().inode())
-        && select::task(task)
-        && let Some(socket) = Socket::create(sock)
-    {
-        socket.held_by(task, true);
-        if listening {
-            listener::mark(sock);
-        }
-    }
+    let is_selected = select::netns(netns) && !task.is_kernel_thread() && select::task(task);
+    let socket = Socket::begin(sock, is_selected)?;
+    socket.held_by(task, true);
+    Some(socket)
 }
 
 #[inline(always)]
-fn open(ctx: &BtfTracePointContext, sock: Sock, old: u8) {
-    let Some(socket) = Socket::selected(sock).filter(|socket| socket.stage == stage::WAITING)
-    else {
-        return;
+fn open(tcp: Tcp) {
+    let Some(socket) = Socket::selected(tcp) else {
+        return explain(Why::NotSelected, tcp.ports());
     };
-    if socket.open(
-        sock,
-        if old == state::SYN_SENT {
-            Origin::Connected
-        } else {
-            Origin::Accepted
-        },
-    ) {
-        announce(socket, sock, false);
-    } else if loaded(&CONFIG.verbose) != 0 && socket.stage == stage::MISSED {
-        debug!(ctx, "no room for connection {}", socket.id);
+    if socket.stage == stage::WAITING && socket.open(tcp) {
+        announce(socket, tcp, false);
     }
 }
 
 #[inline(always)]
-fn wind_down(ctx: &BtfTracePointContext, sock: Sock, old: u8, new: u8) {
+fn note_closer(socket: &mut Socket, tcp: Tcp, old: u8, new: u8) {
     const SHUTDOWN_MASK: u8 = 3;
-    let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) else {
-        return;
-    };
     // No tracepoint tells who accepted a socket, but `close` and `shutdown` run in its holder's
     // context. An abort by `close` differs from a reset in having shut both directions first.
     // An MPTCP subflow is also shut down from softirq.
     let by_holder = new != state::CLOSE
         || matches!(old, state::ESTABLISHED | state::CLOSE_WAIT)
-            && sock.0.get::<u8>(&LAYOUT.shutdown) == SHUTDOWN_MASK;
-    let task = Task::current();
-    if by_holder
-        && socket.holder != holder::SEEN
-        && !task.is_kernel_thread()
-        && sock.held_as().0 == sock.0
-    {
-        socket.held_by(task, select::task(task));
-    }
-    if new == state::CLOSE {
-        announce(socket, sock, true);
-        if loaded(&CONFIG.verbose) != 0 && socket.flags & flag::DROPPED != 0 {
-            debug!(ctx, "connection {} closed with records missing", socket.id);
+            && tcp.0.get_typed::<u8>(&LAYOUT.shutdown) == SHUTDOWN_MASK;
+    if by_holder && socket.holder != holder::SEEN {
+        let task = Task::current();
+        if !task.is_kernel_thread() && tcp.sock().held_as().address() == tcp.sock().address() {
+            socket.held_by(task, select::task(task));
         }
     }
 }
 
-/// Reports a connection's first or last snapshot.
+/// Reports an attempt that has failed, or a listener's last count.
 #[inline(never)]
-fn announce(socket: &mut Socket, sock: Sock, closing: bool) {
-    let mut snapshot = Snapshot::zeroed();
-    socket.snapshot(sock, &mut snapshot);
+fn end_unconnected(socket: &mut Socket, tcp: Tcp) -> bool {
+    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
+    let snapshot = clear(&mut snapshot);
+    socket.snapshot_unconnected(tcp, true, snapshot) && report(snapshot, Priority::Low)
+}
+
+/// Reports a connection's first or last snapshot, and tells whether it fitted in the ring.
+#[inline(never)]
+fn announce(socket: &mut Socket, tcp: Tcp, closing: bool) -> bool {
+    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
+    let snapshot = clear(&mut snapshot);
+    socket.snapshot(tcp, snapshot);
+    let mut priority = Priority::Normal;
     if closing {
-        socket.close(sock, &mut snapshot);
+        socket.close(tcp, snapshot);
+    } else {
+        // SAFETY: the value is copied at once.
+        let hooks = unsafe { HOOKED.get(snapshot.tuple.netns) }.copied();
+        if hooks != Some(hooked::TRANSLATING) && tcp.sock().net().has_netfilter() {
+            snapshot.flags |= flag::NETFILTER;
+        }
+        if hooks.is_none() || snapshot.flags & flag::NETFILTER != 0 {
+            priority = Priority::Urgent;
+        }
     }
-    // SAFETY: the value is copied at once.
-    let needs_hooks = match unsafe { HOOKED.get(snapshot.tuple.netns) }.copied() {
-        None => true,
-        Some(hooks) => hooks == hooked::PLAIN && snapshot.flags & flag::NETFILTER != 0,
-    };
-    let priority = match needs_hooks {
-        true => Priority::Urgent,
-        false => Priority::Normal,
-    };
-    if report(&snapshot, priority) {
-        return;
+    if report(snapshot, priority) {
+        return true;
     }
     socket.flags |= flag::DROPPED;
-    if closing && SPILLED.insert(snapshot.id, &snapshot, 0).is_err() {
+    if closing && SPILLED.insert(snapshot.id, &*snapshot, 0).is_err() {
         count(counter::MISSED);
     }
+    false
 }

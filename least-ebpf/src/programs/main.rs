@@ -11,7 +11,12 @@
     reason = "the only way to eBPF's atomic instructions"
 )]
 
+mod acks;
 mod atomic;
+mod bucket;
+mod data;
+mod drops;
+mod explain;
 mod flow;
 mod ingress;
 mod kernel;
@@ -23,8 +28,10 @@ mod packet;
 mod process;
 mod retransmit;
 mod select;
+mod snapshot;
 mod socket;
 mod sweep;
+mod table;
 
 #[cfg(not(test))]
 #[panic_handler]

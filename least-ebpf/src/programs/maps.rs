@@ -1,17 +1,24 @@
 //! The state that the programs share with each other and with user space.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::bindings::{
     BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
 };
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
-use least_ebpf::config::{Config, MAX_LINGERING, counter};
+use aya_ebpf::btf_maps::{self, ArrayOfMaps};
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::maps::{Array, HashMap, RingBuf};
+use bytemuck::{Pod, Zeroable};
+use least_ebpf::config::{Config, counter, table};
 use least_ebpf::layout::Layout;
 use least_ebpf::record::{Snapshot, Tuple};
 
 use crate::atomic;
-use crate::flow::{BUCKETS, Bucket, Flow};
+use crate::bucket::{BUCKETS, Bucket};
+use crate::flow::Flow;
 use crate::socket::Socket;
+use crate::table::Table;
 
 // SAFETY: both types are `Zeroable`.
 #[unsafe(no_mangle)]
@@ -32,27 +39,52 @@ pub(crate) fn loaded<T: Copy>(value: &'static T) -> T {
 #[map]
 static RING: RingBuf = RingBuf::with_byte_size(1, 0);
 
-/// The selected sockets, by their address. Socket storage would not serve, since recent verifiers
-/// keep a program from reaching it through a file or an MPTCP subflow.
-#[map]
-pub(crate) static SOCKETS: HashMap<u64, Socket> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+/// A table's maps. Their keys and values are given as words, since only the sizes matter.
+type Maps<const KEY: usize, const VALUE: usize> =
+    ArrayOfMaps<btf_maps::HashMap<[u64; KEY], [u64; VALUE], 1, { BPF_F_NO_PREALLOC as usize }>, 2>;
+const TUPLE: usize = size_of::<Tuple>() / 8;
+const FLOW: usize = table::FLOW_SIZE / 8;
+const _: () =
+    assert!(size_of::<Flow>() == table::FLOW_SIZE && size_of::<Socket>() == table::SOCKET_SIZE);
 
-/// The watched connections, by the addresses that their ACKs bear on arrival.
-#[map]
-pub(crate) static FLOWS: HashMap<Tuple, Flow> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[btf_map]
+static SOCKETS: Maps<1, { table::SOCKET_SIZE / 8 }> = ArrayOfMaps::new();
+#[btf_map]
+static FLOWS: Maps<TUPLE, FLOW> = ArrayOfMaps::new();
+#[btf_map]
+static LINGERING: ArrayOfMaps<btf_maps::LruHashMap<[u64; TUPLE], [u64; FLOW], 1>, 2> =
+    ArrayOfMaps::new();
 
-/// Connections that closed while a duplicate could still be reported.
-#[map]
-pub(crate) static LINGERING: LruHashMap<Tuple, Flow> =
-    LruHashMap::with_max_entries(MAX_LINGERING, 0);
+/// The selected sockets, by their address. Socket storage would not serve: 5.10 has none for these
+/// programs, and recent verifiers keep them from reaching it through a file or an MPTCP subflow.
+#[inline(always)]
+pub(crate) fn sockets() -> Table<u64, Socket> {
+    // SAFETY: the kernel holds each map to the sizes of the definition.
+    unsafe { Table::new(&SOCKETS) }
+}
 
-/// Tells the TC program at a glance that a packet's flow needs no look.
+/// The watched connections, by the addresses that their packets bear on arrival.
+#[inline(always)]
+pub(crate) fn flows() -> Table<Tuple, Flow> {
+    // SAFETY: as above.
+    unsafe { Table::new(&FLOWS) }
+}
+
+/// Connections that closed while a duplicate or a late packet could still come.
+#[inline(always)]
+pub(crate) fn lingering() -> Table<Tuple, Flow> {
+    // SAFETY: as above.
+    unsafe { Table::new(&LINGERING) }
+}
+
+/// Tells the ingress programs at a glance that a packet needs no look.
 #[map]
 pub(crate) static ATTENTION: Array<Bucket> = Array::with_max_entries(BUCKETS, 0);
 
 /// Last snapshots that did not fit in the ring, by connection.
 #[map]
-pub(crate) static SPILLED: HashMap<u64, Snapshot> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+pub(crate) static SPILLED: HashMap<u64, Snapshot> =
+    HashMap::with_max_entries(16_384, BPF_F_NO_PREALLOC);
 
 /// The selected processes, by their pid in the first pid namespace.
 #[map]
@@ -64,25 +96,25 @@ pub(crate) static SEEDS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_
 
 /// The network namespaces that user space has dealt with.
 #[map]
-pub(crate) static HOOKED: HashMap<u32, u32> = HashMap::with_max_entries(16384, BPF_F_NO_PREALLOC);
+pub(crate) static HOOKED: HashMap<u32, u32> = HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
 
 #[map]
 static COUNTERS: Array<u64> = Array::with_max_entries(counter::COUNT, 0);
 
-/// Adds one to a [`counter`] and gives its new value.
+/// Adds one to a [`counter`].
 #[inline(always)]
-pub(crate) fn count(index: u32) -> u64 {
-    COUNTERS.get_ptr_mut(index).map_or(0, |value| {
+pub(crate) fn count(index: u32) {
+    if let Some(value) = COUNTERS.get_ptr_mut(index) {
         // SAFETY: array values are 8-byte aligned and outlive the program.
-        atomic::fetch_add(unsafe { &mut *value }, 1) + 1
-    })
+        atomic::add(unsafe { &mut *value }, 1);
+    }
 }
 
 /// What a record means to the reader.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Priority {
-    /// An ACK. Later ones repeat most of what it says, so it leaves the last quarter of the ring
-    /// to the records that nothing makes up for.
+    /// What a peer can cause at will, or later records mostly repeat. It leaves the last quarter of
+    /// the ring to the others.
     Low,
     Normal,
     /// The reader must act on it at once.
@@ -110,4 +142,39 @@ pub(crate) fn report<T>(record: &T, priority: Priority) -> bool {
         count(counter::DROPPED);
     }
     fitted
+}
+
+/// Clears by words. The compiler would call a `memset` that goes byte by byte.
+#[inline(always)]
+pub(crate) fn clear<T: Zeroable>(place: &mut MaybeUninit<T>) -> &mut T {
+    const { assert!(align_of::<T>() == 8) };
+    for word in 0..size_of::<T>() / 8 {
+        // SAFETY: the word lies within `place`, and is aligned.
+        unsafe { place.as_mut_ptr().cast::<u64>().add(word).write_volatile(0) };
+    }
+    // SAFETY: a size is a multiple of the alignment, so all is zero, which is a valid `T`.
+    unsafe { place.assume_init_mut() }
+}
+
+/// Copies by words. The compiler would call a `memmove` that goes byte by byte.
+#[inline(always)]
+pub(crate) fn copy<T: Pod>(to: &mut T, from: &T) {
+    const { assert!(align_of::<T>() == 8) };
+    let (to, from) = (
+        core::ptr::from_mut(to).cast::<u64>(),
+        core::ptr::from_ref(from).cast::<u64>(),
+    );
+    for word in 0..size_of::<T>() / 8 {
+        // SAFETY: the word lies within both, and is aligned.
+        unsafe { to.add(word).write_volatile(from.add(word).read_volatile()) };
+    }
+}
+
+/// Makes the verifier forget what it knows of a value, by copying that onto itself. The ways that
+/// led here then look alike, and what follows is verified once and not once for each.
+#[inline(always)]
+pub(crate) fn blur<T>(value: &mut T) {
+    let place = core::ptr::from_mut(value).cast();
+    // SAFETY: the bytes stay as they are.
+    unsafe { bpf_probe_read_kernel(place, size_of::<T>() as u32, place) };
 }

@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 use least_ebpf::record::Tuple;
 
 use crate::kernel::{IPPROTO_TCP, Net, Ptr, Sock, mapped};
-use crate::maps::{FLOWS, LAYOUT};
+use crate::maps::{LAYOUT, flows};
 use crate::packet::{Ipv4, Ipv6, is_extension};
 use crate::socket::{Socket, stage};
 
@@ -44,16 +44,13 @@ fn locate(socket: &mut Socket, skb: Ptr) {
         return;
     }
     let Some(flow) = socket.flow() else { return };
-    let attended = flow.is_attended();
-    flow.attend(&socket.key, false);
-    flow.enrol(&socket.key, false);
-    if FLOWS.insert(&key, &*flow, 0).is_ok() {
-        let _ = FLOWS.remove(&socket.key);
+    flow.withdraw(&socket.key);
+    if flows().get(&key).is_none() && flows().insert(&key, flow) {
+        flows().remove(&socket.key);
         socket.key = key;
     }
     if let Some(flow) = socket.flow() {
-        flow.attend(&socket.key, attended);
-        flow.enrol(&socket.key, true);
+        flow.enrol(&socket.key);
     }
 }
 

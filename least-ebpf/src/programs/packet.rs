@@ -1,12 +1,18 @@
 //! Reads the headers of an arriving packet.
 
+use core::mem::MaybeUninit;
+
+use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
-use aya_ebpf::programs::TcContext;
 use bytemuck::{Pod, Zeroable};
-use least_ebpf::record::{Ack, Address, MAX_OPTIONS, Tuple, ack_flag};
+use least_ebpf::inflow::{Packet, tcp_flag};
+use least_ebpf::record::{Address, MAX_OPTIONS, Tuple};
 
-use crate::kernel::{IPPROTO_TCP, mapped};
+use crate::kernel::{IPPROTO_TCP, Ptr, mapped, tick};
+use crate::maps::blur;
 
+/// Two NOPs and the start of the timestamp option, as RFC 7323 lays it out in appendix A.
+const TIMESTAMPS: u32 = u32::from_ne_bytes([1, 1, 8, 10]);
 const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
 const ETH_P_IPV6: u32 = 0x86dd_u16.to_be() as u32;
 const MAX_EXTENSION_HEADERS: u32 = 8;
@@ -16,7 +22,7 @@ const MAX_EXTENSION_HEADERS: u32 = 8;
 pub(crate) struct Ipv4 {
     pub(crate) version_and_words: u8,
     tos: u8,
-    length: u16,
+    pub(crate) length: u16,
     id: u16,
     fragment: u16,
     ttl: u8,
@@ -30,7 +36,7 @@ pub(crate) struct Ipv4 {
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub(crate) struct Ipv6 {
     version_and_flow: u32,
-    length: u16,
+    pub(crate) length: u16,
     pub(crate) next: u8,
     hop_limit: u8,
     pub(crate) source: Address,
@@ -39,91 +45,145 @@ pub(crate) struct Ipv6 {
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
-struct Tcp {
-    source: u16,
-    destination: u16,
+pub(crate) struct TcpHeader {
+    pub(crate) source: u16,
+    pub(crate) destination: u16,
     seq: u32,
     ack: u32,
-    words: u8,
+    pub(crate) words: u8,
     flags: u8,
     window: u16,
     checksum: u16,
     urgent: u16,
 }
 
+/// A program's context.
+#[derive(Clone, Copy)]
+pub(crate) struct Skb(pub(crate) *mut __sk_buff);
+
+/// Reads a field of the context.
+macro_rules! field {
+    ($skb:expr, $name:ident) => {{
+        let skb: Skb = $skb;
+        // SAFETY: the context is valid, and the verifier checks each access.
+        unsafe { (&raw const (*skb.0).$name).read_volatile() }
+    }};
+}
+
+impl Skb {
+    /// The `struct sk_buff` behind it, which has the same address.
+    #[inline(always)]
+    pub(crate) fn kernel(self) -> Ptr {
+        Ptr(self.0.cast())
+    }
+
+    /// If such a frame is for this host, it comes again on a VLAN or macvlan device.
+    #[inline(always)]
+    pub(crate) fn is_for_another_device(self) -> bool {
+        const PACKET_OTHERHOST: u32 = 3;
+        field!(self, pkt_type) == PACKET_OTHERHOST
+            || field!(self, vlan_present) != 0 && field!(self, vlan_tci) & 0xfff != 0
+    }
+
+    /// Copies from anywhere in the packet. `bpf_skb_load_bytes_relative` reaches the linear area only.
+    #[inline(always)]
+    fn load<T: Pod>(self, offset: u32) -> Option<T> {
+        let (mut value, size) = (MaybeUninit::<T>::uninit(), size_of::<T>() as u32);
+        // SAFETY: on success the helper has filled all of `value`, and any bytes are a valid `T`.
+        unsafe {
+            (bpf_skb_load_bytes(self.0.cast(), offset, value.as_mut_ptr().cast(), size) == 0)
+                .then(|| value.assume_init())
+        }
+    }
+
+    /// A header. With `DIRECT`, which only TC allows, no helper is called, and it must lie in the
+    /// linear area.
+    #[inline(always)]
+    fn header<const DIRECT: bool, T: Pod>(self, offset: u32) -> Option<T> {
+        if !DIRECT {
+            return self.load(offset);
+        }
+        let at = field!(self, data) as usize + offset as usize;
+        // SAFETY: the bytes lie within the packet, and eBPF allows unaligned loads from it.
+        (at + size_of::<T>() <= field!(self, data_end) as usize)
+            .then(|| unsafe { *(at as *const T) })
+    }
+
+    /// `ip_id` is in network order. `length` is that of the TCP header and the payload.
+    #[inline(always)]
+    fn packet(self, tcp: &TcpHeader, ip_id: Option<u16>, length: u32) -> Packet {
+        let len = length.saturating_sub(u32::from(tcp.words >> 4) * 4);
+        // A batch from a virtual machine has its size, and no count yet.
+        let segments = match (field!(self, gso_segs), field!(self, gso_size)) {
+            (_, 0) => 1,
+            (0, size) => len.div_ceil(size),
+            (count, _) => count,
+        };
+        Packet {
+            seq: u32::from_be(tcp.seq),
+            len,
+            ack: u32::from_be(tcp.ack),
+            tick: tick(),
+            ip_id: u16::from_be(ip_id.unwrap_or(0)),
+            segments: segments as u16,
+            has_id: ip_id.is_some().into(),
+            flags: tcp.flags,
+            window: u16::from_be(tcp.window),
+        }
+    }
+
+    /// What follows `offset`, by a length field that counts from there. BIG TCP leaves that at 0.
+    #[inline(always)]
+    fn length_from(self, offset: u32, field: u16) -> u32 {
+        match u16::from_be(field) {
+            0 => field!(self, len).wrapping_sub(offset),
+            length => length.into(),
+        }
+    }
+}
+
 /// What a glance at the headers tells.
 pub(crate) enum Glance {
     NotTcp,
-    /// TCP with no SACK block.
-    Plain {
-        local_port: u16,
-        remote_port: u16,
-        ack: u32,
-        is_pure: bool,
-    },
+    /// The local and the remote port, and the packet if it is a plain ACK with no SACK block.
+    Tcp([u16; 2], Option<Packet>),
     Unsure,
 }
 
-/// Sorts out the usual packets without calling a helper.
+/// Sorts out the usual packets cheaply. The IP header begins at `network`.
 #[inline(always)]
-pub(crate) fn glance(ctx: &TcContext, network: usize) -> Glance {
-    const ONLY_TIMESTAMPS: u32 = u32::from_ne_bytes([1, 1, 8, 10]);
-    let (start, end) = (ctx.data() + network, ctx.data_end());
-    let tcp_at = |tcp: usize, length: u16| {
-        let Some(header) = in_place::<Tcp>(tcp, end) else {
-            return Glance::Unsure;
-        };
-        let options = || in_place::<u32>(tcp + size_of::<Tcp>(), end);
-        match header.words >> 4 {
-            5 => {}
-            8 if options().is_some_and(|word| *word == ONLY_TIMESTAMPS) => {}
-            _ => return Glance::Unsure,
-        }
-        Glance::Plain {
-            local_port: header.destination,
-            remote_port: header.source,
-            ack: u32::from_be(header.ack),
-            is_pure: length == u16::from(header.words >> 4) * 4,
-        }
-    };
-    match ctx.skb.protocol() {
-        ETH_P_IP => match in_place::<Ipv4>(start, end) {
-            Some(ip) if ip.protocol != IPPROTO_TCP => Glance::NotTcp,
-            Some(ip) if ip.version_and_words == 0x45 => tcp_at(
-                start + size_of::<Ipv4>(),
-                u16::from_be(ip.length).wrapping_sub(size_of::<Ipv4>() as u16),
-            ),
-            _ => Glance::Unsure,
-        },
-        ETH_P_IPV6 => match in_place::<Ipv6>(start, end) {
-            Some(ip) if ip.next == IPPROTO_TCP => {
-                tcp_at(start + size_of::<Ipv6>(), u16::from_be(ip.length))
+pub(crate) fn glance<const DIRECT: bool>(skb: Skb, network: u32) -> Glance {
+    let (offset, ip_id, length) = match field!(skb, protocol) {
+        ETH_P_IP => match skb.header::<DIRECT, Ipv4>(network) {
+            Some(ip) if ip.protocol != IPPROTO_TCP => return Glance::NotTcp,
+            Some(ip) if ip.version_and_words == 0x45 && u16::from_be(ip.fragment) & 0x3fff == 0 => {
+                (
+                    network + 20,
+                    Some(ip.id),
+                    skb.length_from(network, ip.length).wrapping_sub(20),
+                )
             }
-            Some(ip) if !is_extension(ip.next) => Glance::NotTcp,
-            _ => Glance::Unsure,
+            _ => return Glance::Unsure,
         },
-        _ => Glance::NotTcp,
-    }
-}
-
-/// A header that lies wholly in the packet's linear area.
-#[inline(always)]
-fn in_place<T: Pod>(at: usize, end: usize) -> Option<&'static T> {
-    // SAFETY: the bytes lie within the packet, which outlives the program, and eBPF allows
-    // unaligned loads from it.
-    (at + size_of::<T>() <= end).then(|| unsafe { &*(at as *const T) })
-}
-
-/// Copies from anywhere in the packet. `bpf_skb_load_bytes_relative` reaches the linear area only.
-#[inline(always)]
-fn load<T: Pod>(ctx: &TcContext, offset: u32) -> Option<T> {
-    let mut value = core::mem::MaybeUninit::<T>::uninit();
-    let (skb, size) = (ctx.skb.skb.cast(), size_of::<T>() as u32);
-    // SAFETY: on success the helper has filled all of `value`, and any bytes are a valid `T`.
-    unsafe {
-        (bpf_skb_load_bytes(skb, offset, value.as_mut_ptr().cast(), size) == 0)
-            .then(|| value.assume_init())
-    }
+        ETH_P_IPV6 => match skb.header::<DIRECT, Ipv6>(network) {
+            Some(ip) if ip.next == IPPROTO_TCP => {
+                (network + 40, None, skb.length_from(network + 40, ip.length))
+            }
+            Some(ip) if !is_extension(ip.next) => return Glance::NotTcp,
+            _ => return Glance::Unsure,
+        },
+        _ => return Glance::NotTcp,
+    };
+    let Some(tcp) = skb.header::<DIRECT, TcpHeader>(offset) else {
+        return Glance::Unsure;
+    };
+    let options = || skb.header::<DIRECT, u32>(offset + size_of::<TcpHeader>() as u32);
+    let is_plain = tcp.flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
+        && (tcp.words >> 4 == 5 || tcp.words >> 4 == 8 && options() == Some(TIMESTAMPS));
+    Glance::Tcp(
+        [tcp.destination, tcp.source],
+        is_plain.then(|| skb.packet(&tcp, ip_id, length)),
+    )
 }
 
 const FRAGMENT: u8 = 44;
@@ -140,80 +200,128 @@ pub(crate) fn is_extension(next: u8) -> bool {
     )
 }
 
-/// Fills in `tuple`, but for its namespace, and `ack` from a segment with the ACK flag.
-///
-/// Gives the TCP checksum, as a digest of the segment.
-#[inline(always)]
-pub(crate) fn parse(
-    ctx: &TcContext,
-    network: u32,
-    tuple: &mut Tuple,
-    ack: &mut Ack,
-) -> Option<u16> {
-    const FIN: u8 = 0x01;
-    const SYN_RST_ACK: u8 = 0x16;
-    const ACK: u8 = 0x10;
-    let (transport, end) = if ctx.skb.protocol() == ETH_P_IP {
-        let ip: Ipv4 = load(ctx, network)?;
-        if ip.protocol != IPPROTO_TCP || u16::from_be(ip.fragment) & 0x1fff != 0 {
-            return None;
-        }
-        (tuple.local, tuple.remote) = (mapped(ip.destination), mapped(ip.source));
-        ack.this.ip_id = u16::from_be(ip.id);
-        ack.flags = ack_flag::IP_ID;
-        let header = u32::from(ip.version_and_words & 0xf) * 4;
-        (
-            network + header,
-            network + u32::from(u16::from_be(ip.length)),
-        )
-    } else {
-        let ip: Ipv6 = load(ctx, network)?;
-        (tuple.local, tuple.remote) = (ip.destination, ip.source);
-        let payload = network + size_of::<Ipv6>() as u32;
-        (
-            skip_extensions(ctx, ip.next, payload)?,
-            payload + u32::from(u16::from_be(ip.length)),
-        )
-    };
+/// All that is read of a packet that needs a look.
+#[repr(C)]
+#[derive(Clone, Copy, Zeroable)]
+pub(crate) struct Parsed {
+    /// Its namespace is left to the caller.
+    pub(crate) key: Tuple,
+    pub(crate) packet: Packet,
+    /// Where the TCP options begin, and their length.
+    options: u32,
+    options_len: u32,
+    /// The timestamp option's value and echo.
+    pub(crate) timestamps: [u32; 2],
+    /// The TCP checksum, as a digest of the segment.
+    pub(crate) checksum: u16,
+    pub(crate) has_timestamps: bool,
+    pub(crate) has_blocks: bool,
+    /// It calls for no look at the next.
+    pub(crate) is_calm: bool,
+}
 
-    let tcp: Tcp = load(ctx, transport)?;
-    let header = u32::from(tcp.words >> 4) * 4;
-    let options = header.checked_sub(size_of::<Tcp>() as u32)?;
-    if tcp.flags & SYN_RST_ACK != ACK {
-        return None;
+impl Parsed {
+    /// Fills itself in, and tells whether the packet is TCP.
+    #[inline(never)]
+    pub(crate) fn read(&mut self, skb: Skb, network: u32) -> bool {
+        let is_tcp = self.read_headers(skb, network).is_some();
+        blur(self);
+        is_tcp
     }
-    (tuple.local_port, tuple.remote_port) = (tcp.destination, tcp.source);
-    ack.this.ack = u32::from_be(tcp.ack);
-    ack.this.window = u16::from_be(tcp.window);
-    if transport + header == end && tcp.flags & FIN == 0 {
-        ack.flags |= ack_flag::PURE;
-    }
-    // The helper refuses a length that may be zero, and older verifiers learn nothing from `!= 0`.
-    // They do follow an upper bound through an addition, which the compiler must not fold away.
-    let last = core::hint::black_box(u64::from(options).wrapping_sub(1));
-    if last < MAX_OPTIONS as u64 {
-        let options = last + 1;
-        let (from, to) = (
-            transport + size_of::<Tcp>() as u32,
-            ack.options.as_mut_ptr().cast(),
+
+    #[inline(always)]
+    fn read_headers(&mut self, skb: Skb, network: u32) -> Option<()> {
+        let (transport, end, ip_id) = if field!(skb, protocol) == ETH_P_IP {
+            let ip: Ipv4 = skb.load(network)?;
+            if ip.protocol != IPPROTO_TCP || u16::from_be(ip.fragment) & 0x1fff != 0 {
+                return None;
+            }
+            (self.key.local, self.key.remote) = (mapped(ip.destination), mapped(ip.source));
+            let header = u32::from(ip.version_and_words & 0xf) * 4;
+            (
+                network + header,
+                network + skb.length_from(network, ip.length),
+                Some(ip.id),
+            )
+        } else {
+            let ip: Ipv6 = skb.load(network)?;
+            (self.key.local, self.key.remote) = (ip.destination, ip.source);
+            let payload = network + size_of::<Ipv6>() as u32;
+            (
+                skip_extensions(skb, ip.next, payload)?,
+                payload + skb.length_from(payload, ip.length),
+                None,
+            )
+        };
+        let tcp: TcpHeader = skb.load(transport)?;
+        (self.key.local_port, self.key.remote_port) = (tcp.destination, tcp.source);
+        (self.packet, self.checksum) = (
+            skb.packet(&tcp, ip_id, end.wrapping_sub(transport)),
+            tcp.checksum,
         );
-        // SAFETY: the helper writes no more than the array holds.
-        if unsafe { bpf_skb_load_bytes(ctx.skb.skb.cast(), from, to, options as u32) } != 0 {
-            return None;
-        }
-        ack.options_len = options as u16;
+        self.options = transport + size_of::<TcpHeader>() as u32;
+        self.options_len =
+            (u32::from(tcp.words >> 4) * 4).checked_sub(size_of::<TcpHeader>() as u32)?;
+        Some(())
     }
-    Some(tcp.checksum)
+
+    /// Looks for the timestamps and for SACK blocks, and tells whether there are blocks. Old
+    /// verifiers allow no search of a copy on the stack.
+    #[inline(never)]
+    pub(crate) fn read_options(&mut self, skb: Skb) -> bool {
+        const MAX_STEPS: u32 = 12;
+        let (mut at, end) = (self.options, self.options + self.options_len);
+        for _ in 0..MAX_STEPS {
+            let Some([kind, length]) = (at + 2 <= end).then(|| skb.load::<[u8; 2]>(at)).flatten()
+            else {
+                return false;
+            };
+            match kind {
+                0 => return false,
+                5 => return true,
+                8 => {
+                    let stamps = skb.load::<[u32; 2]>(at + 2).unwrap_or_default();
+                    (self.timestamps, self.has_timestamps) = (stamps.map(u32::from_be), true);
+                }
+                _ => {}
+            }
+            // Keeps the verifier from following each kind of option through all later rounds.
+            at = core::hint::black_box(at + if kind == 1 { 1 } else { length.into() });
+        }
+        true
+    }
+
+    /// Copies the TCP options, and gives their length.
+    #[inline(always)]
+    pub(crate) fn copy_options(&self, skb: Skb, to: &mut [u8; MAX_OPTIONS]) -> u16 {
+        // The helper refuses a length that may be zero, and older verifiers learn nothing from `!= 0`.
+        // They do follow an upper bound through an addition, which the compiler must not fold away.
+        let last = core::hint::black_box(u64::from(self.options_len).wrapping_sub(1));
+        if last >= MAX_OPTIONS as u64 {
+            return 0;
+        }
+        let len = last + 1;
+        // SAFETY: the helper writes no more than the array holds, and zeros if it fails.
+        unsafe {
+            bpf_skb_load_bytes(
+                skb.0.cast(),
+                self.options,
+                to.as_mut_ptr().cast(),
+                len as u32,
+            )
+        };
+        len as u16
+    }
 }
 
 /// The offset of the TCP header behind any IPv6 extension headers.
 #[inline(always)]
-fn skip_extensions(ctx: &TcContext, mut next: u8, mut offset: u32) -> Option<u32> {
+fn skip_extensions(skb: Skb, mut next: u8, mut offset: u32) -> Option<u32> {
     for _ in 0..MAX_EXTENSION_HEADERS {
         if !is_extension(next) {
             break;
         }
-        let [following, length, high, low]: [u8; 4] = load(ctx, offset)?;
+        let [following, length, high, low]: [u8; 4] = skb.load(offset)?;
         offset += match next {
             FRAGMENT if u16::from_be_bytes([high, low]) >> 3 != 0 => return None,
             FRAGMENT => 8,
@@ -225,23 +333,4 @@ fn skip_extensions(ctx: &TcContext, mut next: u8, mut offset: u32) -> Option<u32
         next = following;
     }
     (next == IPPROTO_TCP).then_some(offset)
-}
-
-/// Whether the options may hold a SACK block. Unused bytes are zero, which ends the list.
-#[inline(always)]
-pub(crate) fn may_have_sack(options: &[u8; MAX_OPTIONS]) -> bool {
-    const MAX_STEPS: u32 = 12;
-    let mut at = 0_usize;
-    for _ in 0..MAX_STEPS {
-        if at >= MAX_OPTIONS - 1 {
-            return false;
-        }
-        at += match options[at] {
-            0 => return false,
-            1 => 1,
-            5 => return true,
-            _ => usize::from(options[at + 1]),
-        };
-    }
-    true
 }

@@ -1,13 +1,16 @@
 //! Reports data that goes on the path again.
 
+use core::mem::MaybeUninit;
+
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
-use bytemuck::Zeroable;
 use least_ebpf::record::{Retransmit, flag};
 use least_ebpf::selector::patience;
 
+use crate::atomic;
+use crate::bucket::bucket;
 use crate::kernel::{Ptr, Sock, now};
-use crate::maps::{CONFIG, LAYOUT, Priority, loaded, report};
+use crate::maps::{CONFIG, LAYOUT, Priority, clear, loaded, report};
 use crate::socket::{Socket, stage};
 
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
@@ -19,6 +22,20 @@ fn least_resend(ctx: BtfTracePointContext) {
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
 fn least_resend_twin(ctx: BtfTracePointContext) {
     on_retransmit(&ctx);
+}
+
+/// A Fast Open server's socket counts its SYN-ACKs in `total_retrans`, also once it is watched.
+#[btf_tracepoint(function = "tcp_retransmit_synack")]
+fn least_synack(ctx: BtfTracePointContext) {
+    let sock = Sock(Ptr(ctx.arg(0)));
+    if let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) {
+        let total_retrans = sock.u32(&LAYOUT.total_retrans);
+        let more =
+            total_retrans.wrapping_sub(core::mem::replace(&mut socket.last_retrans, total_retrans));
+        // Once it has sent its FIN it no longer does, and the baseline makes up for that.
+        socket.base_retrans = socket.base_retrans.wrapping_sub((more == 0).into());
+        socket.traced.control = socket.traced.control.wrapping_add(more.max(1));
+    }
 }
 
 #[inline(always)]
@@ -34,7 +51,8 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
     }
 
     let cb = skb.at(&LAYOUT.skb_cb);
-    let mut record = Retransmit::zeroed();
+    let mut record = MaybeUninit::<Retransmit>::uninit();
+    let record = clear(&mut record);
     record.id = socket.id;
     record.total_retrans = total_retrans;
     record.seq = cb.get(&LAYOUT.cb_seq);
@@ -55,9 +73,13 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
         traced.probes = traced.probes.wrapping_add(segments);
     } else {
         traced.data = traced.data.wrapping_add(segments);
-        describe(sock, skb, &mut record);
-        await_answer(socket, &record);
-        if !report(&record, Priority::Normal) {
+        // The SYN may count as one byte.
+        if sock.0.get::<u64>(&LAYOUT.bytes_acked) <= 1 {
+            socket.early_resends = socket.early_resends.saturating_add(record.segments);
+        }
+        describe(sock, skb, record);
+        await_answer(socket, record);
+        if !report(record, Priority::Normal) {
             socket.flags |= flag::DROPPED;
         }
     }
@@ -70,12 +92,7 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
     let sent: u64 = skb.get(&LAYOUT.skb_sent);
     record.time = sent.min(now());
     record.paced_us = ((sent - record.time) / 1000) as u32;
-    let tick = if sock.0.bits(&LAYOUT.usec_ts, 1) != 0 {
-        1000
-    } else {
-        1_000_000
-    };
-    record.tsval = ((sent / tick) as u32).wrapping_add(sock.u32(&LAYOUT.tsoffset));
+    record.tsval = sock.tsval_at(sent);
     record.has_tsval = sock.0.bits(&LAYOUT.tstamp_ok, 1);
     record.segment_size = cb.get(&LAYOUT.cb_segment_size);
     record.sacked = cb.get(&LAYOUT.cb_sacked);
@@ -83,7 +100,7 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
     record.snd_nxt = sock.u32(&LAYOUT.snd_nxt);
     record.packets_out = sock.u32(&LAYOUT.packets_out);
     record.rtt_min_us = sock.u32(&LAYOUT.rtt_min);
-    record.srtt_us = sock.srtt_us();
+    record.srtt_us = sock.u32(&LAYOUT.srtt) >> 3;
     record.rto = sock.u32(&LAYOUT.rto);
     record.ca_state = sock.0.bits(&LAYOUT.ca_state, 5);
     record.pending = sock.0.get(&LAYOUT.pending);
@@ -101,5 +118,7 @@ fn await_answer(socket: &Socket, record: &Retransmit) {
     flow.recovery_point = record.snd_nxt;
     flow.patient_until = record.time + u64::from(record.paced_us) * 1000 + patience(record.srtt_us);
     flow.resends = flow.resends.wrapping_add(1);
-    flow.attend(&socket.key, true);
+    if let Some(bucket) = bucket(socket.key.local_port, socket.key.remote_port) {
+        atomic::add(&mut bucket.resends, 1);
+    }
 }

@@ -1,14 +1,18 @@
-//! What is kept with each selected socket, and its opening, snapshots and close.
+//! What is kept with each selected socket, and its opening and close.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
+use core::mem::MaybeUninit;
+
+use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
 use bytemuck::Zeroable;
 use least_ebpf::config::counter;
 use least_ebpf::record::{Owner, Snapshot, Traced, Tuple, flag};
 use least_ebpf::selector::{after, patience};
 
-use crate::flow::{Flow, bucket, ticks};
-use crate::kernel::{Sock, Task, now, state};
-use crate::maps::{FLOWS, LAYOUT, LINGERING, SOCKETS, count};
+use crate::bucket::bucket;
+use crate::explain::{Why, explain};
+use crate::flow::Flow;
+use crate::kernel::{Sock, Task, Tcp, now, state, tick, ticks};
+use crate::maps::{LAYOUT, clear, count, flows, lingering, sockets};
 use crate::select;
 
 /// Values of [`Socket::stage`].
@@ -36,15 +40,18 @@ pub(crate) mod holder {
 #[derive(Zeroable)]
 pub(crate) struct Socket {
     pub(crate) owner: Owner,
-    /// Its key in `FLOWS`.
+    /// Its key among the flows.
     pub(crate) key: Tuple,
+    /// 0 until it is first reported.
     pub(crate) id: u64,
-    /// The socket's counters when the watch began.
-    base_slack: u64,
-    base_segs_out: u32,
-    base_segs_in: u32,
-    base_retrans: u32,
-    base_dsacks: u32,
+    /// When `connect` was called; 0 if that was not seen.
+    pub(crate) connected_at: u64,
+    /// The socket's counters when the watch began. A listener's `sk_drops` is in `base_retrans`.
+    pub(crate) base_slack: u64,
+    pub(crate) base_segs_out: u32,
+    pub(crate) base_segs_in: u32,
+    pub(crate) base_retrans: u32,
+    pub(crate) base_dsacks: u32,
     /// `total_retrans` when a retransmission was last traced.
     pub(crate) last_retrans: u32,
     pub(crate) traced: Traced,
@@ -53,6 +60,11 @@ pub(crate) struct Socket {
     pub(crate) syn_data_end: u32,
     /// Flags for every snapshot from now on.
     pub(crate) flags: u32,
+    /// The socket's own ports, which NAT may make differ from those of `key`.
+    pub(crate) ports: [u16; 2],
+    pub(crate) handshake_us: u32,
+    pub(crate) retries: u16,
+    pub(crate) early_resends: u16,
     pub(crate) stage: u8,
     pub(crate) holder: u8,
     /// Whether a process outside the selection holds its listener too.
@@ -63,56 +75,96 @@ pub(crate) struct Socket {
 
 /// How a connection came to be watched.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Origin {
+enum Origin {
     Connected,
     Accepted,
     Found,
 }
 
+impl Origin {
+    #[inline(always)]
+    fn of(tcp: Tcp) -> Self {
+        match tcp.state() {
+            state::SYN_SENT => Self::Connected,
+            state::SYN_RECV => Self::Accepted,
+            _ => Self::Found,
+        }
+    }
+}
+
 impl Socket {
+    /// The socket's lock is held wherever more than the owner is written.
     #[inline(always)]
     pub(crate) fn of(sock: Sock) -> Option<&'static mut Socket> {
-        // SAFETY: a map value stays valid while the program runs, and the socket's lock is held
-        // wherever more than the owner is written.
-        SOCKETS
-            .get_ptr_mut(sock.address())
-            .map(|socket| unsafe { &mut *socket })
+        sockets().get(&sock.address())
     }
 
     /// Selects the socket, if it is not selected yet.
     #[inline(always)]
     pub(crate) fn create(sock: Sock) -> Option<&'static mut Socket> {
+        Self::of(sock).or_else(|| Self::insert(sock))
+    }
+
+    #[inline(always)]
+    fn insert(sock: Sock) -> Option<&'static mut Socket> {
         // SAFETY: the type is `Zeroable`. A static takes no room on the stack of 512 bytes.
         static BLANK: Socket = unsafe { core::mem::zeroed() };
-        let socket = Self::of(sock).or_else(|| {
-            let _ = SOCKETS.insert(sock.address(), &BLANK, BPF_NOEXIST.into());
-            Self::of(sock)
-        });
-        if socket.is_none() {
+        if !sockets().insert(&sock.address(), &BLANK) {
             count(counter::MISSED);
         }
-        socket
+        Self::of(sock)
+    }
+
+    /// Gives a socket that is just being made a blank entry if it `is_selected`, and else none.
+    ///
+    /// The kernel skips a program that is already running on the CPU, and from 6.19 on that can
+    /// befall both twins. So the last socket at this address may have left its entry.
+    #[inline(always)]
+    pub(crate) fn begin(sock: Sock, is_selected: bool) -> Option<&'static mut Socket> {
+        let Some(old) = Self::of(sock) else {
+            return is_selected.then(|| Self::insert(sock)).flatten();
+        };
+        old.retire();
+        if !is_selected {
+            Self::forget(sock);
+            return None;
+        }
+        // SAFETY: the entry is valid, and `clear` leaves it so.
+        Some(clear(unsafe {
+            &mut *core::ptr::from_mut(old).cast::<MaybeUninit<Socket>>()
+        }))
+    }
+
+    /// Ends the flow of a socket whose close was missed.
+    #[inline(never)]
+    pub(crate) fn retire(&mut self) -> bool {
+        let Some(flow) = (self.stage == stage::OPEN).then(|| self.flow()).flatten() else {
+            return false;
+        };
+        flow.withdraw(&self.key);
+        flows().remove(&self.key);
+        explain(Why::Stale, self.ports);
+        true
     }
 
     #[inline(always)]
     pub(crate) fn forget(sock: Sock) {
-        if Self::of(sock).is_some() {
-            let _ = SOCKETS.remove(sock.address());
-        }
+        sockets().remove(&sock.address());
     }
 
     /// The entry of a socket whose holder the selection includes, made if it has none yet.
     #[inline(always)]
-    pub(crate) fn selected(sock: Sock) -> Option<&'static mut Socket> {
+    pub(crate) fn selected(tcp: Tcp) -> Option<&'static mut Socket> {
+        let sock = tcp.sock();
         if let Some(socket) = Self::of(sock) {
             return Some(socket);
         }
         // No process holds an MPTCP subflow, but it shares its parent's `struct socket`.
         let parent = Self::of(sock.held_as());
-        if parent.is_none() && (select::by_process() || !select::netns(sock.net().inode())) {
+        if parent.is_none() && (select::by_process() || !select::netns(tcp.netns())) {
             return None;
         }
-        let socket = Self::create(sock)?;
+        let socket = Self::insert(sock)?;
         if let Some(parent) = parent {
             (socket.owner, socket.holder, socket.shared) =
                 (parent.owner, parent.holder, parent.shared);
@@ -134,149 +186,131 @@ impl Socket {
         }
     }
 
-    /// Its entry in `FLOWS`, unless another socket with the same addresses has taken that.
+    /// Its flow, unless another socket with the same addresses has taken that.
     #[inline(always)]
     pub(crate) fn flow(&self) -> Option<&'static mut Flow> {
-        // SAFETY: a map value stays valid while the program runs; see `Flow` for who writes what.
-        let flow = unsafe { &mut *FLOWS.get_ptr_mut(&self.key)? };
-        (flow.id == self.id).then_some(flow)
+        flows().get(&self.key).filter(|flow| flow.id == self.id)
+    }
+
+    /// Gives it the number by which it is reported. No counter can be shared without an atomic
+    /// fetch, and among the sockets open at one time, 62 bits of chance and clock never meet.
+    #[inline(always)]
+    pub(crate) fn name(&mut self, time: u64) {
+        if self.id == 0 {
+            // SAFETY: the helper takes no argument.
+            self.id = time << 32 | u64::from(unsafe { bpf_get_prandom_u32() }) | 1;
+        }
     }
 
     /// Starts to watch the connection, and tells whether it did. If the selection leaves it out,
     /// this entry is gone afterwards.
     #[inline(never)]
-    pub(crate) fn open(&mut self, sock: Sock, origin: Origin) -> bool {
-        sock.read_tuple(&mut self.key);
+    pub(crate) fn open(&mut self, tcp: Tcp) -> bool {
+        tcp.read_tuple(&mut self.key);
+        self.ports = tcp.ports();
         if !select::tuple(&self.key) {
-            Self::forget(sock);
+            explain(Why::Filtered, self.ports);
+            Self::forget(tcp.sock());
             return false;
         }
-        self.id = count(counter::OPENED);
-        let mut flow = Flow::zeroed();
-        flow.id = self.id;
-        flow.sock = sock.address();
-        flow.has_sack = sock.has_sack().into();
-        // Two VRFs can hold the same addresses, and then nothing tells their ACKs apart.
-        if let Some(rival) = FLOWS.get_ptr_mut(&self.key) {
-            // SAFETY: a map value stays valid while the program runs.
-            let rival = unsafe { &mut *rival };
-            rival.attend(&self.key, false);
-            rival.enrol(&self.key, false);
-            flow.unseen = 1;
+        let time = now();
+        self.name(time);
+        let mut flow = MaybeUninit::<Flow>::uninit();
+        let flow = clear(&mut flow);
+        (flow.id, flow.sock) = (self.id, tcp.sock().address());
+        flow.has_sack = tcp.sock().has_sack().into();
+        flow.is_partial = (Origin::of(tcp) == Origin::Found).into();
+        if flow.is_partial != 0 && tcp.u32(&LAYOUT.snd_wnd) == 0 {
+            flow.closed_since = tick().wrapping_sub(1) | 1;
         }
-        if FLOWS.insert(&self.key, &flow, 0).is_err() {
-            if self.stage != stage::MISSED {
+        let inflow = &mut flow.inflow;
+        (inflow.next_seq, inflow.last_ack) = (tcp.u32(&LAYOUT.rcv_nxt), tcp.u32(&LAYOUT.snd_una));
+        (inflow.last_data, inflow.pause) = (tick(), ticks(tcp.srtt_us().min(100_000) * 2) as u16);
+        // Two VRFs can hold the same addresses, and then nothing tells their packets apart.
+        if let Some(rival) = flows().get(&self.key) {
+            rival.withdraw(&self.key);
+            flows().remove(&self.key);
+            (flow.unseen, flow.data_unseen) = (1, 1);
+        }
+        flow.enrol(&self.key);
+        if !flows().insert(&self.key, flow) {
+            flow.withdraw(&self.key);
+            if core::mem::replace(&mut self.stage, stage::MISSED) != stage::MISSED {
                 count(counter::MISSED);
+                explain(Why::NoRoom, self.ports);
             }
-            self.stage = stage::MISSED;
             return false;
         }
-        flow.enrol(&self.key, true);
-        self.take_baseline(sock, origin);
+        self.take_baseline(tcp, Origin::of(tcp), time);
         self.stage = stage::OPEN;
         true
     }
 
     #[inline(always)]
-    fn take_baseline(&mut self, sock: Sock, origin: Origin) {
+    fn take_baseline(&mut self, tcp: Tcp, origin: Origin, time: u64) {
         let found = origin == Origin::Found;
-        let so_far = |field, counted: bool| if counted { 0 } else { sock.u32(field) };
-        self.base_slack = sock.slack().wrapping_add(has_sent_fin(sock).into());
+        let so_far = |field, counted: bool| if counted { 0 } else { tcp.u32(field) };
+        self.base_slack = tcp.slack();
         // Fast Open: a client's data so far rode on the SYN, and a server's did not.
         self.base_segs_out = so_far(&LAYOUT.data_segs_out, origin == Origin::Accepted);
         self.base_segs_in = so_far(&LAYOUT.data_segs_in, !found);
         self.base_retrans = so_far(&LAYOUT.total_retrans, !found);
-        self.base_dsacks = sock.u32(&LAYOUT.dsack_dups);
-        self.last_retrans = sock.u32(&LAYOUT.total_retrans);
-        self.traced = Traced::zeroed();
+        self.base_dsacks = tcp.u32(&LAYOUT.dsack_dups);
+        self.last_retrans = tcp.u32(&LAYOUT.total_retrans);
         self.traced.control = self.last_retrans.wrapping_sub(self.base_retrans);
-        self.syn_data_end = sock.u32(&LAYOUT.snd_nxt);
-        self.syn_data_left = match origin {
-            Origin::Connected => self.syn_data_end.wrapping_sub(sock.u32(&LAYOUT.snd_una)),
-            _ => 0,
-        };
+        self.retries = self.traced.control as u16;
+        self.handshake_us = self.age_us(time);
+        self.syn_data_end = tcp.u32(&LAYOUT.snd_nxt);
+        if origin == Origin::Connected {
+            self.syn_data_left = self.syn_data_end.wrapping_sub(tcp.u32(&LAYOUT.snd_una));
+        }
         self.flags = match origin {
             Origin::Connected => 0,
             Origin::Accepted => flag::ACCEPTED,
             Origin::Found => flag::PARTIAL,
         };
-        self.located = 0;
+        self.flags |= u32::from(tcp.0.bits(&LAYOUT.tstamp_ok, 1)) * flag::TIMESTAMPS;
     }
 
-    #[inline(never)]
-    pub(crate) fn snapshot(&mut self, sock: Sock, into: &mut Snapshot) {
-        let since = |field, base: u32| sock.u32(field).wrapping_sub(base);
-        into.time = now();
-        into.id = self.id;
-        sock.read_tuple(&mut into.tuple);
-        into.owner = self.owner;
-        let slack = sock.slack().wrapping_add(has_sent_fin(sock).into());
-        into.refused_bytes = (slack.wrapping_sub(self.base_slack) as i64).max(0) as u64;
-        into.data_segs_out = since(&LAYOUT.data_segs_out, self.base_segs_out);
-        into.data_segs_in = since(&LAYOUT.data_segs_in, self.base_segs_in);
-        into.total_retrans = since(&LAYOUT.total_retrans, self.base_retrans);
-        into.dsack_dups = since(&LAYOUT.dsack_dups, self.base_dsacks);
-        into.retrans_mark = into.total_retrans.wrapping_add(self.base_retrans);
-        into.traced = self.traced;
-        into.mss = sock.u32(&LAYOUT.mss);
-        into.rtt_min_us = sock.u32(&LAYOUT.rtt_min);
-        into.snd_una = sock.u32(&LAYOUT.snd_una);
-        into.unacknowledged = since(&LAYOUT.write_seq, into.snd_una);
-        let in_flight = since(&LAYOUT.snd_nxt, into.snd_una);
-        into.in_flight = in_flight.saturating_sub(has_sent_fin(sock).into());
-        into.packets_out = sock.u32(&LAYOUT.packets_out);
-        into.mean_size = sock.mean_size();
-        into.flags = self.flags;
-        match self.flow() {
-            Some(flow) => {
-                flow.check_against(into.snd_una);
-                into.flags |= u32::from(flow.dropped) * flag::DROPPED;
-                into.flags |= u32::from(flow.unseen) * flag::UNSEEN;
-                into.flags |= flow.has_sack * flag::SACK;
-            }
-            None => into.flags |= flag::UNSEEN,
+    /// The time since `connect`; 0 if that was not seen.
+    #[inline(always)]
+    pub(crate) fn age_us(&self, time: u64) -> u32 {
+        match self.connected_at {
+            0 => 0,
+            then => (time.saturating_sub(then) / 1000).clamp(1, u32::MAX.into()) as u32,
         }
-        into.flags |= match self.holder {
-            holder::FOREIGN => flag::FOREIGN,
-            holder::PRESUMED => u32::from(self.shared) * flag::DOUBTFUL,
-            _ => 0,
-        };
-        into.flags |= u32::from(sock.net().has_netfilter()) * flag::NETFILTER;
     }
 
     /// Ends the flow, and marks `last`, the snapshot just taken, as the last.
     #[inline(never)]
-    pub(crate) fn close(&mut self, sock: Sock, last: &mut Snapshot) {
+    pub(crate) fn close(&mut self, tcp: Tcp, last: &mut Snapshot) -> bool {
         last.flags |= flag::CLOSED;
-        let Some(flow) = self.flow() else { return };
-        // First, so that the TC program cannot take the flow up again.
+        let Some(flow) = self.flow() else {
+            return false;
+        };
+        // First, so that the ingress program cannot take the bucket again.
         flow.sock = 0;
-        flow.attend(&self.key, false);
-        flow.enrol(&self.key, false);
-        // A socket closes on the ACK of its last byte, and the reports of duplicates come later.
-        if flow.is_recovering() || flow.patient_until > last.time {
-            let wait = patience(sock.srtt_us());
-            flow.recovery_point = sock.u32(&LAYOUT.snd_nxt);
+        flow.withdraw(&self.key);
+        // A socket closes on the ACK of its last byte. Duplicates, their reports and late originals
+        // come after.
+        let wait = patience(tcp.srtt_us());
+        let wait_us = (wait / 1000) as u32;
+        let in_disorder = flow.last_disorder != 0
+            && tick().wrapping_sub(flow.last_disorder & !1) < ticks(wait_us);
+        if flow.is_recovering() || flow.patient_until > last.time || in_disorder {
+            flow.recovery_point = tcp.u32(&LAYOUT.snd_nxt);
             flow.patient_until = last.time + wait;
-            if LINGERING.insert(&self.key, &*flow, 0).is_ok()
+            if lingering().insert_evicting(&self.key, flow)
                 && let Some(bucket) = bucket(self.key.local_port, self.key.remote_port)
             {
-                let until = ticks(flow.patient_until);
+                let until = tick().wrapping_add(ticks(wait_us)) | 1;
                 if bucket.linger_until == 0 || after(until, bucket.linger_until) {
                     bucket.linger_until = until;
                 }
-                last.linger_us = (wait / 1000) as u32;
+                last.linger_us = wait_us;
             }
         }
-        let _ = FLOWS.remove(&self.key);
+        flows().remove(&self.key);
+        true
     }
-}
-
-/// Whether `snd_nxt` includes a FIN. At a change of state, the socket still has the old one.
-#[inline(always)]
-fn has_sent_fin(sock: Sock) -> bool {
-    !matches!(
-        sock.state(),
-        state::ESTABLISHED | state::SYN_SENT | state::SYN_RECV | state::CLOSE_WAIT
-    ) && sock.u32(&LAYOUT.snd_nxt) == sock.u32(&LAYOUT.write_seq)
 }

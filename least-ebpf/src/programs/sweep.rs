@@ -2,16 +2,17 @@
 //! were there before the watch, and the counters of connections that are still open.
 
 use core::ffi::c_void;
+use core::mem::MaybeUninit;
 
-use aya_ebpf::helpers::generated::{bpf_seq_write, bpf_skc_to_tcp_sock, bpf_sock_from_file};
+use aya_ebpf::helpers::generated::bpf_seq_write;
 use bytemuck::Zeroable;
 use least_ebpf::config::target;
 use least_ebpf::record::{Snapshot, Thread, flag};
 
 use crate::kernel::{Net, Ptr, Sock, Task, state};
-use crate::maps::{CONFIG, LAYOUT, SEEDS, loaded};
+use crate::maps::{CONFIG, LAYOUT, SEEDS, clear, loaded};
 use crate::process::{add_target, note_exit};
-use crate::socket::{Origin, Socket, holder, stage};
+use crate::socket::{Socket, holder, stage};
 use crate::{listener, select};
 
 /// `struct bpf_iter__task`, `__task_file` and `__tcp` begin alike. `object` is null in a last call.
@@ -81,9 +82,11 @@ fn least_files(ctx: &Context) -> i32 {
     if task.0.is_null() || ctx.file.is_null() {
         return 0;
     }
-    // SAFETY: the verifier checks that this is a file.
-    let file = Ptr(unsafe { bpf_sock_from_file(ctx.file.cast()) }.cast());
-    if file.is_null() {
+    // A socket's file and its `struct socket` point to each other.
+    let file = Ptr(ctx.file).follow(&LAYOUT.file_private);
+    if file.is_null()
+        || file.get::<u64>(&LAYOUT.socket_file) != core::hint::black_box(ctx.file as u64)
+    {
         return 0;
     }
     let sock = Sock(file.follow(&LAYOUT.socket_sock));
@@ -125,43 +128,51 @@ fn note_holder(ctx: &Context, sock: Sock, task: Task) {
 }
 
 /// Gives a snapshot of each selected connection in one namespace, and starts to watch those that
-/// are new. The kernel holds each socket's lock meanwhile.
+/// are new. From 5.15 on the kernel holds each socket's lock meanwhile.
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "iter/tcp")]
 fn least_sockets(ctx: &Context) -> i32 {
-    let mut snapshot = Snapshot::zeroed();
+    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
+    let snapshot = clear(&mut snapshot);
     if ctx.object.is_null() {
         let net = Net(ctx
             .seq()
             .follow(&LAYOUT.seq_private)
             .follow(&LAYOUT.seq_net));
         snapshot.flags = u32::from(net.has_netfilter()) * flag::NETFILTER;
-        ctx.write(&snapshot);
+        ctx.write(snapshot);
         return 0;
     }
-    // SAFETY: the verifier checks that this is a socket. Null for a request or a time-wait one.
-    let sock = Sock(Ptr(unsafe { bpf_skc_to_tcp_sock(ctx.object) }.cast()));
-    if sock.0.is_null() {
+    let Some(tcp) = Sock(Ptr(ctx.object)).as_tcp() else {
+        return 0;
+    };
+    let Some(socket) = Socket::selected(tcp).or_else(|| listener::queued(tcp)) else {
+        return 0;
+    };
+    if socket.stage == stage::OPEN && socket.ports != tcp.ports() {
+        // It is the entry of an earlier socket at this address.
+        socket.retire();
+        Socket::forget(tcp.sock());
         return 0;
     }
-    let Some(socket) = Socket::selected(sock).or_else(|| listener::queued(sock)) else {
-        return 0;
+    let state = tcp.state();
+    if state == state::LISTEN {
+        listener::adopt(tcp, &socket.owner);
+    }
+    let is_unsteady = || loaded(&CONFIG.sweeps_lock) == 0 && tcp.is_locked();
+    let was_unsteady = is_unsteady();
+    let has_news = match state {
+        state::LISTEN | state::SYN_SENT => socket.snapshot_unconnected(tcp, false, snapshot),
+        state::SYN_RECV | state::CLOSE => false,
+        _ => (socket.stage == stage::OPEN || socket.open(tcp)) && socket.snapshot(tcp, snapshot),
     };
-    let is_open = match sock.state() {
-        state::LISTEN => {
-            listener::adopt(sock, &socket.owner);
-            false
+    if has_news {
+        snapshot.flags |= u32::from(was_unsteady || is_unsteady()) * flag::UNSTEADY;
+        if socket.holder == holder::FOREIGN && socket.stage == stage::OPEN {
+            socket.close(tcp, snapshot);
+            Socket::forget(tcp.sock());
         }
-        state::SYN_SENT | state::SYN_RECV | state::CLOSE => false,
-        _ => socket.stage == stage::OPEN || socket.open(sock, Origin::Found),
-    };
-    if is_open {
-        socket.snapshot(sock, &mut snapshot);
-        if socket.holder == holder::FOREIGN {
-            socket.close(sock, &mut snapshot);
-            Socket::forget(sock);
-        }
-        ctx.write(&snapshot);
+        ctx.write(snapshot);
     }
     0
 }

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 
 use super::{help, values};
 use crate::TrackerOptions;
-use crate::output::{Format, GroupBy};
+use crate::output::{Direction, Format, GroupBy};
 use crate::source::filter::Filter;
 use crate::source::live::{Limits, Selection};
 
@@ -90,7 +90,7 @@ pub(super) struct Watch {
     #[arg(long, value_name = "[ADDR:]PORT", value_parser = values::listen_address)]
     pub(super) listen: Option<SocketAddr>,
 
-    /// The most groups with metrics of their own, 13 series each; later ones are summed as one
+    /// The most groups with metrics of their own, 25 series each; later ones are summed as one
     #[arg(long, value_name = "N", default_value_t = 1000, requires = "listen", help_heading = LIMITS, value_parser = value_parser!(u32).range(1..=1 << 16))]
     pub(super) max_metric_groups: u32,
 
@@ -122,6 +122,10 @@ pub(super) struct Common {
     /// The form of the report; without it, a watch on a terminal shows the live view
     #[arg(long)]
     pub(super) format: Option<Format>,
+
+    /// Whose data to report on [default: both, but out for CSV, groups and --fail-above]
+    #[arg(long)]
+    pub(super) direction: Option<Direction>,
 
     /// Sum the connections that have this in common
     #[arg(long, value_name = "WHAT")]

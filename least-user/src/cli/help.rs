@@ -7,7 +7,8 @@ A retransmission count overstates loss, because TCP also resends data that was o
 ACK went missing. least-bpf watches the retransmissions and the returning ACKs, and subtracts the \
 needless copies. It changes no packet.
 
-Run it on the host that sends the data. Watching needs root, and Linux 6.1 or later with BTF.";
+It estimates the loss of what a host receives too, and tells what the host itself dropped. Watching \
+needs root, and Linux 5.10 or later with BTF.";
 
 pub(super) const USAGE: &str = "\
 least-bpf [OPTIONS] [-- COMMAND...]

@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
+use super::spool::{Spool, WhenFull};
+
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 /// The most bytes of `-v` lines that wait for the live view to end. Others have as much again.
@@ -63,9 +65,17 @@ pub(super) fn release() {
     }
 }
 
+/// Waits for a standard error that is only slow, so that messages keep their place among the output.
 fn write(text: &str) {
+    static SPOOL: LazyLock<Option<Spool>> =
+        LazyLock::new(|| Spool::new(std::io::stderr(), MAX_HELD, WhenFull::Skip).ok());
     // With standard error closed there is nobody to tell.
-    let _ = std::io::stderr().write_all(text.as_bytes());
+    let _ = match SPOOL.clone() {
+        Some(mut spool) => spool
+            .write_all(text.as_bytes())
+            .and_then(|()| spool.drain(true)),
+        None => std::io::stderr().write(text.as_bytes()),
+    };
 }
 
 struct Stderr;

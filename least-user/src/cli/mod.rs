@@ -9,6 +9,7 @@ mod logger;
 mod pipeline;
 mod read;
 mod record;
+mod spool;
 mod terminal;
 mod values;
 mod viewer;

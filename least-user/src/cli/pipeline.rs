@@ -1,23 +1,30 @@
 //! Takes a source's events through the tracker to the output.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::args::Common;
 use super::record::Recording;
+use super::spool::{Spool, WhenFull};
 use crate::Tracker;
 use crate::event::Event;
 use crate::output::view::View;
-use crate::output::{self, Format, Metrics, Output};
-use crate::report::{Figures, Update};
+use crate::output::{self, Direction, Format, Metrics, Output};
+use crate::report::{Summary, Update};
 use crate::source::Sink;
 
 const WRITE_FAILED: &str = "cannot write the report";
+/// What waits for a blocked output: some 80,000 rows of JSON.
+const MAX_SPOOLED: usize = 64 << 20;
 
 pub(super) struct Pipeline {
     tracker: Tracker,
     recording: Option<Recording>,
+    spool: Option<Spool>,
+    direction: Option<Direction>,
     metrics: Option<Metrics>,
     view: Option<View>,
     format: Format,
@@ -41,12 +48,30 @@ impl Sink for Pipeline {
 }
 
 impl Pipeline {
-    pub(super) fn new(args: &Common, recording: Option<Recording>) -> Self {
+    /// For a source that can wait for the output.
+    pub(super) fn new(args: &Common) -> Self {
+        Self::writing_to(Box::new(io::stdout().lock()), args)
+    }
+
+    /// For one that cannot.
+    pub(super) fn spooled(args: &Common, recording: Option<Recording>) -> Result<Self> {
+        let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+        let spool = Spool::new(stdout, MAX_SPOOLED, WhenFull::Skip)?;
+        Ok(Self {
+            recording,
+            spool: Some(spool.clone()),
+            ..Self::writing_to(Box::new(spool), args)
+        })
+    }
+
+    fn writing_to(out: Box<dyn io::Write>, args: &Common) -> Self {
         let format = args.format.unwrap_or(Format::Table);
-        let output = output::open(format, args.group_by, Box::new(io::stdout().lock()));
+        let output = output::open(format, args.group_by, args.direction, out);
         Self {
             tracker: Tracker::new(args.tracker()),
-            recording,
+            recording: None,
+            spool: None,
+            direction: args.direction,
             metrics: None,
             view: None,
             format,
@@ -106,13 +131,20 @@ impl Pipeline {
             .context(WRITE_FAILED)
     }
 
+    /// Skipped while the output has yet to take what came before.
     pub(super) fn interim(&mut self) -> Result<()> {
+        if self.spool.as_ref().is_some_and(Spool::is_behind) {
+            return Ok(());
+        }
         self.output.interim(&self.tracker).context(WRITE_FAILED)
     }
 
     /// Closes every connection, ends the report, and gives the exit status.
     pub(super) fn finish(mut self) -> Result<u8> {
         let recorded = self.recording.take().map_or(Ok(()), Recording::finish);
+        self.spool
+            .iter()
+            .for_each(|spool| spool.wait_from_now(1 << 20));
         while self.tracker.finish_some() {
             self.pass_updates();
         }
@@ -120,11 +152,25 @@ impl Pipeline {
         self.flush()?;
         let summary = self.tracker.summary();
         self.output.finish(&summary).context(WRITE_FAILED)?;
+        let unwritten = self
+            .spool
+            .as_ref()
+            .map_or(Ok(0), |spool| spool.drain(false))
+            .context(WRITE_FAILED)?;
+        ensure!(
+            unwritten == 0,
+            "the output was blocked, so {unwritten} lines of the report were not written; \
+             read it faster, or send it to a file"
+        );
         // The table says all this itself, and JSON has the run's warnings in its summary.
         if self.format != Format::Table {
             output::notice(&summary).inspect(|notice| log::info!("{notice}"));
         }
         if self.format == Format::Csv {
+            let troubles = output::other_troubles(&summary, self.direction);
+            troubles
+                .iter()
+                .for_each(|sentence| log::info!("{sentence}"));
             for warning in summary.figures.warnings.iter() {
                 log::warn!("{}: {}", warning.code(), warning.meaning());
             }
@@ -132,15 +178,20 @@ impl Pipeline {
         recorded?;
         Ok(self
             .fail_above
-            .map_or(0, |limit| gate(&summary.figures, limit)))
+            .map_or(0, |limit| gate(&summary, self.direction, limit)))
     }
 }
 
-fn gate(figures: &Figures, limit: f64) -> u8 {
+fn gate(summary: &Summary, direction: Option<Direction>, limit: f64) -> u8 {
     const TOO_LOSSY: u8 = 3;
+    let direction = direction.unwrap_or(Direction::Out);
+    let outbound = summary.figures.loss_rate().filter(|_| direction.has_out());
+    let inbound = summary.inbound.loss_rate().filter(|_| direction.has_in());
     // The limit is a decimal fraction, which a float holds only nearly.
-    match figures
-        .loss_rate()
+    match outbound
+        .into_iter()
+        .chain(inbound)
+        .reduce(f64::max)
         .filter(|&rate| rate > limit * (1.0 + 1e-12))
     {
         Some(rate) => {

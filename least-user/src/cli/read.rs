@@ -35,7 +35,7 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
         !file.is_terminal(),
         "the input is a terminal; name a file, or pipe one in"
     );
-    let pipeline = RefCell::new(Pipeline::new(common, None));
+    let pipeline = RefCell::new(Pipeline::new(common));
     // Rows that stream to the terminal would tear the bar.
     let streams = matches!(common.format, Some(Format::Json | Format::Csv));
     let has_bar = metadata.len() >= LARGE && !(streams && io::stdout().is_terminal());

@@ -1,7 +1,7 @@
 //! The file behind `--write`.
 
 use std::fs::{File, Metadata, OpenOptions, Permissions};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -10,6 +10,7 @@ use anyhow::{Result, anyhow, bail};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Uid;
 
+use super::spool::{Spool, WhenFull};
 use crate::event::Event;
 use crate::source::recording::Recorder;
 
@@ -17,7 +18,9 @@ use crate::source::recording::Recorder;
 pub(super) struct Recording {
     path: PathBuf,
     /// Absent once a write has failed.
-    recorder: Option<Recorder<File>>,
+    recorder: Option<Recorder<Box<dyn Write>>>,
+    /// What waits for a pipe, which may block.
+    spool: Option<Spool>,
     /// The file was made for a watch that has yet to start.
     is_disposable: bool,
 }
@@ -70,7 +73,15 @@ fn open(path: &Path) -> Result<(File, bool)> {
 impl Recording {
     pub(super) fn create(path: &Path) -> Result<Self> {
         let (file, is_new) = open(path)?;
+        const ROOM: usize = 64 << 20;
+        let (spool, file): (_, Box<dyn Write>) = if file.metadata()?.file_type().is_fifo() {
+            let spool = Spool::new(file, ROOM, WhenFull::Fail)?;
+            (Some(spool.clone()), Box::new(spool))
+        } else {
+            (None, Box::new(file))
+        };
         let mut recording = Self {
+            spool,
             path: path.into(),
             recorder: None,
             is_disposable: is_new,
@@ -100,7 +111,14 @@ impl Recording {
         self.is_disposable = false;
         let finished = self.recorder.take().map(Recorder::finish);
         match finished {
-            Some(Ok(())) => Ok(()),
+            Some(Ok(()))
+                if self
+                    .spool
+                    .iter()
+                    .all(|spool| matches!(spool.drain(false), Ok(0))) =>
+            {
+                Ok(())
+            }
             _ => bail!(
                 "the recording {:?} is incomplete, since a write failed; what it holds can be read",
                 self.path
@@ -108,7 +126,7 @@ impl Recording {
         }
     }
 
-    fn attempt(&mut self, write: impl FnOnce(&mut Recorder<File>) -> io::Result<()>) {
+    fn attempt(&mut self, write: impl FnOnce(&mut Recorder<Box<dyn Write>>) -> io::Result<()>) {
         if let Some(Err(error)) = self.recorder.as_mut().map(write) {
             let path = &self.path;
             log::warn!("cannot write {path:?} ({error}); the recording stops, the watch goes on");

@@ -24,8 +24,14 @@ pub(super) fn view(args: &Watch, subject: &str) -> Option<View> {
     let common = &args.common;
     let plain = common.format.is_some() || common.events || args.interval.is_some();
     let colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    (!plain && args.command.is_empty() && terminal::is_usable())
-        .then(|| View::new(subject.to_owned(), common.group_by, colour))
+    (!plain && args.command.is_empty() && terminal::is_usable()).then(|| {
+        View::new(
+            subject.to_owned(),
+            common.group_by,
+            common.direction,
+            colour,
+        )
+    })
 }
 
 /// Dropping it restores the terminal.

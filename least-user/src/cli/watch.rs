@@ -17,6 +17,7 @@ use super::caller::Caller;
 use super::command::Running;
 use super::pipeline::Pipeline;
 use super::record::Recording;
+use super::spool::IS_STOPPING;
 use super::viewer::{self, Viewer};
 use crate::output::Metrics;
 use crate::source::live::{Live, Selection};
@@ -28,6 +29,8 @@ const POLL_PERIOD: Duration = Duration::from_millis(100);
 const SWEEP_PERIODS: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
 /// How long the end of a run waits for the last ACKs of connections that have just closed.
 const LAST_WAIT: Duration = Duration::from_secs(1);
+/// The same after a signal, which is answered within a second.
+const SHORT_WAIT: Duration = Duration::from_millis(300);
 
 pub(super) fn run(args: Watch) -> Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -53,7 +56,7 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let recording = args.write.as_deref().map(Recording::create).transpose()?;
     let selection = args.selection();
     let subject = describe(&selection);
-    let mut pipeline = Pipeline::new(&args.common, recording)
+    let mut pipeline = Pipeline::spooled(&args.common, recording)?
         .with_metrics(metrics)
         .with_view(viewer::view(&args, &subject));
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
@@ -61,19 +64,20 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let mut command = Running::start(&args.command, caller, open_files)?;
 
     follow(&args, &mut live, &mut pipeline, &mut stop).await?;
-    let deadline = Instant::now() + LAST_WAIT;
+    let deadline = Instant::now() + if stop.asked { SHORT_WAIT } else { LAST_WAIT };
     live.poll(&mut pipeline)?;
     while live.awaits_late_acks() && Instant::now() < deadline {
         sleep(POLL_PERIOD / 4).await;
         live.poll(&mut pipeline)?;
     }
     live.finish(&mut pipeline)?;
+    let targets_have_gone = live.targets_have_gone();
     let verdict = pipeline.finish()?;
 
     // Ctrl-C reaches the command too, and is no failure of its.
     let status = command
         .as_mut()
-        .and_then(|command| command.status(live.targets_have_gone()))
+        .and_then(|command| command.status(targets_have_gone))
         .filter(|&status| status != 0 && !stop.asked);
     Ok(ExitCode::from(status.unwrap_or(verdict)))
 }
@@ -110,6 +114,11 @@ async fn follow(
         live.poll(pipeline)?;
         let now = Instant::now();
         if end.is_some_and(|end| now >= end) {
+            return Ok(());
+        }
+
+        if live.namespace_has_gone() {
+            log::info!("the network namespace has been deleted");
             return Ok(());
         }
 
@@ -226,6 +235,10 @@ impl Stop {
             SignalKind::quit(),
         ];
         kinds.extend((!is_ignored(libc::SIGHUP)).then(SignalKind::hangup));
+        // For when the run is past waiting for them, and waits for its output.
+        for kind in &kinds {
+            signal_hook::flag::register(kind.as_raw_value(), IS_STOPPING.clone())?;
+        }
         Ok(Self {
             signals: kinds.into_iter().map(signal).collect::<Result<_, _>>()?,
             asked: false,

@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::Output;
 use super::groups::Groups;
-use super::schema::{ConnectionLine, GroupLine};
+use super::schema::{ConnectionLine, GroupLine, HandshakeLine, InboundLine};
 use super::text::harmless;
+use super::{Direction, Output};
 use crate::Tracker;
 use crate::report::{Summary, Update};
 
@@ -21,7 +21,12 @@ const COUNTERS: &str = "segments_sent retransmitted spurious lost loss_rate lost
     retransmits/after_timeout retransmits/other timeouts/total timeouts/spurious \
     timeouts/lost_retransmit timeouts/small_window timeouts/multiple_losses timeouts/silence \
     timeouts/other lost_retransmits max_backoff stalled_ms repaired_without_timeout \
-    control_retransmits rtt_min_ms local_drops avoidable_timeouts warnings unacknowledged";
+    control_retransmits rtt_min_ms local_drops avoidable_timeouts warnings unacknowledged host_drops \
+    zero_window_ms";
+const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at";
+/// With `--direction in` or `both`, which adds inbound rows and handshakes.
+const OTHER_TYPES: &str =
+    "type segments_received duplicates reordered outcome syn_retransmits delay_ms at";
 
 pub(super) struct Csv<W: Write> {
     out: csv::Writer<W>,
@@ -29,17 +34,23 @@ pub(super) struct Csv<W: Write> {
     /// JSON pointers.
     columns: Vec<String>,
     has_header: bool,
+    direction: Direction,
 }
 
 impl<W: Write> Csv<W> {
-    pub(super) fn new(out: W, groups: Option<Groups>) -> Self {
-        let subject = if groups.is_some() { GROUP } else { CONNECTION };
-        let columns = subject.split(' ').chain(COUNTERS.split(' '));
+    pub(super) fn new(out: W, groups: Option<Groups>, direction: Direction) -> Self {
+        let parts: &[_] = match groups {
+            Some(_) => &[GROUP, COUNTERS],
+            None if direction.has_in() => &[CONNECTION, COUNTERS, AFTER_COUNTERS, OTHER_TYPES],
+            None => &[CONNECTION, COUNTERS, AFTER_COUNTERS],
+        };
+        let columns = parts.iter().flat_map(|part| part.split(' '));
         Self {
             out: csv::Writer::from_writer(out),
             groups,
             columns: columns.map(|path| format!("/{path}")).collect(),
             has_header: false,
+            direction,
         }
     }
 
@@ -85,6 +96,13 @@ fn cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(" "),
+        Value::Object(counts) => {
+            let pairs: Vec<_> = counts
+                .iter()
+                .map(|(name, count)| format!("{name}={count}"))
+                .collect();
+            cell(&pairs.join(" ").into())
+        }
         Value::String(text) => {
             // A spreadsheet takes a cell that begins so for a formula, quoted or not.
             let text = harmless(text, usize::MAX);
@@ -98,8 +116,16 @@ fn cell(value: &Value) -> String {
 impl<W: Write> Output for Csv<W> {
     fn update(&mut self, update: &Update) -> io::Result<()> {
         match (update, &mut self.groups) {
-            (Update::Closed(row), Some(groups)) => groups.add(row),
-            (Update::Closed(row), None) => self.row(&ConnectionLine::new(row))?,
+            (_, Some(groups)) => groups.update(update),
+            (Update::Closed(row), _) if self.direction.has_out() => {
+                self.row(&ConnectionLine::new(row))?
+            }
+            (Update::Inbound(row), _) if self.direction.has_in() => {
+                self.row(&InboundLine::new(row))?
+            }
+            (Update::Handshake(handshake, at), _) if self.direction.has_in() => {
+                self.row(&HandshakeLine::new(handshake, *at))?
+            }
             _ => {}
         }
         Ok(())
@@ -107,10 +133,15 @@ impl<W: Write> Output for Csv<W> {
 
     fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
         let groups = self.groups.as_ref().map(|groups| groups.with_open(tracker));
-        if groups.is_none() {
+        if groups.is_none() && self.direction.has_out() {
             tracker
                 .connections()
                 .try_for_each(|row| self.row(&ConnectionLine::new(&row)))?;
+        }
+        if groups.is_none() && self.direction.has_in() {
+            tracker
+                .inbound()
+                .try_for_each(|row| self.row(&InboundLine::new(&row)))?;
         }
         self.end(groups, false)
     }
@@ -137,7 +168,11 @@ mod tests {
 
     fn written(rows: &[Connection], by: Option<GroupBy>) -> String {
         let mut out = Vec::new();
-        let mut csv = Csv::new(&mut out, by.map(Groups::new));
+        let mut csv = Csv::new(
+            &mut out,
+            by.map(|by| Groups::new(by, Direction::Out)),
+            Direction::Out,
+        );
         rows.iter()
             .for_each(|row| csv.update(&closed(row)).unwrap());
         csv.finish(&summary(rows)).unwrap();
@@ -160,7 +195,7 @@ mod tests {
             .into_iter()
             .collect();
         let line = serde_json::to_value(ConnectionLine::new(&row)).unwrap();
-        let columns = Csv::new(Vec::new(), None).columns;
+        let columns = Csv::new(Vec::new(), None, Direction::Out).columns;
         assert!(columns.iter().all(|path| line.pointer(path).is_some()));
 
         let record = &records(&written(&[row], None))[0];

@@ -4,10 +4,11 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::Direction;
 use super::text::harmless;
 use crate::Tracker;
 use crate::event::Open;
-use crate::report::{Connection, Figures};
+use crate::report::{Connection, Figures, Update};
 
 /// The most groups in a report. Each takes about 600 bytes.
 pub(super) const MAX_GROUPS: usize = 65_536;
@@ -92,21 +93,32 @@ pub(super) struct Group {
 #[derive(Clone)]
 pub(super) struct Groups {
     pub(super) by: GroupBy,
+    pub(super) direction: Direction,
     /// With the standard hasher, since peers choose the keys.
     sums: HashMap<Key, Box<Group>>,
     limit: usize,
 }
 
 impl Groups {
-    pub(super) fn new(by: GroupBy) -> Self {
+    pub(super) fn new(by: GroupBy, direction: Direction) -> Self {
         Self {
             by,
+            direction,
             sums: HashMap::new(),
             limit: MAX_GROUPS,
         }
     }
 
-    pub(super) fn add(&mut self, row: &Connection) {
+    /// Adds a final row, if it is of the direction that is summed.
+    pub(super) fn update(&mut self, update: &Update) {
+        match update {
+            Update::Closed(row) if self.direction.has_out() => self.add(row),
+            Update::Inbound(row) if self.direction.has_in() => self.add(&row.as_sent()),
+            _ => {}
+        }
+    }
+
+    fn add(&mut self, row: &Connection) {
         let mut key = self.by.key(&row.open);
         if self.sums.len() >= self.limit && !self.sums.contains_key(&key) {
             key = Key::Overflow;
@@ -119,7 +131,12 @@ impl Groups {
     /// A copy that also counts the connections that are still open.
     pub(super) fn with_open(&self, tracker: &Tracker) -> Self {
         let mut all = self.clone();
-        tracker.connections().for_each(|row| all.add(&row));
+        if self.direction.has_out() {
+            tracker.connections().for_each(|row| all.add(&row));
+        }
+        if self.direction.has_in() {
+            tracker.inbound().for_each(|row| all.add(&row.as_sent()));
+        }
         all
     }
 
@@ -155,7 +172,7 @@ mod tests {
     fn nothing_is_lost_past_the_limit() {
         let mut groups = Groups {
             limit: 2,
-            ..Groups::new(GroupBy::Port)
+            ..Groups::new(GroupBy::Port, Direction::Out)
         };
         for id in [1, 2, 3, 4, 1] {
             let mut row = row(id, 10, id, id);

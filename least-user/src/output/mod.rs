@@ -16,6 +16,7 @@ pub(crate) mod view;
 
 use std::io::{self, BufWriter, Write};
 
+pub(crate) use self::finding::other_troubles;
 pub(crate) use self::groups::GroupBy;
 use self::groups::Groups;
 pub(crate) use self::metrics::Metrics;
@@ -47,17 +48,43 @@ pub(crate) enum Format {
     Csv,
 }
 
+/// Whose data a report is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Direction {
+    /// What this host sends
+    Out,
+    /// What it receives
+    In,
+    /// Both
+    Both,
+}
+
+impl Direction {
+    pub(crate) fn has_out(self) -> bool {
+        self != Self::In
+    }
+
+    pub(crate) fn has_in(self) -> bool {
+        self != Self::Out
+    }
+}
+
 /// A buffered output that writes to `out`.
 pub(crate) fn open(
     format: Format,
     group_by: Option<GroupBy>,
+    direction: Option<Direction>,
     out: Box<dyn Write>,
 ) -> Box<dyn Output> {
     let out = BufWriter::with_capacity(64 * 1024, out);
-    let groups = group_by.map(Groups::new);
+    let (summed, listed) = (
+        direction.unwrap_or(Direction::Out),
+        direction.unwrap_or(Direction::Both),
+    );
+    let groups = group_by.map(|by| Groups::new(by, summed));
     match format {
-        Format::Table => Box::new(table::Table::new(out, groups)),
-        Format::Json => Box::new(json::Json::new(out, groups)),
-        Format::Csv => Box::new(csv::Csv::new(out, groups)),
+        Format::Table => Box::new(table::Table::new(out, groups, listed)),
+        Format::Json => Box::new(json::Json::new(out, groups, listed)),
+        Format::Csv => Box::new(csv::Csv::new(out, groups, summed)),
     }
 }

@@ -8,13 +8,19 @@ const MOSTLY: u64 = 4;
 /// Fewer segments than this say nothing of what a target mostly does.
 const ENOUGH: u64 = 20;
 
-const ONE_DIRECTION: &str = "Loss shows only at the sender: run least-bpf at the other end.";
+const ONE_DIRECTION: &str = "This source does not see their loss.";
 
 /// What the reader must know before taking the figures for good news, if anything.
 pub(crate) fn notice(summary: &Summary) -> Option<String> {
     let (sent, received) = (summary.figures.segments_sent, summary.segments_received);
     let segments = counted(received, "segment");
-    if summary.connections > 0 {
+    let handshakes = &summary.handshakes;
+    let has_other_news = summary.inbound_connections > 0
+        || handshakes.example.is_some()
+        || handshakes.listen_overflows > 0;
+    if has_other_news {
+        None
+    } else if summary.connections > 0 {
         (received >= ENOUGH && received / MOSTLY >= sent).then(|| {
             format!(
                 "The target mostly receives, and these figures leave out the {segments} that \
@@ -64,12 +70,12 @@ mod tests {
         assert_eq!(
             notice_for(0, 5000, 1).unwrap(),
             "The target only receives: 5,000 segments came in and none went out. \
-             Loss shows only at the sender: run least-bpf at the other end."
+             This source does not see their loss."
         );
         assert_eq!(
             notice_for(3, 5000, 0).unwrap(),
             "The target mostly receives, and these figures leave out the 5,000 segments that \
-             came in. Loss shows only at the sender: run least-bpf at the other end."
+             came in. This source does not see their loss."
         );
     }
 

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::Tracker;
-use crate::event::{Event, Kind, Open, Owner, Totals};
-use crate::report::{Connection, Method, Summary, Update};
+use crate::event::{Event, Kind, Open, Owner, Source, Totals};
+use crate::report::{Connection, Inbound, Method, Summary, Update};
 
 fn open(id: u64) -> Open {
     Open {
@@ -33,6 +33,30 @@ pub(super) fn row(id: u64, segments_sent: u64, retransmitted: u64, lost: u64) ->
     row
 }
 
+pub(super) fn inbound_row(id: u64, segments_received: u64, lost: u64) -> Inbound {
+    let (mut tracker, mut source) = (Tracker::default(), Source::default());
+    source.sees_inbound = true;
+    let totals = Totals {
+        segments_received,
+        ..Totals::default()
+    };
+    for kind in [
+        Kind::Source(source),
+        Kind::Open(Box::new(open(id))),
+        Kind::Totals(Box::new(totals)),
+    ] {
+        tracker.observe(&Event {
+            time: 0,
+            connection: 1,
+            kind,
+        });
+    }
+    let mut row = tracker.inbound().next().unwrap();
+    (row.id, row.is_final) = (id, true);
+    (row.figures.lost_min, row.figures.lost, row.figures.lost_max) = (lost, lost, lost);
+    row
+}
+
 pub(super) fn closed(row: &Connection) -> Update {
     Update::Closed(Box::new(row.clone()))
 }
@@ -40,8 +64,8 @@ pub(super) fn closed(row: &Connection) -> Update {
 /// A run of ten seconds.
 pub(super) fn summary(rows: &[Connection]) -> Summary {
     let mut summary = Summary::default();
-    (summary.connections, summary.elapsed) = (rows.len() as u64, Duration::from_secs(10));
-    rows.iter().for_each(|row| summary.figures += &row.figures);
+    summary.elapsed = Duration::from_secs(10);
+    rows.iter().for_each(|row| summary.add(row));
     summary
 }
 

@@ -1,6 +1,6 @@
 //! Numbers and names as people read them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use unicode_width::UnicodeWidthChar;
 
@@ -41,6 +41,46 @@ pub(super) fn seconds(time: Duration) -> String {
     match time.as_millis() {
         millis @ ..1000 => format!("{millis} ms"),
         _ => format!("{:.1} s", time.as_secs_f64()),
+    }
+}
+
+/// A rate in bits a second, to two or three figures.
+pub(super) fn bit_rate(bits: u64) -> String {
+    let (unit, prefix) = [(1e9, 'G'), (1e6, 'M')]
+        .into_iter()
+        .find(|(unit, _)| bits as f64 >= *unit)
+        .unwrap_or((1e3, 'k'));
+    let rate = bits as f64 / unit;
+    format!("{rate:.*} {prefix}bit/s", usize::from(rate < 100.0))
+}
+
+/// A time of day by this host's clock, with its date unless that is today's.
+pub(super) fn clock(time: SystemTime) -> String {
+    let local = |time: SystemTime| {
+        let seconds = time
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs() as libc::time_t;
+        // SAFETY: all zeros are a valid `tm`, and the call only fills it in.
+        let tm = unsafe {
+            let mut tm = std::mem::zeroed::<libc::tm>();
+            libc::localtime_r(&seconds, &mut tm);
+            tm
+        };
+        let date = format!(
+            "{}-{:02}-{:02}",
+            tm.tm_year + 1900,
+            tm.tm_mon + 1,
+            tm.tm_mday
+        );
+        (
+            date,
+            format!("{:02}:{:02}:{:02}", tm.tm_hour, tm.tm_min, tm.tm_sec),
+        )
+    };
+    match local(time) {
+        (date, time) if date == local(SystemTime::now()).0 => time,
+        (date, time) => format!("{date} {time}"),
     }
 }
 

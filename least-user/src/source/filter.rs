@@ -23,6 +23,17 @@ impl Filter {
         (self.ports.is_empty() || self.ports.iter().any(has_port))
             && (self.remotes.is_empty() || self.remotes.iter().any(has_peer))
     }
+
+    /// The tracker ignores the events of a connection that it never saw open, so those may pass.
+    pub(super) fn admits(&self, kind: &Kind) -> bool {
+        let open = match kind {
+            Kind::Open(open) => open,
+            Kind::Handshake(handshake) => &handshake.open,
+            Kind::Listener(listener) => &listener.open,
+            _ => return true,
+        };
+        self.matches(open.local, open.remote)
+    }
 }
 
 /// Applies a filter to a capture's events, as the kernel does to those of a watch.
@@ -39,9 +50,7 @@ impl<'a, S> Filtered<'a, S> {
 
 impl<S: Sink> Sink for Filtered<'_, S> {
     fn observe(&mut self, event: &Event) {
-        // The tracker ignores the events of a connection that it never saw open.
-        if !matches!(&event.kind, Kind::Open(open) if !self.filter.matches(open.local, open.remote))
-        {
+        if self.filter.admits(&event.kind) {
             self.sink.observe(event);
         }
     }

@@ -1,4 +1,4 @@
-//! Textbook TCP senders on a virtual clock, watched by the real [`least_user::Tracker`].
+//! Textbook TCP senders on a virtual clock, watched by the real [`least_core::Tracker`].
 //!
 //! A [`Setup`] names a sender, a receiver and a path, and always runs to the same [`Outcome`].
 //! Both ends count in whole segments, from 0; only headers and events speak of bytes. There is no

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use least_user::event::{
+use least_core::event::{
     self, Event, Kind, Open, Owner, Retransmit, Seq, SeqRange, Timestamps, Totals,
 };
-use least_user::report::{Figures, Judged, Update};
-use least_user::{Tracker, TrackerOptions};
+use least_core::report::{Figures, Judged, Update};
+use least_core::{Tracker, TrackerOptions};
 
 use super::packet::{Ack, Frame, Numbering, RECEIVER, SEGMENT_SIZE, SENDER, tick};
 use super::sender::{Order, Sender};

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use least_user::event::Trigger;
-use least_user::report::{Figures, Judged, Judgment, TimeoutCause};
+use least_core::event::Trigger;
+use least_core::report::{Figures, Judged, Judgment, TimeoutCause};
 
 use super::Sample;
 use crate::wire::{Log, Truth};

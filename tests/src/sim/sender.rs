@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use least_user::event::Trigger;
+use least_core::event::Trigger;
 
 use super::packet::Ack;
 use super::scoreboard::{Scoreboard, THRESHOLD};

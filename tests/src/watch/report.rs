@@ -95,6 +95,23 @@ impl Report {
         })
     }
 
+    /// The final objects of a type other than `connection`.
+    pub fn all(&self, kind: &str) -> Vec<&Row> {
+        self.others
+            .iter()
+            .filter(|row| row["type"] == kind && row["final"] != false)
+            .collect()
+    }
+
+    /// The final row of what came from a socket, which is the peer's.
+    pub fn inbound_of(&self, sender: Socket) -> Result<&Row> {
+        let is_it = |row: &&Row| {
+            row["local"] == sender.remote.to_string() && row["remote"] == sender.local.to_string()
+        };
+        let row = self.all("inbound").into_iter().find(is_it);
+        row.with_context(|| format!("no inbound row for {sender:?} among {:?}", self.others))
+    }
+
     /// The final row of a socket, of which there must be exactly one.
     pub fn of(&self, socket: Socket) -> Result<&Row> {
         let mut rows = self.connections.iter().filter(|row| row.is_of(socket));

@@ -26,6 +26,10 @@ pub struct Impairment {
     pub duplicate: f64,
     /// A rate limit.
     pub bottleneck: Option<Bottleneck>,
+    /// A rate limit with no queue.
+    pub policer: Option<Policer>,
+    /// An MTU black hole: longer packets vanish.
+    pub largest: Option<u32>,
     /// Delay spikes: nothing leaves the queue while one lasts.
     pub hold: Option<Periodic>,
     /// Outages: all is dropped while one lasts.
@@ -42,6 +46,15 @@ pub struct Bottleneck {
     pub megabits_per_second: f64,
     /// How many packets the queue takes.
     pub queue: usize,
+}
+
+/// A token bucket that drops what finds too few tokens in it (RFC 2697). It starts full.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Policer {
+    /// The rate, counting IP headers.
+    pub megabits_per_second: f64,
+    /// The size of the bucket, in bytes.
+    pub burst: u32,
 }
 
 /// A recurring spell. The seed picks when the first begins, within a period of the first packet.
@@ -72,6 +85,10 @@ pub enum Cause {
     Random,
     /// The bottleneck's queue was full.
     Overflow,
+    /// The policer had too few tokens.
+    Policed,
+    /// It was longer than the path carries.
+    TooLarge,
     /// An outage.
     Blackout,
     /// A later ACK took its place.
@@ -92,6 +109,8 @@ pub(super) struct Lane {
     phase: f64,
     first_packet: Option<Duration>,
     in_burst: bool,
+    /// When the policer's bucket will be full again.
+    full_at: Duration,
     /// When each queued packet leaves the bottleneck.
     departures: VecDeque<Duration>,
 }
@@ -108,6 +127,7 @@ impl Lane {
             phase,
             first_packet: None,
             in_burst: false,
+            full_at: Duration::ZERO,
             departures: VecDeque::new(),
         }
     }
@@ -121,7 +141,7 @@ impl Lane {
         while self.departures.front().is_some_and(|&time| time <= now) {
             self.departures.pop_front();
         }
-        if !spared && let Some(cause) = self.reason_to_drop(now) {
+        if !spared && let Some(cause) = self.reason_to_drop(now, size) {
             return Err(cause);
         }
         let departure = self.enqueue(now, size);
@@ -140,15 +160,39 @@ impl Lane {
         })
     }
 
-    fn reason_to_drop(&mut self, now: Duration) -> Option<Cause> {
+    fn reason_to_drop(&mut self, now: Duration, size: u32) -> Option<Cause> {
         let queue = self.impairment.bottleneck.map_or(usize::MAX, |b| b.queue);
         if self.spell(self.impairment.blackout, now).is_some() {
             Some(Cause::Blackout)
+        } else if self
+            .impairment
+            .largest
+            .is_some_and(|largest| size > largest)
+        {
+            Some(Cause::TooLarge)
+        } else if !self.has_tokens(now, size) {
+            Some(Cause::Policed)
         } else if self.random_loss() {
             Some(Cause::Random)
         } else {
             (self.departures.len() >= queue).then_some(Cause::Overflow)
         }
+    }
+
+    /// Takes the packet's tokens, if the bucket has them.
+    fn has_tokens(&mut self, now: Duration, size: u32) -> bool {
+        let Some(policer) = self.impairment.policer else {
+            return true;
+        };
+        let time_for = |bytes: u32| {
+            Duration::from_secs_f64(f64::from(bytes) * 8.0 / (policer.megabits_per_second * 1e6))
+        };
+        let full_at = self.full_at.max(now) + time_for(size);
+        let has_tokens = full_at - now <= time_for(policer.burst);
+        if has_tokens {
+            self.full_at = full_at;
+        }
+        has_tokens
     }
 
     /// Bursts follow Gilbert's two-state model, tuned so that the long-run share is `loss`.

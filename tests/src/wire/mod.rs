@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use flow::{Class, Packet};
 pub use header::Header;
-pub use impairment::{Bottleneck, Cause, Impairment, Periodic};
+pub use impairment::{Bottleneck, Cause, Impairment, Periodic, Policer};
 pub use log::{Entry, Fate, Log, Truth};
 pub use path::Path;
 

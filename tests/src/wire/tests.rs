@@ -157,3 +157,15 @@ fn thinning_passes_the_last_ack_of_each_turn_and_all_data() {
     let (_, order) = run(Wire::new(&path, 0), ms(1), headers.collect());
     assert_eq!(order, [0, 4, 8, 9, 10]);
 }
+
+#[test]
+fn a_policer_passes_its_burst_and_then_its_rate() {
+    // One packet of 1,040 bytes in 10 ms.
+    let policer = Policer {
+        megabits_per_second: 0.832,
+        burst: 5300,
+    };
+    let path = Path::clean(ms(2)).with(|path| path.forward.policer = Some(policer));
+    let (_, order) = run(Wire::new(&path, 0), ms(1), (1..=35).map(segment).collect());
+    assert_eq!(order, [0, 1, 2, 3, 4, 10, 20, 30]);
+}

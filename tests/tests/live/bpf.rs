@@ -5,7 +5,6 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use anyhow::{Context, Result, ensure};
 use least_tests::lab::{DEVICE, Netns};
-use least_tests::wait_until;
 use nix::errno::Errno;
 use nix::net::if_::if_nametoindex;
 
@@ -151,12 +150,82 @@ pub(crate) fn tc_state(netns: &Netns) -> Result<String> {
     netns.run("tc", &["-batch", "-"], &commands)
 }
 
-/// Waits until a watch has attached to the lab's device.
+/// The entries of a watch's table of sockets, which can be put back once they have gone.
+pub(crate) struct Sockets {
+    map: OwnedFd,
+    entries: Vec<(u64, [u8; 256])>,
+}
+
+impl Sockets {
+    pub(crate) fn of(pid: u32) -> Result<Self> {
+        const LOOKUP: i32 = 1;
+        const NEXT_KEY: i32 = 4;
+        let is_it = |info: &&String| {
+            (field(info, "key_size:"), field(info, "value_size:")) == (Some(8), Some(160))
+        };
+        let all = descriptors(pid)?;
+        let id = all
+            .iter()
+            .filter(is_it)
+            .filter_map(|info| field(info, "map_id:"))
+            .min()
+            .context("it has no such map")?;
+        // SAFETY: the words hold no address, and the new descriptor has no other owner.
+        let map = unsafe { OwnedFd::from_raw_fd(bpf(MAP_GET_FD_BY_ID, &mut attributes(&[id]))?) };
+        let (mut sockets, mut key, mut buffer) = (
+            Self {
+                map,
+                entries: Vec::new(),
+            },
+            0,
+            [0; 256],
+        );
+        while sockets.call(NEXT_KEY, key, &mut buffer).is_ok() {
+            key = u64::from_ne_bytes(*buffer.first_chunk().context("no key")?);
+            sockets.call(LOOKUP, key, &mut buffer)?;
+            sockets.entries.push((key, buffer));
+        }
+        Ok(sockets)
+    }
+
+    fn call(&self, command: i32, key: u64, buffer: &mut [u8; 256]) -> nix::Result<i32> {
+        let ([a, b], [c, d]) = (halves(&raw const key), halves(buffer.as_mut_ptr()));
+        // SAFETY: the key has the map's size, and the buffer more than its values'.
+        unsafe {
+            bpf(
+                command,
+                &mut attributes(&[self.map.as_raw_fd() as u32, 0, a, b, c, d]),
+            )
+        }
+    }
+
+    pub(crate) fn put_back(&self) -> Result<()> {
+        const UPDATE: i32 = 2;
+        Ok(self
+            .entries
+            .iter()
+            .try_for_each(|&(key, mut value)| self.call(UPDATE, key, &mut value).map(drop))?)
+    }
+
+    pub(crate) fn any_has_gone(&self) -> bool {
+        self.entries
+            .iter()
+            .any(|&(key, mut value)| self.call(1, key, &mut value).is_err())
+    }
+}
+
+/// Waits until a watch sees the packets that arrive on the lab's device.
 pub(crate) fn wait_for_hook(netns: &Netns) -> Result<()> {
-    wait_until("a hook on the lab's device", || {
+    least_tests::wait_until("a hook on the lab's device", || {
         Ok(match tcx_programs(netns)? {
             Some(ids) => !ids.is_empty(),
-            None => tc_state(netns)?.matches("least-bpf").count() == 2,
+            None => taps(netns)? == 2,
         })
     })
+}
+
+/// How many bound packet sockets a namespace has.
+pub(crate) fn taps(netns: &Netns) -> Result<usize> {
+    let all = netns.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/packet")?))?;
+    Ok(all.matches(" 0800 ").count() + all.matches(" 86dd ").count())
 }

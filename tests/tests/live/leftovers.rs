@@ -4,15 +4,15 @@ use std::fs::{self, File};
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
-use least_tests::lab::RECEIVER_V4;
+use least_tests::lab::{Netns, RECEIVER_V4};
 use least_tests::peer::{FILLER, Step};
 use least_tests::wait_until;
 use least_tests::watch::Watch;
 use nix::sys::signal::Signal;
 
-use crate::bpf::{self, Object, tc_state, tcx_programs};
+use crate::bpf::{self, Object, tc_state};
 use crate::mixed::{self, MIXED};
-use crate::scene::{Ending, FORTY, Figures};
+use crate::scene::{FORTY, Figures};
 
 fn wait_until_freed(objects: &[Object]) -> Result<()> {
     wait_until("the kernel to free every eBPF object", || {
@@ -21,30 +21,35 @@ fn wait_until_freed(objects: &[Object]) -> Result<()> {
 }
 
 #[test]
-fn nothing_outlasts_a_kill_and_the_next_run() -> Result<()> {
+fn nothing_outlasts_a_kill() -> Result<()> {
     let mut scene = mixed::scene()?;
     let before = tc_state(&scene.lab.sender)?;
     let mut killed = scene.watch()?;
-    let mut objects = bpf::objects(killed.id())?;
+    let objects = bpf::objects(killed.id())?;
     assert!(objects.iter().any(|object| object.exists()));
     let orphan = scene.sender.connect(scene.sink)?;
     killed.signal(Signal::SIGKILL)?;
     killed.exited()?;
-    let netns = &scene.lab.sender;
-    if tcx_programs(netns)?.is_some() {
-        wait_until_freed(&objects)?;
-        assert_eq!(tc_state(netns)?, before);
-    } else {
-        assert!(tc_state(netns)?.contains("least-bpf"));
-    }
+    wait_until_freed(&objects)?;
+    assert_eq!(tc_state(&scene.lab.sender)?, before);
+    assert_eq!(bpf::taps(&scene.lab.sender)?, 0);
     MIXED.assert_socket(&scene.sender.run(orphan, FORTY)?);
+    Ok(())
+}
 
-    let next = scene.watch()?;
-    objects.extend(bpf::objects(next.id())?);
-    let stats = scene.sender.transfer(scene.sink, FORTY)?;
-    MIXED.assert(&Ending::new(&scene.lab, next.stop()?)?, stats.socket)?;
-    assert_eq!(tc_state(netns)?, before);
-    wait_until_freed(&objects)
+#[test]
+fn a_deleted_namespace_is_let_go() -> Result<()> {
+    let (outer, mut inner) = (Netns::new()?, Netns::new()?);
+    outer.ip(&format!(
+        "link add cable type veth peer name cable netns {}",
+        inner.path().display()
+    ))?;
+    let watch = Watch::start(&["--netns", &inner.name()?])?;
+    drop(inner);
+    assert!(watch.finish()?.stderr.contains("has been deleted"));
+    wait_until("its interface to go", || {
+        Ok(outer.ip("link show cable").is_err())
+    })
 }
 
 /// A failure unwinds through the same destructors as a panic.

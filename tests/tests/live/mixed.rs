@@ -7,7 +7,6 @@ use least_tests::peer::Socket;
 use least_tests::watch::Row;
 use least_tests::wire::script::{Action, on_data};
 
-use crate::bpf::{tcx_programs, wait_for_hook};
 use crate::scene::{FORTY, Figures, Scene};
 
 /// What the path makes of forty segments.
@@ -31,10 +30,6 @@ pub(crate) fn scene() -> Result<Scene> {
 /// The first transfer in a namespace that the watch has yet to enter.
 pub(crate) fn race_the_hook(scene: &mut Scene) -> Result<Socket> {
     let socket = scene.sender.connect(scene.sink)?;
-    // While the kernel adds a qdisc it discards what the device sends, unseen by the link.
-    if tcx_programs(&scene.lab.sender)?.is_none() {
-        wait_for_hook(&scene.lab.sender)?;
-    }
     scene.sender.run(socket, FORTY)?;
     Ok(socket)
 }

@@ -79,16 +79,20 @@ fn the_table_puts_the_worst_first_and_sums_up_in_a_sentence() -> Result<()> {
     let [worst, mild] = [worst, mild].map(|socket| table.find(&socket.local.to_string()));
     assert!(worst.context("a row is missing")? < mild.context("a row is missing")?);
 
-    let ending: Vec<_> = table.lines().rev().take(2).collect();
+    let ending: Vec<_> = table
+        .lines()
+        .skip_while(|line| !line.contains("retransmitted:"))
+        .collect();
     // There is a range if the receiver happened to merge two ACKs.
     let counts = "6 retransmitted: 5 really lost (5.81% of all sent";
     assert!(
-        ending[1].starts_with(counts) && ending[1].ends_with("), 1 needless."),
+        ending[0].starts_with(counts) && ending[0].ends_with("), 1 needless."),
         "{table}"
     );
     assert!(
-        ending[0].starts_with("The loss is real: the path lost"),
+        ending[1].starts_with("The loss is real: the path lost"),
         "{table}"
     );
+    assert!(!table.contains("Inbound"), "{table}");
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Full buffers and stalled readers: counted and warned of, with `retransmitted` still right.
 
-use std::io::{self, PipeWriter, Write};
+use std::io::{self, PipeReader, PipeWriter, Write};
 use std::process::Stdio;
 use std::thread;
 
@@ -71,21 +71,53 @@ fn a_stopped_reader_and_a_full_ring() -> Result<()> {
     assert_reconciled(&ending, &sockets)
 }
 
-#[test]
-fn a_blocked_pipe() -> Result<()> {
-    let mut scene = mixed::scene()?;
+/// A pipe that is full from the start, with blanks that JSON allows.
+fn full_pipe() -> Result<(PipeReader, PipeWriter)> {
     let (reader, mut writer) = io::pipe()?;
     let room = fcntl(&writer, FcntlArg::F_SETPIPE_SZ(1))?;
-    // Full from the start, with blanks that JSON allows.
     writer.write_all(&vec![b' '; room as usize])?;
-    let watch = watch(&scene, &["--ring-size", "4K"], Some(writer))?;
+    Ok((reader, writer))
+}
+
+#[test]
+fn with_its_output_blocked_it_still_drains_the_ring() -> Result<()> {
+    let mut scene = mixed::scene()?;
+    let (reader, writer) = full_pipe()?;
+    let watch = watch(
+        &scene,
+        &["--ring-size", "32K", "--interval", "100ms"],
+        Some(writer),
+    )?;
     let sockets = flood(&mut scene)?;
     let reading = thread::spawn(|| io::read_to_string(reader));
     let mut output = watch.stop()?;
     output.stdout = reading
         .join()
         .map_err(|_| anyhow!("the reader panicked"))??;
-    assert_reconciled(&Ending::new(&scene.lab, output)?, &sockets)
+    let ending = Ending::new(&scene.lab, output)?;
+    sockets
+        .into_iter()
+        .try_for_each(|socket| MIXED.assert(&ending, socket).map(drop))
+}
+
+#[test]
+fn with_its_output_blocked_it_answers_a_signal_and_says_what_is_missing() -> Result<()> {
+    for signal in [Signal::SIGINT, Signal::SIGTERM] {
+        let mut scene = mixed::scene()?;
+        let (_reader, writer) = full_pipe()?;
+        let mut watch = watch(&scene, &[], Some(writer))?;
+        scene.sender.transfer(scene.sink, FORTY)?;
+        watch.signal(signal)?;
+        let output = watch.exited()?;
+        assert_eq!(output.status.code(), Some(1), "{output:?}");
+        assert!(
+            output
+                .stderr
+                .contains("2 lines of the report were not written"),
+            "{output:?}"
+        );
+    }
+    Ok(())
 }
 
 #[test]

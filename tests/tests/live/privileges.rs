@@ -7,7 +7,7 @@ use least_tests::lab::{Netns, SENDER_V4};
 use least_tests::peer::Step;
 use least_tests::watch::Watch;
 
-use crate::bpf::tc_state;
+use crate::bpf::{tc_state, tcx_programs};
 use crate::mixed::{self, MIXED};
 use crate::scene::{Ending, FORTY};
 
@@ -20,6 +20,8 @@ fn with(capabilities: &str, netns: &Netns) -> Result<Command> {
         r#"exec setpriv --reuid 65534 --regid 65534 --clear-groups --inh-caps={capabilities} \
            --ambient-caps={capabilities} /proc/self/fd/3 "$@" 3<"$0""#
     );
+    // Before 5.11 the maps count as locked memory. Where the limit cannot be lifted, they do not.
+    let script = format!("ulimit -l unlimited 2>/dev/null; {script}");
     let mut shell = netns.command("sh");
     shell
         .args(["-c", &script])
@@ -33,7 +35,9 @@ fn three_capabilities_serve_in_its_own_namespace() -> Result<()> {
     let before = tc_state(&scene.lab.sender)?;
     let older = scene.sender.connect(scene.sink)?;
     let server = scene.sender.serve(SENDER_V4, FORTY)?;
-    let mut command = with(THREE, &scene.lab.sender)?;
+    // Without TCX it takes a fourth.
+    let fourth = tcx_programs(&scene.lab.sender)?.map_or(",+net_raw", |_| "");
+    let mut command = with(&format!("{THREE}{fourth}"), &scene.lab.sender)?;
     command.args(["--pid", &scene.sender.pid().to_string(), "--format", "json"]);
     let watch = Watch::spawn(&mut command)?.watching()?;
     let older = scene.sender.run(older, FORTY)?;

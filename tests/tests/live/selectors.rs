@@ -90,17 +90,6 @@ fn it_says_when_nothing_matched() -> Result<()> {
 }
 
 #[test]
-fn it_says_when_the_target_only_receives() -> Result<()> {
-    let mut scene = mixed::scene()?;
-    let watch = Watch::pid(scene.receiver.pid())?;
-    scene.sender.transfer(scene.sink, FORTY)?;
-    let output = watch.stop()?;
-    assert!(output.report()?.connections.is_empty());
-    assert!(output.stderr.contains("only receives"), "{output:?}");
-    Ok(())
-}
-
-#[test]
 #[ignore = "attaches to every interface of the host; `cargo xtask vm` runs it"]
 fn the_whole_host_with_namespaces_old_and_new() -> Result<()> {
     let in_vm = std::env::var("LEAST_IN_VM").is_ok_and(|value| value == "1");

@@ -14,6 +14,7 @@ use nix::net::if_::if_nametoindex;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
+use crate::bpf::taps;
 use crate::scene::{Figures, figures};
 
 const EXPECTED: Figures = Figures {
@@ -66,13 +67,18 @@ impl<'a> Ends<'a> {
 
     /// Loses one write, and the ACK of another.
     fn transfer(&mut self, address: IpAddr) -> Result<Socket> {
-        let discarded = |netns: &Netns| netns.counter("TcpExt", "TCPMinTTLDrop");
         let listener = self.receiver.listen(address)?;
         let socket = self.sender.connect(listener)?;
         let far_end = self.receiver.accept(listener)?;
+        self.transfer_on(socket, far_end)
+    }
+
+    fn transfer_on(&mut self, socket: Socket, far_end: Socket) -> Result<Socket> {
+        let discarded = |netns: &Netns| netns.counter("TcpExt", "TCPMinTTLDrop");
         self.receiver.run(far_end, &[Step::MinTtl(2)])?;
         (self.receiver).tell(&Request::Run(far_end, vec![Step::Drain, Step::Finish]))?;
 
+        let handshake = self.sender.run(socket, &[])?.total_retrans;
         let before = discarded(self.far)?;
         let lose_data = [Step::Ttl(1), Step::Bytes(100), Step::Ttl(64), Step::Settle];
         self.sender.run(socket, &lose_data)?;
@@ -83,7 +89,8 @@ impl<'a> Ends<'a> {
         wait_until("the ACK to be discarded", || {
             Ok(discarded(self.near)? > before)
         })?;
-        let stats = self.sender.run(socket, &[Step::MinTtl(0), Step::Finish])?;
+        let mut stats = self.sender.run(socket, &[Step::MinTtl(0), Step::Finish])?;
+        stats.total_retrans -= handshake;
         self.receiver.reply::<Stats>()?;
         self.sender.close(socket)?;
         EXPECTED.assert_socket(&stats);
@@ -133,7 +140,7 @@ fn loopback() -> Result<()> {
     EXPECTED.assert_row(ends.end(watch)?.of(socket)?)
 }
 
-/// Waits until the tool has a TCX link or a filter on the device.
+/// Waits until the tool has a TCX link on the device, or its packet sockets.
 fn wait_for_hook(watch: &Watch, netns: &Netns, device: &str) -> Result<()> {
     let line = format!(
         "ifindex:\t{}\n",
@@ -143,8 +150,7 @@ fn wait_for_hook(watch: &Watch, netns: &Netns, device: &str) -> Result<()> {
         let has_link = fs::read_dir(format!("/proc/{}/fdinfo", watch.id()))?
             .filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok())
             .any(|info| info.contains(&line));
-        let filters = || netns.run("tc", &["filter", "show", "dev", device, "ingress"], "");
-        Ok(has_link || filters()?.contains("least-bpf"))
+        Ok(has_link || taps(netns)? > 0)
     })
 }
 
@@ -162,6 +168,7 @@ fn interfaces_that_come_and_go() -> Result<()> {
     near.ip("link del cable")?;
     let address = ends.join(2)?;
     let early = ends.transfer(address)?;
+    let is_tapped = taps(&near)? > 0;
     watch.signal(Signal::SIGCONT)?;
     wait_for_hook(&watch, &near, "cable")?;
     let last = ends.transfer(address)?;
@@ -169,7 +176,10 @@ fn interfaces_that_come_and_go() -> Result<()> {
 
     let report = ends.end(watch)?;
     EXPECTED.assert_row(report.of(first)?)?;
-    assert_unseen(report.of(early)?)?;
+    match is_tapped {
+        true => EXPECTED.assert_row(report.of(early)?)?,
+        false => assert_unseen(report.of(early)?)?,
+    }
     EXPECTED.assert_row(report.of(last)?)
 }
 
@@ -236,4 +246,109 @@ fn ipsec() -> Result<()> {
     let report = ends.end(watch)?;
     assert_unseen(report.of(hidden)?)?;
     EXPECTED.assert_row(report.of(seen)?)
+}
+
+/// Watches one transfer, whose ACKs the ingress program may miss.
+fn right_or_warned(
+    mut ends: Ends,
+    transfer: impl FnOnce(&mut Ends) -> Result<Socket>,
+) -> Result<()> {
+    let watch = ends.watch()?;
+    let socket = transfer(&mut ends)?;
+    let report = ends.end(watch)?;
+    let row = report.of(socket)?;
+    if row["warnings"] == json!([]) {
+        EXPECTED.assert_row(row)
+    } else {
+        assert_unseen(row)
+    }
+}
+
+/// The server's sequence numbers are not those on the wire.
+#[test]
+fn synproxy() -> Result<()> {
+    let (near, far) = (Netns::new()?, Netns::new()?);
+    let ends = Ends::new(&near, &far)?;
+    ends.join(1)?;
+    let rules = "table ip proxy {
+        chain raw { type filter hook prerouting priority raw; iifname cable tcp flags syn notrack; }
+        chain input {
+            type filter hook input priority 0
+            iifname cable ct state invalid,untracked synproxy mss 1460 wscale 7 timestamp sack-perm
+        }
+    }";
+    near.ip("link set lo up")?;
+    near.run("nft", &["-f", "/dev/stdin"], rules)?;
+    near.sysctl(&[("netfilter/nf_conntrack_tcp_loose", "0")])?;
+    right_or_warned(ends, |ends| {
+        let listener = ends.sender.listen([10, 78, 1, 1].into())?;
+        let far_end = ends.receiver.connect(listener)?;
+        let socket = ends.sender.accept(listener)?;
+        ends.transfer_on(socket, far_end)
+    })
+}
+
+/// The packet changes its namespace only on its way to the socket.
+#[test]
+#[ignore = "needs the ipvlan module, which the VM has"]
+fn ipvlan_in_l3s_mode() -> Result<()> {
+    let (near, host, far) = (Netns::new()?, Netns::new()?, Netns::new()?);
+    let ends = Ends::new(&near, &far)?;
+    host.ip(&format!(
+        "link add trunk address 02:00:00:00:00:01 type veth peer name cable netns {}
+         link set trunk up
+         address add 10.78.1.3/24 dev trunk
+         link add cable link trunk netns {} type ipvlan mode l3s",
+        far.path().display(),
+        near.path().display()
+    ))?;
+    let address = ends.number("cable", 1)?;
+    far.ip("neighbour replace 10.78.1.1 lladdr 02:00:00:00:00:01 dev cable")?;
+    right_or_warned(ends, |ends| ends.transfer(address))
+}
+
+#[test]
+#[ignore = "needs the MPLS modules, which the VM has"]
+fn mpls() -> Result<()> {
+    let (near, far) = (Netns::new()?, Netns::new()?);
+    near.run("modprobe", &["-a", "mpls_router", "mpls_iptunnel"], "")?;
+    let ends = Ends::new(&near, &far)?;
+    let address = ends.join(1)?;
+    near.ip("link set lo up")?;
+    near.sysctl(&[
+        ("mpls/platform_labels", "200"),
+        ("mpls/conf/cable/input", "1"),
+    ])?;
+    near.run(
+        "ip",
+        &["-f", "mpls", "route", "add", "100", "dev", "lo"],
+        "",
+    )?;
+    far.ip(&format!(
+        "route add 10.78.1.1/32 encap mpls 100 dev cable {}",
+        route_options()
+    ))?;
+    right_or_warned(ends, |ends| ends.transfer(address))
+}
+
+#[test]
+#[ignore = "needs SRv6, which the VM has"]
+fn srv6() -> Result<()> {
+    let (near, far) = (Netns::new()?, Netns::new()?);
+    let ends = Ends::new(&near, &far)?;
+    let address = ends.join(1)?;
+    near.sysctl(&[
+        ("ipv6/conf/all/seg6_enabled", "1"),
+        ("ipv6/conf/cable/seg6_enabled", "1"),
+    ])?;
+    near.ip("link set lo up
+             address add fd78::1/64 dev cable nodad
+             route add fd79::4/128 encap seg6local action End.DX4 nh4 0.0.0.0 dev cable")?;
+    far.ip(&format!(
+        "address add fd78::2/64 dev cable nodad
+         route add fd79::/64 via fd78::1
+         route add 10.78.1.1/32 encap seg6 mode encap segs fd79::4 dev cable {}",
+        route_options()
+    ))?;
+    right_or_warned(ends, |ends| ends.transfer(address))
 }

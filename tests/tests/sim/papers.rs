@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use least_core::event::Trigger::{Fast, Timeout};
+use least_core::report::TimeoutCause;
 use least_tests::sim::Recovery::{NewReno, Reno, Sack1, Sack2, SackPlus};
 use least_tests::sim::Sampling;
 use least_tests::sim::papers::sack_plus::{FIGURE_1, FIGURE_2, exchange, figure, recovery_rate};
 use least_tests::sim::papers::{karn, least, limited_transmit};
-use least_user::event::Trigger::{Fast, Timeout};
-use least_user::report::TimeoutCause;
 
 #[test]
 fn limited_transmit_saves_a_window_of_three_its_timeout() {

@@ -1,9 +1,9 @@
 //! The senders against their RFCs. Scripts count segments from 1, and outcomes from 0.
 
+use least_core::event::Trigger::{AfterTimeout, Fast, Timeout};
 use least_tests::sim::Recovery::{self, NewReno, Reno, Sack1, Sack2, SackPlus};
 use least_tests::sim::{Outcome, Setup};
 use least_tests::wire::script::{lose, lose_copies};
-use least_user::event::Trigger::{AfterTimeout, Fast, Timeout};
 
 fn window(recovery: Recovery, initial_window: u32) -> Setup {
     Setup {

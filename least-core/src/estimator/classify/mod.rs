@@ -55,6 +55,9 @@ pub(crate) struct ClassifiedAck {
     pub(crate) dsack: Option<Range<i64>>,
     /// Whether it has a SACK block besides a valid D-SACK. Even an invalid one shows a hole.
     pub(crate) has_blocks: bool,
+    /// If it shows a new hole: where that begins, and how far the stream would have got with no
+    /// hole in what has arrived.
+    pub(crate) hole: Option<(i64, i64)>,
     /// Whether the connection has SACK blocks that can be used.
     pub(super) has_sack: bool,
     /// The timestamp that it echoes.
@@ -186,8 +189,12 @@ impl Stream {
             _ if board.has_sack() => Class::NoNews,
             _ => Class::Duplicate,
         };
+        let known = old_fack.max(number);
+        let has_hole = class == Class::Duplicate && number < snd_nxt
+            || board.fack > known && !board.holds(&(known..known + 1));
         ClassifiedAck {
             class,
+            hole: has_hole.then(|| (known, board.snd_una + board.sacked_bytes())),
             time,
             acked: snd_una..number,
             old_fack,

@@ -41,6 +41,10 @@ pub(crate) struct Estimate {
     pub(crate) unacknowledged: u64,
     /// Surplus arrivals that no retransmission in the ledger explains.
     pub(crate) duplications: u64,
+    /// Originals that arrived after later data.
+    pub(crate) reorderings: u64,
+    /// Whether several ACKs are known not to have come.
+    pub(crate) misses_acks: bool,
     pub(crate) warnings: Warnings,
 }
 
@@ -152,7 +156,7 @@ impl Tally {
             Proof::Reported if is_paths_duplicate(segment, copy, report, path) => true,
             Proof::Reported | Proof::Spurious | Proof::SpuriousUnlessDuplicate => {
                 if copy.needless.is_none() && is_fast && !segment.is_unlisted {
-                    let h = self.hidden_share(report, is_sack, path);
+                    let h = self.hidden_share(report, path);
                     self.hidden = (self.hidden + h / (1.0 - h)).min(MAX_HIDDEN);
                 }
                 self.late += u64::from(copy.needless.is_none() && copy.follows_hole);
@@ -170,13 +174,9 @@ impl Tally {
     }
 
     /// `h` for the report of a late original, where one like it was seen.
-    fn hidden_share(&self, report: Option<Report>, is_sack: bool, path: &Path) -> f64 {
+    fn hidden_share(&self, report: Option<Report>, path: &Path) -> f64 {
         // An unnamed report is hidden by any ACK that the receiver was holding back.
-        let mut held = path.holding.value() * f64::from(report != Some(Report::Dsack));
-        if is_sack && !path.has_dsack && path.keeps(Part::Compression) {
-            // The arrival was out of order, so its ACK may be compressed as the others are.
-            held += (1.0 - held) * path.compressed.value().min(0.9);
-        }
+        let held = path.holding.value() * f64::from(report != Some(Report::Dsack));
         self.unreported.value().max(held).max(path.missing.value())
     }
 
@@ -215,6 +215,8 @@ impl Tally {
         if late == 0 && path.has_sack || !path.hides_reports() {
             counts.lost_min += self.lost_unless_late.saturating_sub(hidden(late).max(1));
         }
+        counts.reorderings = path.reorderings;
+        counts.misses_acks = path.missing.part >= 4 || path.is_thinned();
         counts.lost = counts.lost.max(counts.lost_min);
         counts.spurious -= counts.lost - self.counts.lost;
         counts

@@ -51,10 +51,8 @@ pub(crate) struct Path {
     pub(super) merged: Share,
     /// Without SACK, segments that were jumped over and had drawn no duplicate ACK.
     pub(super) unannounced: Share,
-    /// The time for which the receiver held back an ACK of data out of order, and such data that
-    /// drew no ACK of its own.
+    /// The time for which the receiver held back an ACK of data out of order.
     pub(super) holding: Share,
-    pub(super) compressed: Share,
 }
 
 impl Path {
@@ -83,9 +81,6 @@ impl Path {
             // Linux holds such an ACK for up to 5% of a round trip (`__tcp_ack_snd_check`).
             let held = pause.min(self.srtt / 20) * u64::from(had_hole && segments > 1);
             self.holding.add(held, pause);
-            if had_hole {
-                self.compressed.add(segments.saturating_sub(1), segments);
-            }
         }
     }
 

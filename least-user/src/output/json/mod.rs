@@ -7,20 +7,27 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::Output;
 use super::groups::Groups;
-use super::schema::{ConnectionLine, EventLine, GroupLine, SummaryLine};
+use super::schema::{
+    ConnectionLine, EventLine, GroupLine, HandshakeLine, InboundLine, SummaryLine,
+};
+use super::{Direction, Output};
 use crate::Tracker;
 use crate::report::{Summary, Update};
 
 pub(super) struct Json<W> {
     out: W,
     groups: Option<Groups>,
+    direction: Direction,
 }
 
 impl<W: Write> Json<W> {
-    pub(super) fn new(out: W, groups: Option<Groups>) -> Self {
-        Self { out, groups }
+    pub(super) fn new(out: W, groups: Option<Groups>, direction: Direction) -> Self {
+        Self {
+            out,
+            groups,
+            direction,
+        }
     }
 
     fn line(&mut self, object: &impl Serialize) -> io::Result<()> {
@@ -37,26 +44,37 @@ impl<W: Write> Json<W> {
                 self.line(&GroupLine::new(groups.by, key, group, is_final))?;
             }
         }
-        self.line(&SummaryLine::new(summary, is_final))?;
+        self.line(&SummaryLine::new(summary, self.direction, is_final))?;
         self.flush()
     }
 }
 
 impl<W: Write> Output for Json<W> {
     fn update(&mut self, update: &Update) -> io::Result<()> {
+        self.groups
+            .iter_mut()
+            .for_each(|groups| groups.update(update));
         match update {
-            Update::Closed(row) => {
-                self.groups.iter_mut().for_each(|groups| groups.add(row));
-                self.line(&ConnectionLine::new(row))
+            Update::Closed(row) if self.direction.has_out() => self.line(&ConnectionLine::new(row)),
+            Update::Judged(judged) if self.direction.has_out() => {
+                self.line(&EventLine::new(judged))
             }
-            Update::Judged(judged) => self.line(&EventLine::new(judged)),
+            Update::Inbound(row) if self.direction.has_in() => self.line(&InboundLine::new(row)),
+            Update::Handshake(handshake, at) => self.line(&HandshakeLine::new(handshake, *at)),
             _ => Ok(()),
         }
     }
 
     fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
-        for row in tracker.connections() {
-            self.line(&ConnectionLine::new(&row))?;
+        if self.direction.has_out() {
+            tracker
+                .connections()
+                .try_for_each(|row| self.line(&ConnectionLine::new(&row)))?;
+        }
+        if self.direction.has_in() {
+            tracker
+                .inbound()
+                .try_for_each(|row| self.line(&InboundLine::new(&row)))?;
         }
         let groups = self.groups.as_mut().map(|groups| groups.with_open(tracker));
         self.end(groups, &tracker.summary(), false)

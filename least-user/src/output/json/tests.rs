@@ -9,7 +9,7 @@ use crate::output::samples::{closed, row, summary, tracker};
 
 fn written(write: impl FnOnce(&mut dyn Output) -> io::Result<()>) -> String {
     let mut out = Vec::new();
-    write(&mut Json::new(&mut out, None)).unwrap();
+    write(&mut Json::new(&mut out, None, Direction::Both)).unwrap();
     String::from_utf8(out).unwrap()
 }
 
@@ -32,7 +32,8 @@ fn a_connection_and_its_summary() {
         r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,
         r#""stalled_ms":0.0,"repaired_without_timeout":null,"loss_periods":{"3-4":1},"#,
         r#""loss_distances":{},"control_retransmits":0,"#,
-        r#""rtt_min_ms":4.25,"local_drops":null,"avoidable_timeouts":null,"warnings":["unsettled"]"#,
+        r#""rtt_min_ms":4.25,"local_drops":null,"avoidable_timeouts":null,"#,
+        r#""host_drops":null,"zero_window_ms":0,"warnings":["unsettled"]"#,
     );
     let expected = [
         r#"{"schema":1,"type":"connection","final":true,"id":7,"local":"10.0.0.1:40007","#,
@@ -40,13 +41,17 @@ fn a_connection_and_its_summary() {
         r#""cgroup":"/system.slice/nginx.service","netns":null,"partial":false,"#,
         r#""method":"dsack","limited_transmit":null,"#,
         counters,
-        "}\n",
+        r#","cause":null,"policed_bps":null,"ended_by":null,"started_at":null,"ended_at":null}"#,
+        "\n",
         r#"{"schema":1,"type":"summary","final":true,"elapsed_s":10.0,"connections":1,"#,
         r#""segments_received":0,"#,
         counters,
         r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
+        r#""inbound":null,"handshakes":{"retried":0,"failed":0,"unlisted":0,"#,
+        r#""listen_overflows":0},"listeners":[],"ended_by":{"fin":0,"peer_reset":0,"#,
+        r#""local_reset":0,"timeout":0},"cause":null,"conclusion":"loss","#,
         r#""finding":"58% of retransmissions were needless: the path lost about 1.00% of the "#,
-        r#"segments."}"#,
+        r#"segments. It was all on the way to [fd00::1]:443 (nginx)."}"#,
         "\n",
     ];
     let text = written(|json| {
@@ -87,7 +92,9 @@ fn a_hostile_name_is_written_in_ascii_and_reads_back_whole() {
 #[test]
 fn a_write_error_keeps_its_kind() {
     let full: &mut [u8] = &mut [0; 10];
-    let error = Json::new(full, None).finish(&summary(&[])).unwrap_err();
+    let error = Json::new(full, None, Direction::Both)
+        .finish(&summary(&[]))
+        .unwrap_err();
     assert_eq!(error.kind(), io::ErrorKind::WriteZero);
 }
 
@@ -95,7 +102,11 @@ fn a_write_error_keeps_its_kind() {
 fn groups_come_between_the_connections_and_the_summary() {
     let rows = [row(1, 100, 5, 2), row(2, 300, 1, 1)];
     let mut out = Vec::new();
-    let mut json = Json::new(&mut out, Some(Groups::new(GroupBy::Port)));
+    let mut json = Json::new(
+        &mut out,
+        Some(Groups::new(GroupBy::Port, Direction::Out)),
+        Direction::Both,
+    );
     rows.iter()
         .for_each(|row| json.update(&closed(row)).unwrap());
     json.finish(&summary(&rows)).unwrap();

@@ -1,13 +1,13 @@
 //! Turns rows, whose figures may be revised, into counters that never go down.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::event::{Health, Warning, Warnings};
+use crate::event::{EndedBy, Handshake, Health, Open, Warning, Warnings};
 use crate::output::groups::{GroupBy, Key};
-use crate::report::{Connection, TimeoutCause};
+use crate::report::{Cause, Connection, Inbound, Summary, TimeoutCause};
 
 /// Longer names are cut, and those that are then alike share their series.
 const LABEL_COLUMNS: usize = 256;
@@ -22,11 +22,32 @@ pub(super) enum Count {
     Spurious,
     LocalDrops,
     StalledMicros,
+    Received,
+    InboundLost,
+    HostDrops,
+    ZeroWindowMicros,
+    HandshakesRetried,
+    HandshakesFailed,
     /// The first of one for each cause.
     Timeouts,
+    /// The same.
+    LostByCause = Count::Timeouts as isize + TimeoutCause::ALL.len() as isize,
 }
 
-pub(super) type Counts = [u64; Count::Timeouts as usize + TimeoutCause::ALL.len()];
+pub(super) type Counts = [u64; Count::LostByCause as usize + Cause::ALL.len()];
+
+/// Set in the key of what a connection received.
+const INBOUND: u64 = 1 << 63;
+
+/// What is counted of an outbound or an inbound row.
+pub(super) struct Reading {
+    id: u64,
+    open: Open,
+    /// The figures of a final row, or the part of an open one's that is not expected to fall.
+    counts: Counts,
+    warnings: Warnings,
+    cause: Option<Cause>,
+}
 
 /// All that a scrape shows.
 #[derive(Clone, Default)]
@@ -42,6 +63,10 @@ pub(super) struct Snapshot {
     pub(super) active: Warnings,
     pub(super) health: Health,
     pub(super) refreshes: u64,
+    /// What this host dropped, by direction and reason.
+    pub(super) drops: BTreeMap<(&'static str, String), u64>,
+    pub(super) ends: [u64; EndedBy::ALL.len()],
+    pub(super) listen_overflows: u64,
 }
 
 /// How much of an open connection is in the counters already.
@@ -99,19 +124,50 @@ impl Counters {
         }
     }
 
-    pub(super) fn closed(&mut self, row: &Connection) {
-        let counted = self.count(row);
-        write_off(&mut self.snapshot.overcounted, &counted, &certain(row));
+    pub(super) fn closed(&mut self, row: impl Into<Reading>) {
+        let row = row.into();
+        let counted = self.count(&row);
+        write_off(&mut self.snapshot.overcounted, &counted, &row.counts);
+    }
+
+    pub(super) fn handshake(&mut self, handshake: &Handshake) {
+        let group = self.place(&self.key(&handshake.open));
+        let counts = &mut self.snapshot.groups[group].1;
+        counts[Count::HandshakesRetried as usize] += u64::from(handshake.syn_retransmits > 0);
+        counts[Count::HandshakesFailed as usize] += u64::from(handshake.outcome.is_failure());
+    }
+
+    /// Takes the counts that belong to no group.
+    pub(super) fn summary(&mut self, summary: &Summary) {
+        let snapshot = &mut self.snapshot;
+        (snapshot.ends, snapshot.listen_overflows) =
+            (summary.ends, summary.handshakes.listen_overflows);
+        for (direction, drops) in [
+            ("out", &summary.figures.host_drops),
+            ("in", &summary.inbound.host_drops),
+        ] {
+            for (reason, count) in drops.iter().flat_map(|drops| drops.iter()) {
+                let most = snapshot
+                    .drops
+                    .entry((direction, reason.to_owned()))
+                    .or_default();
+                *most = count.max(*most);
+            }
+        }
+    }
+
+    fn key(&self, open: &Open) -> Key {
+        (self.snapshot.by).map_or(Key::Unknown, |by| by.key(open))
     }
 
     /// `rows` are all the open connections, so one that is missing has been forgotten.
-    pub(super) fn refresh(&mut self, rows: impl Iterator<Item = Connection>) {
+    pub(super) fn refresh(&mut self, rows: impl Iterator<Item = Reading>) {
         self.snapshot.refreshes += 1;
         self.snapshot.active = self.snapshot.health.warnings;
         for row in rows {
             let counted = self.count(&row);
             self.open.insert(row.id, counted);
-            self.snapshot.active.merge(row.figures.warnings);
+            self.snapshot.active.merge(row.warnings);
         }
         let (now, overcounted) = (self.snapshot.refreshes, &mut self.snapshot.overcounted);
         for (_, forgotten) in self.open.extract_if(|_, counted| counted.seen != now) {
@@ -120,8 +176,8 @@ impl Counters {
     }
 
     /// Adds to the row's present group whatever exceeds the most that it has shown before.
-    fn count(&mut self, row: &Connection) -> Counted {
-        let key = (self.snapshot.by).map_or(Key::Unknown, |by| by.key(&row.open));
+    fn count(&mut self, row: &Reading) -> Counted {
+        let key = self.key(&row.open);
         let before = self.open.remove(&row.id);
         let group = match &before {
             Some(before) if before.key == key => before.group,
@@ -130,14 +186,21 @@ impl Counters {
         let (mut counts, mut warnings) =
             before.map_or_else(Default::default, |before| (before.counts, before.warnings));
         let sums = &mut self.snapshot.groups[group].1;
-        for ((sum, counted), now) in sums.iter_mut().zip(&mut counts).zip(certain(row)) {
+        if let Some(cause) = row.cause {
+            // The losses that no cause has been given for yet. The first place stands for all.
+            let named = &mut counts[Count::LostByCause as usize];
+            let more = row.counts[Count::Lost as usize].saturating_sub(*named);
+            *named += more;
+            sums[Count::LostByCause as usize + cause as usize] += more;
+        }
+        for ((sum, counted), now) in sums.iter_mut().zip(&mut counts).zip(row.counts) {
             *sum = sum.saturating_add(now.saturating_sub(*counted));
             *counted = now.max(*counted);
         }
-        for warning in row.figures.warnings.iter() {
+        for warning in row.warnings.iter() {
             self.snapshot.warned[warning as usize] += u64::from(!warnings.contains(warning));
         }
-        warnings.merge(row.figures.warnings);
+        warnings.merge(row.warnings);
         Counted {
             key,
             group,
@@ -170,7 +233,34 @@ impl Counters {
     }
 }
 
-/// The figures of a final row, or the part of an open one's that is not expected to fall.
+impl From<&Connection> for Reading {
+    fn from(row: &Connection) -> Self {
+        Self {
+            id: row.id,
+            open: row.open.clone(),
+            counts: certain(row),
+            warnings: row.figures.warnings,
+            cause: row.cause,
+        }
+    }
+}
+
+impl From<&Inbound> for Reading {
+    fn from(row: &Inbound) -> Self {
+        let (figures, mut counts) = (&row.figures, Counts::default());
+        counts[Count::Received as usize] = figures.segments_received;
+        counts[Count::InboundLost as usize] = figures.lost_settled;
+        counts[Count::HostDrops as usize] = figures.dropped_here();
+        Self {
+            id: row.id | INBOUND,
+            open: row.open.clone(),
+            counts,
+            warnings: figures.warnings,
+            cause: None,
+        }
+    }
+}
+
 fn certain(row: &Connection) -> Counts {
     let (figures, causes) = (&row.figures, &row.figures.causes);
     let (lost, spurious, timeouts) = if row.is_final {
@@ -192,13 +282,19 @@ fn certain(row: &Connection) -> Counts {
     counts[Count::Spurious as usize] = spurious;
     counts[Count::LocalDrops as usize] = figures.local_drops.unwrap_or(0);
     counts[Count::StalledMicros as usize] = stalled;
-    counts[Count::Timeouts as usize..].copy_from_slice(timeouts);
+    counts[Count::HostDrops as usize] = figures.data_dropped_here;
+    counts[Count::ZeroWindowMicros as usize] = figures.zero_window.as_micros() as u64;
+    counts[Count::Timeouts as usize..Count::LostByCause as usize].copy_from_slice(timeouts);
     counts
 }
 
 /// A counter cannot give back what a connection's last word takes away, so that is told apart.
 fn write_off(overcounted: &mut Counts, counted: &Counted, last: &Counts) {
-    for ((excess, counted), last) in overcounted.iter_mut().zip(counted.counts).zip(last) {
+    for ((excess, counted), last) in overcounted[..Count::LostByCause as usize]
+        .iter_mut()
+        .zip(counted.counts)
+        .zip(last)
+    {
         *excess = excess.saturating_add(counted.saturating_sub(*last));
     }
 }

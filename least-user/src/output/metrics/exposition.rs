@@ -4,14 +4,14 @@ use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 
 use super::counters::{Count, Snapshot};
-use crate::event::Warning;
-use crate::report::TimeoutCause;
+use crate::event::{EndedBy, Warning};
+use crate::report::{Cause, TimeoutCause};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// The counters that have series for each group: what, the middle of the name, and the help.
 #[rustfmt::skip]
-const GROUPED: [(Count, &str, &str); 8] = [
+const GROUPED: [(Count, &str, &str); 15] = [
     (Count::Connections, "connections", "Connections that sent data."),
     (Count::Sent, "segments_sent", "Data segments put on the path, retransmissions included."),
     (Count::Retransmitted, "segments_retransmitted", "Data segments sent again."),
@@ -20,11 +20,19 @@ const GROUPED: [(Count, &str, &str); 8] = [
     (Count::LocalDrops, "local_drops", "Segments that this host refused to send."),
     (Count::StalledMicros, "stalled_seconds", "Time spent waiting for the retransmission timer."),
     (Count::Timeouts, "timeouts", "Retransmission timeouts by cause, once settled."),
+    (Count::LostByCause, "segments_lost_by_cause", "Lost segments of the connections whose loss has a named cause."),
+    (Count::Received, "segments_received", "Data segments that came from peers."),
+    (Count::InboundLost, "inbound_segments_lost", "Segments from peers that never reached this host, once settled."),
+    (Count::HostDrops, "host_drops", "Data segments that this host's kernel dropped, in either direction."),
+    (Count::ZeroWindowMicros, "zero_window_seconds", "Time that data waited behind a peer's closed window."),
+    (Count::HandshakesRetried, "handshakes_retried", "Handshakes that sent a SYN or a SYN-ACK again."),
+    (Count::HandshakesFailed, "handshakes_failed", "Attempts to connect that made no connection."),
 ];
 
 impl Display for Snapshot {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         self.groups(out)?;
+        self.host(out)?;
         self.doubts(out)
     }
 }
@@ -35,13 +43,32 @@ impl Snapshot {
             let mut family = Family::counter(out, name, help)?;
             for (label, counts) in &self.groups {
                 let group = self.by.map(|by| (by.code(), &**label));
-                for (&value, cause) in counts[span(count)].iter().zip(TimeoutCause::ALL) {
-                    let cause = (count == Count::Timeouts).then(|| ("cause", cause.code()));
+                for (index, &value) in counts[span(count)].iter().enumerate() {
+                    let cause = match count {
+                        Count::Timeouts => Some(("cause", TimeoutCause::ALL[index].code())),
+                        Count::LostByCause => Some(("cause", Cause::ALL[index].code())),
+                        _ => None,
+                    };
                     family.sample(group.into_iter().chain(cause), Value(count, value))?;
                 }
             }
         }
         Ok(())
+    }
+
+    fn host(&self, out: &mut Formatter) -> fmt::Result {
+        let help = "Segments and ACKs that this host's kernel dropped, by its own reason.";
+        let mut family = Family::counter(out, "host_drop_reasons", help)?;
+        for ((direction, reason), count) in &self.drops {
+            family.sample([("direction", *direction), ("reason", reason)], count)?;
+        }
+        let mut family =
+            Family::counter(out, "connections_ended", "Connections by how they ended.")?;
+        for (end, count) in EndedBy::ALL.into_iter().zip(self.ends) {
+            family.sample([("by", end.code())], count)?;
+        }
+        let help = "SYNs and last ACKs of handshakes that listeners dropped.";
+        Family::counter(out, "listen_overflows", help)?.sample([], self.listen_overflows)
     }
 
     fn doubts(&self, out: &mut Formatter) -> fmt::Result {
@@ -83,6 +110,7 @@ fn span(count: Count) -> Range<usize> {
     let first = count as usize;
     match count {
         Count::Timeouts => first..first + TimeoutCause::ALL.len(),
+        Count::LostByCause => first..first + Cause::ALL.len(),
         _ => first..first + 1,
     }
 }
@@ -93,7 +121,9 @@ struct Value(Count, u64);
 impl Display for Value {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         match *self {
-            Self(Count::StalledMicros, micros) => (micros as f64 / 1e6).fmt(out),
+            Self(Count::StalledMicros | Count::ZeroWindowMicros, micros) => {
+                (micros as f64 / 1e6).fmt(out)
+            }
             Self(_, count) => count.fmt(out),
         }
     }

@@ -14,7 +14,7 @@ use self::counters::Counters;
 use self::server::Server;
 use super::GroupBy;
 use crate::Tracker;
-use crate::event::{Event, Kind};
+use crate::event::{Event, Kind, Outcome};
 use crate::report::Update;
 
 /// The metrics of a run. They are served until this is dropped.
@@ -36,23 +36,36 @@ impl Metrics {
         Ok(Self { counters, server })
     }
 
-    /// Takes note of what the source missed.
+    /// Takes note of what the source missed, and of handshakes, which may be too many for updates.
     pub(crate) fn observe(&mut self, event: &Event) {
-        if let Kind::Health(health) = &event.kind {
-            self.counters.health(health);
+        match &event.kind {
+            Kind::Health(health) => self.counters.health(health),
+            Kind::Handshake(handshake) if handshake.outcome != Outcome::Pending => {
+                self.counters.handshake(handshake)
+            }
+            _ => {}
         }
     }
 
     /// Counts the rest of a connection that has closed.
     pub(crate) fn update(&mut self, update: &Update) {
-        if let Update::Closed(row) = update {
-            self.counters.closed(row);
+        match update {
+            Update::Closed(row) => self.counters.closed(&**row),
+            Update::Inbound(row) => self.counters.closed(&**row),
+            _ => {}
         }
     }
 
     /// Counts what the open connections have added, and hands the server a new snapshot.
     pub(crate) fn publish(&mut self, tracker: &Tracker) {
-        self.counters.refresh(tracker.connections());
+        let inbound = tracker.inbound().map(|row| (&row).into());
+        self.counters.refresh(
+            tracker
+                .connections()
+                .map(|row| (&row).into())
+                .chain(inbound),
+        );
+        self.counters.summary(&tracker.summary());
         self.server.publish(self.counters.snapshot().clone());
     }
 }

@@ -93,12 +93,12 @@ fn play(seed: u8, unruly: bool) -> bool {
         }
         for update in tracker.updates() {
             if let Update::Closed(row) = update {
-                counters.closed(&row);
+                counters.closed(&*row);
             }
         }
         let ended = lives.iter().all(|life| life.len() == 0);
         if ended || rng.random_ratio(1, 8) {
-            counters.refresh(tracker.connections());
+            counters.refresh(tracker.connections().map(|row| (&row).into()));
             let now = series(&counters);
             for (name, value) in before.iter().filter(|(name, _)| name.contains("_total")) {
                 assert!(now[name] >= *value, "seed {seed}: {name} fell");
@@ -153,7 +153,7 @@ fn what_is_taken_back_is_told_apart() {
 #[test]
 fn a_new_owner_gets_only_what_comes_later() {
     let mut counters = Counters::new(Some(GroupBy::Process), 9);
-    counters.refresh([of_process(1, "parent", 10)].into_iter());
+    counters.refresh([(&of_process(1, "parent", 10)).into()].into_iter());
     counters.closed(&of_process(1, "child", 25));
     let series = series(&counters);
     assert_eq!(series[r#"segments_sent_total{process="parent"}"#], 10.0);
@@ -174,7 +174,7 @@ fn groups_past_the_cap_share_a_bucket() {
     let series = series(&counters);
     assert_eq!(series[r#"segments_sent_total{process="a"}"#], 6.0);
     assert_eq!(series[others], 7.0);
-    assert_eq!(series.len(), fixed.len() + 2 * 13);
+    assert_eq!(series.len(), fixed.len() + 2 * 25);
 }
 
 #[test]
@@ -188,7 +188,7 @@ fn doubts_have_series_from_the_start() {
         connections_missed: 2,
         ..Health::default()
     });
-    (0..2).for_each(|_| counters.refresh([doubtful.clone()].into_iter()));
+    (0..2).for_each(|_| counters.refresh([(&doubtful).into()].into_iter()));
     let open = series(&counters);
     assert!(open.keys().eq(start.keys()));
     assert_eq!(open["events_dropped_total"], 3.0);

@@ -19,12 +19,13 @@ enum Align {
     Right,
 }
 
-const COLUMNS: [(&str, Align); 8] = [
+const COLUMNS: [(&str, Align); 9] = [
     ("SENT", Align::Right),
     ("RETRANS", Align::Right),
     ("LOST", Align::Right),
     ("LOSS", Align::Right),
     ("RANGE", Align::Right),
+    ("HERE", Align::Right),
     ("NOTE", Align::Left),
     ("PROCESS", Align::Left),
     ("CONNS", Align::Right),
@@ -57,6 +58,15 @@ impl<'a> Subject<'a> {
             connections: String::new(),
             name: row.open.local.to_string(),
             receiver: Some(row.open.remote.to_string()),
+        }
+    }
+
+    /// For a row from [`Inbound::as_sent`](crate::report::Inbound::as_sent).
+    pub(super) fn inbound(row: &'a Connection) -> Self {
+        Self {
+            name: row.open.remote.to_string(),
+            receiver: Some(row.open.local.to_string()),
+            ..Self::connection(row)
         }
     }
 
@@ -116,6 +126,9 @@ fn cells(row: &Subject, notes: &Notes) -> Cells {
         compact(figures.lost),
         figures.loss_rate().map_or("-".to_owned(), percent),
         range,
+        Some(figures.data_dropped_here)
+            .filter(|&count| count > 0)
+            .map_or_else(String::new, compact),
         notes.marks(row),
         row.process.clone(),
         row.connections.clone(),

@@ -8,6 +8,7 @@ const PARTIAL: &str = "partial: older than the watch; the counts cover the watch
 
 pub(super) struct Notes {
     partial: bool,
+    has_drops: bool,
     on_rows: Warnings,
     overall: Warnings,
 }
@@ -19,6 +20,7 @@ impl Notes {
             .for_each(|row| on_rows.merge(row.figures.warnings));
         Self {
             partial: rows.iter().any(|row| row.is_partial),
+            has_drops: rows.iter().any(|row| row.figures.data_dropped_here > 0),
             on_rows,
             overall,
         }
@@ -43,6 +45,10 @@ impl Notes {
         } else {
             Vec::new()
         };
+        lines.extend(
+            self.has_drops
+                .then(|| "HERE: dropped by this host, and so not in LOST".to_owned()),
+        );
         let others = self
             .overall
             .iter()

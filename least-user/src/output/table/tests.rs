@@ -7,7 +7,7 @@ use crate::report::Connection;
 const LONG: &str = "[2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535";
 
 fn shown_with(rows: &[Connection], summary: &Summary) -> String {
-    let mut table = Table::new(Vec::new(), None);
+    let mut table = Table::new(Vec::new(), None, Direction::Both);
     for row in rows {
         table.update(&closed(row)).unwrap();
     }
@@ -42,7 +42,8 @@ fn the_worst_comes_first_and_a_sentence_last() {
 
 3 connections sent 100,000 segments in 10.0 s.
 662 retransmitted: 53 really lost (0.05% of all sent), 609 needless.
-91% of retransmissions were needless: the path lost 0.05% of the segments.
+91% of retransmissions were needless: the path lost 0.05% of the segments. It was worst on the way
+to 10.0.0.2:443 (nginx).
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -72,7 +73,8 @@ b  local_drops: this host refused some sends: they are no path loss, and segment
 
 2 connections sent 5,800 segments in 10.0 s; this host refused to send 7 more.
 124 retransmitted: 56 really lost (0.97% of all sent; could be 54 to 59), 68 needless.
-54% of retransmissions were needless: the path lost about 0.97% of the segments.
+54% of retransmissions were needless: the path lost about 0.97% of the segments. It was worst on the
+way to 10.0.0.2:443 (nginx).
 ";
     assert_text(&shown_with(&rows, &summary), expected);
 }
@@ -108,7 +110,11 @@ fn the_widest_of_everything_still_fits_uncut() {
             row.open.owner.comm = Some("語".repeat(99).into());
             row.open.local = address.parse().unwrap();
             row.open.remote = row.open.local;
-            assert_eq!(shown(&[row]).matches(address).count(), 2);
+            let rows = shown(&[row]);
+            assert_eq!(
+                rows.split("\n\n").next().unwrap().matches(address).count(),
+                2
+            );
         }
     }
 }
@@ -167,7 +173,7 @@ fn an_empty_run_gives_the_notice_alone() {
 
 #[test]
 fn an_interim_report_shows_open_connections_without_keeping_them() {
-    let mut table = Table::new(Vec::new(), None);
+    let mut table = Table::new(Vec::new(), None, Direction::Both);
     table.interim(&tracker(300)).unwrap();
     let rows = [row(1, 400, 2, 0)];
     table.update(&closed(&rows[0])).unwrap();
@@ -218,7 +224,7 @@ Loss distance  1: 1, 1025+: 9
 1 connection sent 5,000 segments in 10.0 s.
 12 retransmitted: 12 really lost (0.24% of all sent), 0 needless.
 The loss is real: the path lost 0.24% of the segments, mostly one at a time. 2 timeouts stalled
-sending for 612 ms, after a whole window drew no ACK: look for an outage or a stalled peer.
+sending for 612 ms, after a whole window drew no ACK. It was all on the way to 10.0.0.2:443 (nginx).
 ";
     assert_text(&shown(&[lossy]), expected);
 }
@@ -229,7 +235,8 @@ fn groups_take_the_place_of_connections() {
     rows[2].open.owner.comm = None;
     let mut table = Table::new(
         Vec::new(),
-        Some(Groups::new(crate::output::GroupBy::Process)),
+        Some(Groups::new(crate::output::GroupBy::Process, Direction::Out)),
+        Direction::Both,
     );
     rows.iter()
         .for_each(|row| table.update(&closed(row)).unwrap());

@@ -1,8 +1,8 @@
 //! The lines that break a summary down by cause.
 
-use crate::event::Trigger;
-use crate::output::text::{grouped, seconds};
-use crate::report::{Figures, Histogram, TimeoutCause};
+use crate::event::{Outcome, Trigger};
+use crate::output::text::{grouped, harmless, seconds};
+use crate::report::{Figures, Histogram, HostDrops, Summary, TimeoutCause};
 
 /// Labels, and their text, for whatever happened at all.
 pub(crate) fn why(figures: &Figures) -> Vec<(&'static str, String)> {
@@ -37,6 +37,10 @@ pub(crate) fn why(figures: &Figures) -> Vec<(&'static str, String)> {
         ("Triggers", list(triggers)),
         ("Timeouts", timeouts),
         ("Repairs", repairs),
+        (
+            "Dropped here",
+            figures.host_drops.as_ref().map(drops).unwrap_or_default(),
+        ),
         ("Loss period", histogram(&causes.loss_periods)),
         ("Loss distance", histogram(&causes.loss_distances)),
     ];
@@ -44,6 +48,51 @@ pub(crate) fn why(figures: &Figures) -> Vec<(&'static str, String)> {
         .into_iter()
         .filter(|(_, text)| !text.is_empty())
         .collect()
+}
+
+/// The same for all but the data that this host sent.
+pub(super) fn others(summary: &Summary) -> Vec<(&'static str, String)> {
+    let inbound = &summary.inbound;
+    let disorder = [
+        ("reordered", inbound.reordered),
+        ("duplicates", inbound.duplicates),
+    ];
+    let outcomes = Outcome::ALL.map(|outcome| match outcome {
+        Outcome::Established => "retried",
+        other => other.code(),
+    });
+    let listeners = summary
+        .listeners
+        .iter()
+        .take(5)
+        .map(|it| (it.open.local.to_string(), it.overflows));
+    let lines = [
+        (
+            "Inbound",
+            list(disorder.into_iter().filter(|_| inbound.is_troubled())),
+        ),
+        (
+            "Inbound drops",
+            inbound.host_drops.as_ref().map(drops).unwrap_or_default(),
+        ),
+        (
+            "Handshakes",
+            list(outcomes.into_iter().zip(summary.handshakes.outcomes)),
+        ),
+        ("Listen drops", list(listeners)),
+    ];
+    lines
+        .into_iter()
+        .filter(|(_, text)| !text.is_empty())
+        .collect()
+}
+
+fn drops(drops: &HostDrops) -> String {
+    list(
+        drops
+            .iter()
+            .map(|(reason, count)| (harmless(reason, 40), count)),
+    )
 }
 
 fn histogram(histogram: &Histogram) -> String {

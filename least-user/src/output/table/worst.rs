@@ -41,5 +41,10 @@ impl Worst {
 }
 
 fn harm(row: &Connection) -> impl Ord {
-    (row.figures.harm(), Reverse(row.id))
+    let figures = &row.figures;
+    (
+        figures.lost + figures.data_dropped_here,
+        figures.harm(),
+        Reverse(row.id),
+    )
 }

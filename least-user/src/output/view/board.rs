@@ -6,11 +6,12 @@ use std::collections::HashMap;
 use rustc_hash::FxHashMap;
 
 use super::evidence::Verdicts;
-use super::row::{Counts, Ends, Name, RECENT, Row};
+use super::row::{Counts, Ends, INBOUND, Name, RECENT, Row};
 use super::trail::{SPAN, Trail};
 use crate::Tracker;
+use crate::output::Direction;
 use crate::output::groups::{GroupBy, Key, MAX_GROUPS};
-use crate::report::{Connection, Summary, Update};
+use crate::report::{Connection, Inbound, Summary, Update};
 
 /// This many of the latest closed connections stay, and as many of the worst before them.
 pub(super) const CLOSED: usize = 500;
@@ -55,6 +56,7 @@ struct Group {
 #[derive(Default)]
 pub(super) struct Board {
     pub(super) by: Option<GroupBy>,
+    pub(super) direction: Option<Direction>,
     /// The connection whose detail is on display, which no limit pushes out.
     pub(super) opened: Option<u64>,
     second: u32,
@@ -68,16 +70,24 @@ pub(super) struct Board {
 }
 
 impl Board {
-    pub(super) fn new(by: Option<GroupBy>) -> Self {
+    pub(super) fn new(by: Option<GroupBy>, direction: Option<Direction>) -> Self {
         Self {
             by,
+            direction,
             ..Self::default()
         }
     }
 
     pub(super) fn update(&mut self, update: &Update) {
         match update {
-            Update::Closed(row) => {
+            Update::Inbound(row) => {
+                if let Some(row) = listed(row, self.by, self.direction) {
+                    self.update(&Update::Closed(Box::new(row)));
+                }
+            }
+            Update::Closed(row)
+                if row.id & INBOUND != 0 || self.direction != Some(Direction::In) =>
+            {
                 if let Some(Group { closed, .. }) = self.group(row) {
                     closed.0 += 1;
                     closed.1.add(&row.figures);
@@ -142,7 +152,7 @@ impl Board {
                 history.seen = now;
             }
         };
-        for row in tracker.connections() {
+        for row in self.open_rows(tracker) {
             note(&mut self.histories, &row);
             if let Some(Group { all, .. }) = self.group(&row) {
                 all.0 += 1;
@@ -163,8 +173,11 @@ impl Board {
         (snapshot.second, snapshot.summary) = (self.second, tracker.summary());
         let rows = &mut snapshot.connections;
         rows.clear();
-        rows.extend(tracker.connections().map(|row| self.row(&row)));
-        snapshot.open = rows.len() as u64;
+        rows.extend(self.open_rows(tracker).map(|row| self.row(&row)));
+        snapshot.open = rows.iter().filter(|row| row.id & INBOUND == 0).count() as u64;
+        if self.direction == Some(Direction::In) {
+            snapshot.open = tracker.connections().count() as u64;
+        }
         let closed = std::mem::take(&mut self.closed);
         rows.extend(closed.iter().map(|row| self.row(row)));
         self.closed = closed;
@@ -185,12 +198,23 @@ impl Board {
             }));
     }
 
+    fn open_rows<'a>(&self, tracker: &'a Tracker) -> impl Iterator<Item = Connection> + use<'a> {
+        let (by, direction) = (self.by, self.direction);
+        let outbound = direction
+            .is_none_or(Direction::has_out)
+            .then(|| tracker.connections());
+        let inbound = tracker
+            .inbound()
+            .filter_map(move |row| listed(&row, by, direction));
+        outbound.into_iter().flatten().chain(inbound)
+    }
+
     fn row(&mut self, row: &Connection) -> Row {
         Row {
             id: row.id,
             group: self.group(row).map_or(0, |group| group.number),
             closed: row.is_final,
-            name: Name::Connection(Ends::of(&row.open)),
+            name: Name::Connection(Ends::of(row)),
             counts: Counts::of(&row.figures),
             recent: (self.histories.get(&row.id)).and_then(|history| self.recent(&history.lost)),
         }
@@ -206,10 +230,21 @@ impl Board {
         let none = Box::default();
         let history = self.histories.get(&id).unwrap_or(&none);
         Some(Detail {
-            connection: closed.cloned().or_else(|| tracker.connection(id))?,
+            connection: closed.cloned().or_else(|| match id & INBOUND {
+                0 => tracker.connection(id),
+                _ => self.open_rows(tracker).find(|row| row.id == id),
+            })?,
             lost: history.lost.seconds(self.second),
             retransmitted: history.retransmitted.seconds(self.second),
             verdicts: self.verdicts.get(&id).cloned().unwrap_or_default(),
         })
     }
+}
+
+/// An inbound row as the list shows it. Unless those are asked for, one must have something to say.
+fn listed(row: &Inbound, by: Option<GroupBy>, direction: Option<Direction>) -> Option<Connection> {
+    let is_listed = direction.map_or(by.is_none() && row.figures.is_troubled(), Direction::has_in);
+    let mut row = is_listed.then(|| row.as_sent())?;
+    row.id |= INBOUND;
+    Some(row)
 }

@@ -13,7 +13,7 @@ mod trail;
 use self::board::{Board, Detail, Snapshot};
 pub(crate) use self::keys::Key;
 use self::list::{List, Sort};
-use super::GroupBy;
+use super::{Direction, GroupBy};
 use crate::Tracker;
 use crate::report::Update;
 
@@ -53,11 +53,16 @@ pub(crate) struct View {
 }
 
 impl View {
-    pub(crate) fn new(subject: String, group_by: Option<GroupBy>, colour: bool) -> Self {
+    pub(crate) fn new(
+        subject: String,
+        group_by: Option<GroupBy>,
+        direction: Option<Direction>,
+        colour: bool,
+    ) -> Self {
         Self {
             subject,
             colour,
-            board: Board::new(group_by),
+            board: Board::new(group_by, direction),
             snapshot: Snapshot::default(),
             list: List::new(group_by.is_some()),
             outer: None,

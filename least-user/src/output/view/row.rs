@@ -4,10 +4,13 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::event::{Open, Warnings};
+use crate::event::Warnings;
 use crate::output::groups::Key;
 use crate::output::text::harmless;
-use crate::report::Figures;
+use crate::report::{Connection, Figures};
+
+/// Set in the id of a row that stands for what its connection received.
+pub(super) const INBOUND: u64 = 1 << 63;
 
 /// The seconds in a sparkline.
 pub(super) const RECENT: usize = 10;
@@ -50,13 +53,17 @@ pub(super) struct Ends {
     pid: Option<u32>,
     comm: Option<Arc<str>>,
     pub(super) partial: bool,
+    pub(super) is_inbound: bool,
 }
 
 impl Ends {
-    pub(super) fn of(open: &Open) -> Self {
+    /// For an inbound row, `local` is the sender, as on every row.
+    pub(super) fn of(row: &Connection) -> Self {
+        let (open, is_inbound) = (&row.open, row.id & INBOUND != 0);
         Self {
-            local: open.local,
-            remote: open.remote,
+            is_inbound,
+            local: if is_inbound { open.remote } else { open.local },
+            remote: if is_inbound { open.local } else { open.remote },
             pid: open.owner.pid,
             comm: open.owner.comm.clone(),
             partial: open.partial,
@@ -101,6 +108,7 @@ impl Row {
         match &self.name {
             Name::Connection(ends) => {
                 let _ = write!(text, "{} {} ", ends.local, ends.remote);
+                text.push_str(if ends.is_inbound { "inbound " } else { "" });
                 text.push_str(ends.comm.as_deref().unwrap_or(""));
                 let _ = ends.pid.map(|pid| write!(text, "[{pid}]"));
             }

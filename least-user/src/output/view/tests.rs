@@ -18,7 +18,7 @@ struct Run {
 
 impl Run {
     fn new(group_by: Option<GroupBy>, rows: &[Connection]) -> Self {
-        let view = View::new("pid 812".into(), group_by, true);
+        let view = View::new("pid 812".into(), group_by, None, true);
         let mut run = Self {
             view,
             tracker: Tracker::default(),

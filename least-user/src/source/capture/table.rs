@@ -8,7 +8,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::connection::Connection;
 use super::segment::{Endpoint, RST, Segment};
-use crate::event::{Event, Health, Kind, Nanos, Warning, Warnings};
+use crate::event::{Event, Health, Kind, Nanos, Source, Warning, Warnings};
 use crate::source::Sink;
 use crate::source::filter::Filter;
 
@@ -60,7 +60,13 @@ impl<'a> Table<'a> {
     pub(super) fn take(&mut self, segment: &Segment, sink: &mut impl Sink) {
         if self.now.replace(segment.time).is_none() {
             // The report counts time from the first event.
-            self.report_health(sink);
+            let mut source = Source::default();
+            (source.unix_time, source.is_capture) = (segment.time, true);
+            sink.observe(&Event {
+                time: segment.time,
+                connection: 0,
+                kind: Kind::Source(source),
+            });
         }
         if segment.time >= self.next_due {
             self.expire(segment.time, sink);

@@ -45,14 +45,14 @@ pub(crate) fn check() -> Vec<Finding> {
         allowed.map(|()| "eBPF programs may be loaded".into()),
     );
 
-    if let Some(kernel) = kernel.filter(|_| can_load) {
+    if let Some(kernel) = kernel.as_ref().filter(|_| can_load) {
         let everything = Selection {
             own_children: true,
             ..Selection::default()
         };
         let loaded = everything
             .resolve()
-            .and_then(|(config, _)| Programs::load(&kernel, config, Limits::default()));
+            .and_then(|(config, _)| Programs::load(kernel, config, 1, Limits::default()));
         note(
             "programs",
             true,
@@ -60,13 +60,18 @@ pub(crate) fn check() -> Vec<Finding> {
         );
     }
     if let Some(kernel) = kernel {
-        let tcx = kernel
-            .has_tcx
-            .then(|| "TCX links, which go when the process does".into());
-        let lack = "no TCX (6.6 has it): an interface that lacks a clsact qdisc drops what it \
-                    sends for a moment at the start and the end, and after kill -9 a harmless TC \
-                    filter stays until the next run";
-        note("attachment", false, tcx.context(lack));
+        let attachment = match kernel.has_tcx {
+            true => Ok("TCX links, which go when the process does".into()),
+            false => privileges::to_tap()
+                .map(|()| "packet sockets, which go when the process does".into()),
+        };
+        note("attachment", false, attachment);
+        let reasons = kernel
+            .has_drop_reasons()
+            .then(|| "the kernel tells why it drops a packet".into());
+        let lack = "the kernel does not tell why it drops a packet (5.17 does): host_drops is null, and a \
+                    qdisc's silent drops count as the path's";
+        note("drops", false, reasons.context(lack));
     }
     note(
         "namespaces",

@@ -3,25 +3,29 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::hash_map::Entry;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytemuck::pod_read_unaligned;
-use least_ebpf::config::MAX_LINGERING;
 use least_ebpf::record::{self, Snapshot, flag};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::cgroups::Cgroups;
-use super::connection::Connection;
-use super::decode;
-use crate::event::{Event, Kind, Nanos, Open, Owner, Warning};
+use super::btf::Kernel;
+use super::connection::{Connection, Terms};
+use super::owners::Owners;
+use super::{decode, drops};
+use crate::event::{Event, Handshake, HostDrop, Kind, Listener, Nanos, Open, Warning};
 use crate::source::Sink;
 
 pub(super) struct Connections {
-    known: FxHashMap<u64, Box<Connection>>,
-    /// Closed connections whose late ACKs are still reported, by when that ends.
+    known: FxHashMap<u64, Connection>,
+    /// Closed connections whose late packets are still reported, by when that ends.
     lingering: BinaryHeap<Reverse<(Nanos, u64)>>,
-    cgroups: Cgroups,
-    jiffy_us: u32,
-    traces_failures: bool,
+    owners: Owners,
+    terms: Terms,
+    has_tcx: bool,
+    drop_reasons: FxHashMap<u32, Arc<str>>,
     /// The namespaces of new connections, until the caller takes them.
     pub(super) arrivals: FxHashSet<u32>,
     /// Whether any connection has been in a namespace with netfilter hooks.
@@ -39,13 +43,17 @@ fn emitter(connection: u64, sink: &mut impl Sink) -> impl FnMut(Nanos, Kind) {
 }
 
 impl Connections {
-    pub(super) fn new(jiffy_us: u32, traces_failures: bool) -> Self {
+    pub(super) fn new(kernel: &Kernel, jiffy_us: u32) -> Self {
         Self {
             known: FxHashMap::default(),
             lingering: BinaryHeap::new(),
-            cgroups: Cgroups::default(),
-            jiffy_us,
-            traces_failures,
+            owners: Owners::default(),
+            terms: Terms {
+                jiffy_us,
+                traces_failures: kernel.traces_failures,
+            },
+            has_tcx: kernel.has_tcx,
+            drop_reasons: kernel.drop_reasons.clone(),
             arrivals: FxHashSet::default(),
             saw_netfilter: false,
         }
@@ -56,7 +64,23 @@ impl Connections {
         const ACK: usize = size_of::<record::Ack>();
         const RETRANSMIT: usize = size_of::<record::Retransmit>();
         const SNAPSHOT: usize = size_of::<Snapshot>();
+        const SEGMENT: usize = size_of::<record::Segment>();
+        const DROPPED: usize = size_of::<record::Dropped>();
         match bytes.len() {
+            SEGMENT => {
+                let segment: record::Segment = pod_read_unaligned(bytes);
+                if let Some(connection) = self.known.get_mut(&segment.id) {
+                    connection.on_segment(&segment, self.terms, &mut emitter(segment.id, sink));
+                }
+            }
+            DROPPED => {
+                let dropped: record::Dropped = pod_read_unaligned(bytes);
+                if let Some(reason) = self.drop_reasons.get(&dropped.reason) {
+                    let what = drops::what(dropped.kind, reason, self.has_tcx);
+                    let drop = HostDrop::new(reason.clone(), what, dropped.segments.into());
+                    emitter(dropped.id, sink)(dropped.time, Kind::HostDrop(drop));
+                }
+            }
             ACK => {
                 let ack: record::Ack = pod_read_unaligned(bytes);
                 if let Some(connection) = self.known.get_mut(&ack.id) {
@@ -66,7 +90,7 @@ impl Connections {
             RETRANSMIT => {
                 let copy: record::Retransmit = pod_read_unaligned(bytes);
                 if let Some(connection) = self.known.get_mut(&copy.id) {
-                    connection.on_retransmit(&copy, self.jiffy_us, &mut emitter(copy.id, sink));
+                    connection.on_retransmit(&copy, self.terms, &mut emitter(copy.id, sink));
                 }
             }
             SNAPSHOT => {
@@ -81,26 +105,37 @@ impl Connections {
     /// Opens the snapshot's connection if it is new.
     pub(super) fn admit(&mut self, snapshot: &Snapshot, sink: &mut impl Sink) {
         self.saw_netfilter |= snapshot.flags & flag::NETFILTER != 0;
-        let Entry::Vacant(slot) = self.known.entry(snapshot.id) else {
-            return;
-        };
         if snapshot.id == 0 || snapshot.flags & flag::FOREIGN != 0 {
             return;
         }
-        slot.insert(Box::new(Connection::new(snapshot)));
-        let tuple = &snapshot.tuple;
-        self.arrivals.insert(tuple.netns);
-        let open = Open {
-            local: decode::address(tuple.local, tuple.local_port),
-            remote: decode::address(tuple.remote, tuple.remote_port),
-            netns: Some(tuple.netns.into()),
-            owner: owner(&snapshot.owner, &mut self.cgroups),
-            is_server: (snapshot.flags & flag::PARTIAL == 0)
-                .then_some(snapshot.flags & flag::ACCEPTED != 0),
-            partial: snapshot.flags & flag::PARTIAL != 0,
-            sack: snapshot.flags & flag::SACK != 0,
+        let mut emit = emitter(snapshot.id, sink);
+        if snapshot.flags & flag::LISTENER != 0 {
+            let listener = Listener::new(open(snapshot, &mut self.owners), snapshot.retries.into());
+            return emit(snapshot.time, Kind::Listener(Box::new(listener)));
+        }
+        let Entry::Vacant(slot) = self.known.entry(snapshot.id) else {
+            return;
         };
-        emitter(snapshot.id, sink)(snapshot.time, Kind::Open(Box::new(open)));
+        let (open, is_attempt) = (
+            open(snapshot, &mut self.owners),
+            snapshot.flags & flag::ATTEMPT != 0,
+        );
+        if is_attempt || snapshot.retries > 0 {
+            let delay = (snapshot.handshake_us > 0)
+                .then(|| Duration::from_micros(snapshot.handshake_us.into()));
+            let handshake = Handshake::new(
+                open.clone(),
+                decode::outcome(snapshot),
+                snapshot.retries,
+                delay,
+            );
+            emit(snapshot.time, Kind::Handshake(Box::new(handshake)));
+        }
+        if !is_attempt {
+            slot.insert(Connection::new(snapshot, hash(&snapshot.owner)));
+            self.arrivals.insert(snapshot.tuple.netns);
+            emit(snapshot.time, Kind::Open(Box::new(open)));
+        }
     }
 
     /// Applies a snapshot to its connection, unless that has closed since.
@@ -108,7 +143,7 @@ impl Connections {
         let Some(connection) = self
             .known
             .get_mut(&snapshot.id)
-            .filter(|known| !known.is_closed)
+            .filter(|known| !known.is_closed && snapshot.flags & flag::ATTEMPT == 0)
         else {
             return;
         };
@@ -117,21 +152,17 @@ impl Connections {
             self.known.remove(&snapshot.id);
             return emit(snapshot.time, Kind::Forget);
         }
-        if std::mem::replace(&mut connection.owner, snapshot.owner) != snapshot.owner {
+        let owner = hash(&snapshot.owner);
+        if std::mem::replace(&mut connection.owner, owner) != owner {
             emit(
                 snapshot.time,
-                Kind::Owner(Box::new(owner(&snapshot.owner, &mut self.cgroups))),
+                Kind::Owner(Box::new(self.owners.get(&snapshot.owner))),
             );
         }
         let closed = snapshot.flags & flag::CLOSED != 0;
         connection.missed_sweeps = 0;
         connection.is_closed = closed;
-        connection.on_snapshot(
-            snapshot,
-            closed || watch_ends,
-            self.traces_failures,
-            &mut emit,
-        );
+        connection.on_snapshot(snapshot, closed || watch_ends, self.terms, &mut emit);
         if closed && snapshot.linger_us > 0 {
             let until = snapshot.time + Nanos::from(snapshot.linger_us) * 1000;
             self.lingering.push(Reverse((until, snapshot.id)));
@@ -144,17 +175,23 @@ impl Connections {
     /// Closes the connections that had lingered long enough by `now`.
     ///
     /// No snapshot follows a close to tell what was missed since. So they are warned of if records have
-    /// been dropped meanwhile, or if so many linger that the kernel may have evicted some.
-    pub(super) fn expire(&mut self, now: Nanos, has_dropped: bool, sink: &mut impl Sink) {
+    /// been dropped meanwhile, or if so many linger that the kernel, which has `room`, may have evicted some.
+    pub(super) fn expire(
+        &mut self,
+        now: Nanos,
+        has_dropped: bool,
+        room: usize,
+        sink: &mut impl Sink,
+    ) {
         let doubt = if has_dropped {
             Some(Warning::EventsDropped)
         } else {
-            (self.lingering.len() > MAX_LINGERING as usize / 2).then_some(Warning::AcksUnseen)
+            (self.lingering.len() > room / 2).then_some(Warning::AcksUnseen)
         };
         if let Some(warning) = doubt {
             for &Reverse((_, id)) in &self.lingering {
                 if let Some(connection) = self.known.get_mut(&id) {
-                    connection.warn(warning, now, &mut emitter(id, sink));
+                    connection.doubt(warning, now, &mut emitter(id, sink));
                 }
             }
         }
@@ -196,7 +233,7 @@ impl Connections {
             }
             let mut emit = emitter(id, sink);
             let gone = swept(connection.netns);
-            connection.warn(
+            connection.doubt(
                 if gone {
                     Warning::EventsDropped
                 } else {
@@ -215,7 +252,6 @@ impl Connections {
     fn open(&self) -> impl Iterator<Item = &Connection> {
         self.known
             .values()
-            .map(|known| &**known)
             .filter(|connection| !connection.is_closed)
     }
 
@@ -224,8 +260,8 @@ impl Connections {
         self.known.values().map(|connection| connection.netns)
     }
 
-    pub(super) fn any_lingering(&self) -> bool {
-        !self.lingering.is_empty()
+    pub(super) fn lingering(&self) -> usize {
+        self.lingering.len()
     }
 
     /// How many had unacknowledged data at their last snapshot.
@@ -236,15 +272,19 @@ impl Connections {
     }
 }
 
-fn owner(owner: &record::Owner, cgroups: &mut Cgroups) -> Owner {
-    let comm = owner
-        .comm
-        .split(|&byte| byte == 0)
-        .next()
-        .filter(|comm| !comm.is_empty());
-    Owner {
-        pid: (owner.pid != 0).then_some(owner.pid),
-        comm: comm.map(|comm| String::from_utf8_lossy(comm).into()),
-        cgroup: cgroups.path(owner.cgroup, owner.pid),
+fn hash(owner: &record::Owner) -> u32 {
+    FxBuildHasher.hash_one(owner) as u32
+}
+
+fn open(snapshot: &Snapshot, owners: &mut Owners) -> Open {
+    let (tuple, has) = (&snapshot.tuple, |flag| snapshot.flags & flag != 0);
+    Open {
+        local: decode::address(tuple.local, tuple.local_port),
+        remote: decode::address(tuple.remote, tuple.remote_port),
+        netns: Some(tuple.netns.into()),
+        owner: owners.get(&snapshot.owner),
+        is_server: (!has(flag::PARTIAL)).then_some(has(flag::ACCEPTED | flag::LISTENER)),
+        partial: has(flag::PARTIAL),
+        sack: has(flag::SACK),
     }
 }

@@ -2,9 +2,11 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use least_ebpf::record::{self, Address, ack_flag};
+use least_ebpf::record::{self, Address, ack_flag, flag, segment_flag};
 
-use crate::event::{Ack, InFlight, Resume, Retransmit, Seq, SeqRange, Trigger};
+use crate::event::{
+    Ack, Arrival, EndedBy, InFlight, Outcome, Resume, Retransmit, Seq, SeqRange, Trigger,
+};
 use crate::source::options::Options;
 
 pub(super) fn address(address: Address, port: u16) -> SocketAddr {
@@ -63,7 +65,9 @@ pub(super) fn in_flight(last: &record::Snapshot) -> InFlight {
     // Linux merges segments that fit in one when it resends them, and forgets how many they were.
     let segments = match last.packets_out {
         known if last.mean_size <= last.mss / 2 => {
-            known.max(last.in_flight.div_ceil(last.mean_size.max(1)))
+            let by_size = last.in_flight.div_ceil(last.mean_size.max(1));
+            // `undelivered` also holds all that were ever merged so.
+            known.max(last.undelivered.clamp(by_size, by_size.saturating_mul(2)))
         }
         0 => last.in_flight.div_ceil(last.mss.max(1)),
         known => known,
@@ -94,5 +98,51 @@ pub(super) fn ack(record: &record::Ack) -> Ack {
             duplicates: record.repeats,
             ip_id: has(ack_flag::PREVIOUS_IP_ID).then_some(record.previous.ip_id),
         }),
+    }
+}
+
+pub(super) fn arrival(record: &record::Segment, jiffy_us: u32) -> Arrival {
+    let has = |flag| record.flags & flag != 0;
+    let mut arrival = Arrival::default();
+    arrival.range = SeqRange::new(record.seq, record.seq.wrapping_add(record.len));
+    (arrival.segments, arrival.expected) = (record.segments.into(), Seq(record.expected));
+    (arrival.ip_id, arrival.id_step) = (
+        has(segment_flag::NUMBERED).then_some(record.ip_id),
+        record.id_step,
+    );
+    arrival.tsval = has(segment_flag::TSVAL).then_some(record.tsval);
+    arrival.pause_us = record.pause.saturating_mul(jiffy_us);
+    (arrival.is_amid, arrival.is_one_way) = (has(segment_flag::AMID), has(segment_flag::ONE_WAY));
+    arrival.rtt_min_us = if record.rtt_min_us == u32::MAX {
+        0
+    } else {
+        record.rtt_min_us
+    };
+    (arrival.segment_size, arrival.window) = (record.rcv_mss.into(), record.rcv_wnd);
+    arrival
+}
+
+/// How a connection ended, by its last snapshot.
+pub(super) fn ended_by(last: &record::Snapshot) -> EndedBy {
+    let has = |flag| last.flags & flag != 0;
+    match last.error.into() {
+        0 if has(flag::AFTER_FIN) && last.unacknowledged == 0 => EndedBy::Fin,
+        // Linux treats data for a socket that its holder has closed as a reset, and sends one.
+        libc::ECONNRESET | libc::EPIPE if !has(flag::ORPHANED) => EndedBy::PeerReset,
+        0 | libc::ECONNRESET | libc::EPIPE | libc::ECONNABORTED => EndedBy::LocalReset,
+        // A timeout gives the last ICMP error, if there was one.
+        _ => EndedBy::Timeout,
+    }
+}
+
+/// What came of an attempt to connect.
+pub(super) fn outcome(attempt: &record::Snapshot) -> Outcome {
+    match attempt.error.into() {
+        _ if attempt.flags & flag::ATTEMPT == 0 => Outcome::Established,
+        _ if attempt.flags & flag::CLOSED == 0 => Outcome::Pending,
+        0 | libc::ECONNABORTED => Outcome::Abandoned,
+        libc::ECONNREFUSED | libc::ECONNRESET => Outcome::Refused,
+        libc::ETIMEDOUT => Outcome::TimedOut,
+        _ => Outcome::Unreachable,
     }
 }

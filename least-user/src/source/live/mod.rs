@@ -3,33 +3,39 @@
 mod btf;
 mod cgroups;
 mod check;
+mod clock;
 mod connection;
 mod connections;
 mod decode;
+mod drops;
 mod hooks;
 mod namespace;
 mod namespaces;
+mod order;
+mod owners;
 mod privileges;
 mod programs;
 mod selection;
 mod sweep;
+mod tables;
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use least_ebpf::config::{counter, hooked, target};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::time::{ClockId, clock_getres, clock_gettime};
+use nix::time::{ClockId, clock_getres};
 
-use self::btf::Kernel;
+pub(crate) use self::btf::Kernel;
 pub(crate) use self::check::check;
+use self::clock::now;
 use self::connections::Connections;
 use self::namespaces::{Namespaces, Wanted};
 use self::programs::{Maps, Programs};
 pub(crate) use self::selection::{Limits, Selection};
 use super::Sink;
-use crate::event::{Event, Health, Kind, Nanos, Warning};
+use crate::event::{Event, Health, Kind, Nanos, Source, Warning};
 
 /// The key of the ring among the descriptors that are polled. The others' are namespace inodes.
 const RING: u64 = 0;
@@ -46,15 +52,16 @@ pub(crate) struct Live {
     news: Epoll,
     connections: Connections,
     follows_nat: bool,
+    /// When it was last asked which namespaces have been deleted.
+    namespaces_checked: Nanos,
     health: Health,
     published: Health,
     records: u64,
 }
 
-/// The clock that the programs use.
-fn now() -> Nanos {
-    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
-    now.as_nanos() as Nanos
+/// The length of the kernel's tick.
+fn jiffy_us() -> Result<u32> {
+    Ok(Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?).as_micros() as u32)
 }
 
 impl Live {
@@ -67,7 +74,7 @@ impl Live {
         privileges::to_watch()?;
         let (config, netns) = selection.resolve()?;
         let kernel = Kernel::running()?;
-        let (programs, maps) = Programs::load(&kernel, config, limits)?;
+        let (programs, maps) = Programs::load(&kernel, config, selection.pids.len() + 1, limits)?;
         log::debug!("programs loaded");
         let news = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // Edge-triggered, since the programs choose when the reader is worth waking.
@@ -75,17 +82,17 @@ impl Live {
             &maps.ring,
             EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING),
         )?;
-        let jiffy = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let mut live = Self {
             selection,
             limits,
             only_netns: netns.is_some().then_some(config.netns),
-            namespaces: Namespaces::new(kernel.has_tcx)?,
+            namespaces: Namespaces::new()?,
             programs,
             maps,
             news,
-            connections: Connections::new(jiffy.as_micros() as u32, kernel.traces_failures),
+            connections: Connections::new(&kernel, jiffy_us()?),
             follows_nat: false,
+            namespaces_checked: 0,
             health: Health::default(),
             published: Health::default(),
             records: 0,
@@ -96,7 +103,25 @@ impl Live {
             log::warn!("{error:#}");
             live.health.warnings.insert(Warning::ProcessesUnseen);
         }
+        if let Some(Err(error)) = (!kernel.has_tcx).then(privileges::to_tap) {
+            log::warn!("{error:#}");
+        }
+        let mut source = Source::default();
+        source.unix_time = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_nanos() as Nanos;
+        (source.sees_inbound, source.sees_drops) = (true, kernel.has_drop_reasons());
+        sink.observe(&Event {
+            time: now(),
+            connection: 0,
+            kind: Kind::Source(source),
+        });
         live.publish_health(now(), sink);
+        live.maps.tables.make_room(0)?;
+        if source.sees_drops {
+            live.programs.attach(programs::DROPS)?;
+        }
         if netns.is_some() {
             live.namespaces
                 .enter(config.netns, netns, &live.news, &mut live.programs)?;
@@ -147,7 +172,30 @@ impl Live {
         if let Some(log) = &mut self.maps.log {
             log.flush();
         }
+        self.maps.tables.make_room(self.connections.lingering())?;
+        self.release_deleted();
         self.follow_nat()
+    }
+
+    /// A deleted namespace keeps its interfaces and their names for as long as we hold it.
+    fn release_deleted(&mut self) {
+        const PERIOD: Nanos = 250_000_000;
+        let time = now();
+        if time.saturating_sub(self.namespaces_checked) < PERIOD {
+            return;
+        }
+        self.namespaces_checked = time;
+        let in_use = |inode| self.connections.namespaces().any(|netns| netns == inode);
+        for inode in self.namespaces.release_deleted(in_use) {
+            log::debug!("network namespace {inode} has been deleted");
+            let _ = self.maps.hooked.remove(&inode);
+        }
+    }
+
+    /// Whether one namespace was selected, and that has been deleted.
+    pub(crate) fn namespace_has_gone(&self) -> bool {
+        self.only_netns
+            .is_some_and(|inode| !self.namespaces.entered.contains_key(&inode))
     }
 
     /// Reads the ring, and what did not fit in it.
@@ -175,7 +223,8 @@ impl Live {
                 self.connections.on_record(&snapshot, sink);
             }
         }
-        self.connections.expire(time, has_dropped, sink);
+        self.connections
+            .expire(time, has_dropped, self.maps.tables.max_lingering(), sink);
         self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
         if self.health != self.published {
             self.publish_health(time, sink);
@@ -229,6 +278,6 @@ impl Live {
 
     /// Whether a connection has closed, and reports of its duplicates may yet come.
     pub(crate) fn awaits_late_acks(&self) -> bool {
-        self.connections.any_lingering()
+        self.connections.lingering() > 0
     }
 }

@@ -13,25 +13,44 @@ use super::hooks::Hooks;
 use super::programs::{EACH_SOCKET, Programs};
 use super::selection::inode;
 
-/// This keeps the namespace alive, so it is dropped once nothing selected is left in it.
+/// A way into a namespace.
+pub(super) struct Door {
+    pub(super) file: File,
+    /// What it was opened by. While that leads there, someone else keeps the namespace alive.
+    pub(super) path: PathBuf,
+}
+
+/// This keeps the namespace alive, so it is dropped as soon as nothing else does.
 pub(super) struct Namespace {
     /// Absent for this process's own, which takes no privilege to enter.
-    door: Option<File>,
+    door: Option<Door>,
     hooks: Hooks,
 }
 
 impl Namespace {
-    pub(super) fn open(door: Option<File>, has_tcx: bool) -> Result<Self> {
-        let hooks = inside(door.as_ref(), || Hooks::open(has_tcx))?;
+    pub(super) fn open(door: Option<Door>, programs: &mut Programs) -> Result<Self> {
+        let hooks = inside(door.as_ref(), || Hooks::open(programs))?;
         Ok(Self { door, hooks })
     }
 
-    pub(super) fn notifications(&self) -> BorrowedFd<'_> {
+    pub(super) fn notifications(&self) -> Option<BorrowedFd<'_>> {
         self.hooks.notifications()
     }
 
     pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
         inside(self.door.as_ref(), || self.hooks.reconcile(programs))
+    }
+
+    /// Whether a process or a mount still holds the namespace `inode`, which this is.
+    pub(super) fn is_held(&mut self, inode: u32, others: impl FnOnce() -> Option<PathBuf>) -> bool {
+        let Some(door) = &mut self.door else {
+            return true;
+        };
+        let leads_here = door
+            .path
+            .metadata()
+            .is_ok_and(|found| found.ino() as u32 == inode);
+        leads_here || others().map(|path| door.path = path).is_some()
     }
 
     /// A file that reads as a snapshot of each selected connection.
@@ -41,11 +60,11 @@ impl Namespace {
 }
 
 /// Does `work` on a thread of its own, so that no other thread ever changes namespace.
-fn inside<T: Send>(door: Option<&File>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+fn inside<T: Send>(door: Option<&Door>, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let Some(door) = door else { return work() };
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, || {
-            setns(door, CloneFlags::CLONE_NEWNET).map_err(|error| {
+            setns(&door.file, CloneFlags::CLONE_NEWNET).map_err(|error| {
                 anyhow!("cannot enter another network namespace ({error}), which takes CAP_SYS_ADMIN; run it with sudo")
             })?;
             work()
@@ -57,10 +76,14 @@ fn inside<T: Send>(door: Option<&File>, work: impl FnOnce() -> Result<T> + Send)
 }
 
 /// Opens `path` if it still leads to the namespace `wanted`.
-pub(super) fn door(path: &std::path::Path, wanted: u32) -> Option<File> {
-    File::open(path)
+pub(super) fn door(path: &std::path::Path, wanted: u32) -> Option<Door> {
+    let file = File::open(path)
         .ok()
-        .filter(|file| inode(file).is_ok_and(|found| found == wanted))
+        .filter(|file| inode(file).is_ok_and(|found| found == wanted))?;
+    Some(Door {
+        file,
+        path: path.into(),
+    })
 }
 
 pub(super) fn of_thread(tid: u32) -> PathBuf {

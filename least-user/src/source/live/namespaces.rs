@@ -1,13 +1,12 @@
 //! The network namespaces that hold something selected.
 
-use std::fs::File;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::namespace::{self, Namespace};
+use super::namespace::{self, Door, Namespace};
 use super::programs::Programs;
 use super::selection::own_namespace;
 
@@ -16,18 +15,16 @@ pub(super) type Wanted = FxHashMap<u32, Option<PathBuf>>;
 
 pub(super) struct Namespaces {
     pub(super) own: u32,
-    has_tcx: bool,
     pub(super) entered: FxHashMap<u32, Namespace>,
     /// Those that could not be entered when last tried.
     pub(super) closed: FxHashSet<u32>,
 }
 
 impl Namespaces {
-    pub(super) fn new(has_tcx: bool) -> Result<Self> {
+    pub(super) fn new() -> Result<Self> {
         let (entered, closed) = Default::default();
         Ok(Self {
             own: own_namespace("net")?,
-            has_tcx,
             entered,
             closed,
         })
@@ -73,16 +70,18 @@ impl Namespaces {
     pub(super) fn enter(
         &mut self,
         inode: u32,
-        door: Option<File>,
+        door: Option<Door>,
         news: &Epoll,
         programs: &mut Programs,
     ) -> Result<()> {
         log::debug!("entering network namespace {inode}");
-        let namespace = Namespace::open(door.filter(|_| inode != self.own), self.has_tcx)?;
-        news.add(
-            namespace.notifications(),
-            EpollEvent::new(EpollFlags::EPOLLIN, inode.into()),
-        )?;
+        let namespace = Namespace::open(door.filter(|_| inode != self.own), programs)?;
+        if let Some(notifications) = namespace.notifications() {
+            news.add(
+                notifications,
+                EpollEvent::new(EpollFlags::EPOLLIN, inode.into()),
+            )?;
+        }
         self.closed.remove(&inode);
         self.entered
             .entry(inode)
@@ -97,6 +96,21 @@ impl Namespaces {
             .extract_if(|inode, _| !wanted.contains_key(inode));
         let closed = self.closed.extract_if(|inode| !wanted.contains_key(inode));
         entered.map(|(inode, _)| inode).chain(closed).collect()
+    }
+
+    /// Lets go of those that have been deleted, and gives their inodes. One with a connection
+    /// `in_use` lives on by that, whatever we do.
+    pub(super) fn release_deleted(&mut self, in_use: impl Fn(u32) -> bool) -> Vec<u32> {
+        let everywhere = std::cell::LazyCell::new(namespace::all);
+        let is_deleted = |&inode: &u32, namespace: &mut Namespace| {
+            !namespace.is_held(inode, || None)
+                && !in_use(inode)
+                && !namespace.is_held(inode, || everywhere.get(&inode).cloned())
+        };
+        self.entered
+            .extract_if(is_deleted)
+            .map(|(inode, _)| inode)
+            .collect()
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = u32> {

@@ -1,10 +1,12 @@
 //! The capabilities that watching needs.
 
 use anyhow::{Result, ensure};
+use least_ebpf::config::FIRST_PID_NAMESPACE;
 
 use super::selection::own_namespace;
 
 const NET_ADMIN: u32 = 12;
+const NET_RAW: u32 = 13;
 const SYS_PTRACE: u32 = 19;
 const SYS_ADMIN: u32 = 21;
 const PERFMON: u32 = 38;
@@ -37,9 +39,17 @@ pub(super) fn to_watch() -> Result<()> {
     Ok(())
 }
 
+/// For kernels without TCX.
+pub(super) fn to_tap() -> Result<()> {
+    ensure!(
+        lacking(&[(NET_RAW, "CAP_NET_RAW")], None).is_empty(),
+        "arriving packets go unseen, since without TCX (6.6 has it) that takes CAP_NET_RAW; run it with sudo"
+    );
+    Ok(())
+}
+
 /// The iterators list only the processes of the caller's pid namespace.
 pub(super) fn to_see_all_processes() -> Result<()> {
-    const FIRST_PID_NAMESPACE: u32 = 0xefff_fffc;
     ensure!(
         own_namespace("pid")? == FIRST_PID_NAMESPACE,
         "processes outside this pid namespace are hidden, so their older connections may be \

@@ -9,14 +9,17 @@ use std::thread;
 use anyhow::{Context, Result, anyhow};
 use aya::maps::{Array, HashMap, Map, MapData, RingBuf};
 use aya::programs::iter::IterLink;
-use aya::programs::{BtfTracePoint, Iter, Program, ProgramError, SchedClassifier};
+use aya::programs::{BtfTracePoint, Iter, Program, ProgramError, SchedClassifier, SocketFilter};
 use aya::{Btf, Ebpf, EbpfLoader};
 use bytemuck::bytes_of;
 use least_ebpf::config::Config;
 use least_ebpf::record::Snapshot;
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
 use super::btf::Kernel;
+use super::drops;
 use super::selection::Limits;
+use super::tables::Tables;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../bpf/least.o");
 
@@ -31,13 +34,17 @@ pub(super) const PROCESSES: Tracepoints = &[
 pub(super) const SOCKETS: Tracepoints = &[
     ("least_resend", "tcp_retransmit_skb"),
     ("least_resend_twin", "tcp_retransmit_skb"),
+    ("least_synack", "tcp_retransmit_synack"),
     ("least_state", "inet_sock_set_state"),
     ("least_state_twin", "inet_sock_set_state"),
 ];
+pub(super) const DROPS: Tracepoints = &[("least_drop", "kfree_skb")];
 pub(super) const NAT: Tracepoints = &[("least_locate", "net_dev_queue")];
 
 pub(super) const ETHERNET: &str = "least_ethernet";
 pub(super) const OTHER_LINK: &str = "least_other";
+
+const TAP: &str = "least_tap";
 
 pub(super) const EACH_TASK: &str = "least_tasks";
 pub(super) const EACH_FILE: &str = "least_files";
@@ -53,14 +60,15 @@ const ITERATORS: &[(&str, &str)] = &[
 /// The most processes that `--pid` can follow at once.
 const MAX_PROCESSES: u32 = 65_536;
 
-/// Room for listeners, handshakes and MPTCP parents, beside the connections.
-const OTHER_SOCKETS: u32 = 65_536;
-
 /// The loaded programs. Dropping this detaches the tracepoints.
-pub(super) struct Programs(Ebpf);
+pub(super) struct Programs {
+    object: Ebpf,
+    pub(super) has_tcx: bool,
+}
 
 /// The maps that user space reads and writes.
 pub(super) struct Maps {
+    pub(super) tables: Tables,
     pub(super) ring: RingBuf<MapData>,
     pub(super) spilled: HashMap<MapData, u64, [u8; size_of::<Snapshot>()]>,
     pub(super) targets: HashMap<MapData, u32, u32>,
@@ -75,10 +83,20 @@ impl Programs {
     pub(super) fn load(
         kernel: &Kernel,
         mut config: Config,
+        seeds: usize,
         limits: Limits,
     ) -> Result<(Self, Maps)> {
         config.ring_size = limits.ring_size.into();
         config.traces_failures = kernel.traces_failures.into();
+        config.sweeps_lock = kernel.sweeps_lock.into();
+        config.jiffy_us = super::jiffy_us()?;
+        config.drop_arguments = kernel.drop_arguments;
+        for (&number, name) in &kernel.drop_reasons {
+            if let Some(slot) = config.harmful.get_mut(number as usize) {
+                *slot = drops::is_harmful(name).into();
+            }
+        }
+        allow_locked_memory();
         config.verbose = (log::max_level() >= log::Level::Debug).into();
         let processes = if config.by_pid != 0 { MAX_PROCESSES } else { 1 };
         log::debug!("kernel's layout read");
@@ -87,21 +105,30 @@ impl Programs {
             .override_global("CONFIG", bytes_of(&config), true)
             .override_global("LAYOUT", bytes_of(&kernel.layout), true)
             .map_max_entries("RING", limits.ring_size)
-            .map_max_entries("SOCKETS", limits.max_connections + OTHER_SOCKETS)
-            .map_max_entries("FLOWS", limits.max_connections)
-            .map_max_entries("SPILLED", limits.max_connections)
             .map_max_entries("TARGETS", processes)
-            .map_max_entries("SEEDS", processes)
+            .map_max_entries("SEEDS", seeds.max(1) as u32)
             .load(OBJECT)
-            .map(Self)
+            .map(|object| Self {
+                object,
+                has_tcx: kernel.has_tcx,
+            })
             .map_err(|error| refused(&error.into()))?;
 
         log::debug!("maps made");
-        programs.verify()?;
+        let [sockets, flows, lingering] =
+            ["SOCKETS", "FLOWS", "LINGERING"].map(|name| programs.take(name));
+        let mut tables = Tables::new([sockets?, flows?, lingering?], limits.max_connections)?;
+        // Each map that goes into a table waits for an RCU grace period.
+        thread::scope(|scope| {
+            let filled = scope.spawn(|| tables.add_maps());
+            programs.verify()?;
+            filled.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })?;
         return_freed_memory();
 
         let verbose = config.verbose != 0;
         let maps = Maps {
+            tables,
             ring: programs.take("RING")?.try_into()?,
             spilled: programs.take("SPILLED")?.try_into()?,
             targets: programs.take("TARGETS")?.try_into()?,
@@ -109,7 +136,7 @@ impl Programs {
             hooked: programs.take("HOOKED")?.try_into()?,
             counters: programs.take("COUNTERS")?.try_into()?,
             log: verbose
-                .then(|| aya_log::EbpfLogger::init(&mut programs.0))
+                .then(|| aya_log::EbpfLogger::init(&mut programs.object))
                 .transpose()?,
         };
         Ok((programs, maps))
@@ -118,13 +145,23 @@ impl Programs {
     /// The verifier takes most of the start-up, so it is given all programs at once.
     fn verify(&mut self) -> Result<()> {
         let btf = &Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
+        let unused: &[_] = if self.has_tcx {
+            &[TAP]
+        } else {
+            &[ETHERNET, OTHER_LINK]
+        };
         thread::scope(|scope| {
             let start = |(name, program)| {
                 thread::Builder::new()
                     .spawn_scoped(scope, move || load(name, program, btf))
                     .context("cannot start a thread; raise the limit on processes")
             };
-            let loads: Vec<_> = self.0.programs_mut().map(start).collect::<Result<_>>()?;
+            let loads: Vec<_> = self
+                .object
+                .programs_mut()
+                .filter(|(name, _)| !unused.contains(name))
+                .map(start)
+                .collect::<Result<_>>()?;
             loads
                 .into_iter()
                 .try_for_each(|load| load.join().unwrap_or_else(|panic| resume_unwind(panic)))
@@ -132,7 +169,7 @@ impl Programs {
     }
 
     fn take(&mut self, name: &str) -> Result<Map> {
-        self.0
+        self.object
             .take_map(name)
             .with_context(|| format!("the eBPF object has no map {name}"))
     }
@@ -141,7 +178,7 @@ impl Programs {
     where
         &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
     {
-        let program = self.0.program_mut(name);
+        let program = self.object.program_mut(name);
         Ok(program
             .with_context(|| format!("the eBPF object has no program {name}"))?
             .try_into()?)
@@ -149,6 +186,10 @@ impl Programs {
 
     pub(super) fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
         self.get(name)
+    }
+
+    pub(super) fn tap(&mut self) -> Result<&mut SocketFilter> {
+        self.get(TAP)
     }
 
     pub(super) fn attach(&mut self, tracepoints: Tracepoints) -> Result<()> {
@@ -179,22 +220,42 @@ impl Programs {
             count.trim().parse::<u64>().ok()
         };
         let traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));
-        self.0.programs().filter(traced).filter_map(misses).sum()
+        self.object
+            .programs()
+            .filter(traced)
+            .filter_map(misses)
+            .sum()
     }
 }
 
 fn load(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
     let target = || {
-        let mut all = [PROCESSES, SOCKETS, NAT, ITERATORS].into_iter().flatten();
+        let mut all = [PROCESSES, SOCKETS, DROPS, NAT, ITERATORS]
+            .into_iter()
+            .flatten();
         all.find_map(|&(program, target)| (program == name).then_some(target))
             .with_context(|| format!("the eBPF object has an unknown program {name}"))
     };
-    match program {
+    match &mut *program {
         Program::BtfTracePoint(program) => program.load(target()?, btf),
         Program::Iter(program) => program.load(target()?, btf),
+        Program::SocketFilter(program) => program.load(),
         other => <&mut SchedClassifier>::try_from(other)?.load(),
     }
-    .map_err(|error| rejected(name, error))
+    .map_err(|error| rejected(name, error))?;
+    let steps = program
+        .info()
+        .ok()
+        .and_then(|info| info.verified_instruction_count());
+    log::debug!("{name} verified, in {} steps", steps.unwrap_or(0));
+    Ok(())
+}
+
+/// Before 5.11, maps and programs count against the limit on locked memory.
+fn allow_locked_memory() {
+    let set = |limit| setrlimit(Resource::RLIMIT_MEMLOCK, limit, limit);
+    // If neither works, loading fails and says why.
+    let _ = set(RLIM_INFINITY).or_else(|_| set(getrlimit(Resource::RLIMIT_MEMLOCK)?.1));
 }
 
 /// The parsed BTF takes 20 MB in small pieces, which glibc would keep for the whole run.
@@ -207,7 +268,7 @@ fn return_freed_memory() {
 }
 
 /// Explains a failure to make the maps.
-fn refused(error: &anyhow::Error) -> anyhow::Error {
+pub(super) fn refused(error: &anyhow::Error) -> anyhow::Error {
     let cause = error
         .chain()
         .find_map(|cause| cause.downcast_ref::<io::Error>());
@@ -215,12 +276,12 @@ fn refused(error: &anyhow::Error) -> anyhow::Error {
     match cause.and_then(io::Error::raw_os_error) {
         Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => anyhow!(
             "the kernel does not let this process use eBPF; run it with sudo on the host, \
-             or in a privileged container without a user namespace"
+             or in a privileged container without a user namespace; before 5.11, also `ulimit -l unlimited`"
         ),
         Some(libc::ENOMEM | libc::E2BIG) => {
             anyhow!("no memory for the eBPF maps; lower --ring-size or --max-connections")
         }
-        _ => anyhow!("cannot load the eBPF object ({error}); use a kernel from 6.1 on"),
+        _ => anyhow!("cannot load the eBPF object ({error}); use a kernel from 5.10 on"),
     }
 }
 
@@ -238,7 +299,7 @@ fn rejected(name: &str, error: ProgramError) -> anyhow::Error {
         other => other.to_string(),
     };
     anyhow!(
-        "the kernel's verifier rejected the program {name} ({reason}); use a kernel from 6.1 on \
+        "the kernel's verifier rejected the program {name} ({reason}); use a kernel from 5.10 on \
          that is not in lockdown, or report this with the output of `least-bpf check -v`"
     )
 }

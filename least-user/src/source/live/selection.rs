@@ -15,6 +15,7 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 use nix::unistd::Pid;
 
 use super::cgroups;
+use super::namespace::Door;
 use crate::source::filter::Filter;
 
 /// A connection must match every part that is set.
@@ -62,7 +63,7 @@ impl Selection {
     }
 
     /// Checks that all it names exists. Gives the selected network namespace too.
-    pub(super) fn resolve(&self) -> Result<(Config, Option<File>)> {
+    pub(super) fn resolve(&self) -> Result<(Config, Option<Door>)> {
         for &pid in &self.pids {
             ensure!(
                 kill(Pid::from_raw(pid.try_into()?), None) != Err(Errno::ESRCH),
@@ -77,7 +78,7 @@ impl Selection {
         let netns = self.netns.as_deref().map(open_netns).transpose()?;
         let mut config = Config {
             cgroup: self.cgroup.as_deref().map_or(Ok(0), cgroup_id)?,
-            netns: netns.as_ref().map_or(Ok(0), inode)?,
+            netns: netns.as_ref().map_or(Ok(0), |door| inode(&door.file))?,
             pid_namespace: own_namespace("pid")?,
             by_pid: self.by_pid().into(),
             port_count: ports.len() as u32,
@@ -106,7 +107,7 @@ pub(super) fn own_namespace(kind: &str) -> Result<u32> {
     Ok(metadata.ino() as u32)
 }
 
-fn open_netns(name: &Path) -> Result<File> {
+fn open_netns(name: &Path) -> Result<Door> {
     nix::ioctl_none!(namespace_type, 0xb7, 0x3);
     let is_name = name.parent() == Some(Path::new(""));
     let path = if is_name {
@@ -131,7 +132,10 @@ fn open_netns(name: &Path) -> Result<File> {
         kind == Ok(libc::CLONE_NEWNET),
         "{path:?} is no network namespace; {remedy}"
     );
-    Ok(file)
+    Ok(Door {
+        file,
+        path: path.into(),
+    })
 }
 
 /// Takes a directory, or a path as `/proc/PID/cgroup` gives it.

@@ -83,7 +83,9 @@ impl Live {
     /// The namespaces that hold a selected process or connection.
     fn namespaces_in_use(&mut self) -> Result<Wanted> {
         if let Some(inode) = self.only_netns {
-            return Ok(Wanted::from_iter([(inode, None)]));
+            return Ok(Wanted::from_iter(
+                (!self.namespace_has_gone()).then_some((inode, None)),
+            ));
         }
         let mut wanted = Wanted::default();
         self.threads(EACH_TASK, &mut wanted)?;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use crate::event::{
-    Ack, Event, Health, InFlight, Kind, Open, Owner, Resume, Retransmit, Sacks, Seq, SeqRange,
+    Ack, Arrival, Dropped, EndedBy, Event, Handshake, Health, HostDrop, InFlight, InboundMethod,
+    Kind, Listener, Open, Outcome, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Source, Status,
     Timestamps, Totals, Trigger, Warning, Warnings,
 };
 
@@ -37,6 +38,7 @@ macro_rules! integers {
 integers! {
     u8: put_u8 try_get_u8,
     u16: put_u16_le try_get_u16_le,
+    i16: put_i16_le try_get_i16_le,
     u32: put_u32_le try_get_u32_le,
     u64: put_u64_le try_get_u64_le,
     u128: put_u128 try_get_u128,
@@ -73,6 +75,55 @@ structs! {
     Health { events_dropped connections_missed programs_skipped warnings }
 }
 
+/// The same for structs that may grow, which are made by `$new` or else field by field.
+macro_rules! open_structs {
+    ($($type:ident $($new:ident)? { $($field:ident)* })*) => {$(
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                $(self.$field.put(out);)*
+            }
+            fn get(bytes: &mut &[u8]) -> Option<Self> {
+                $(let $field = Field::get(bytes)?;)*
+                Some(open_structs!(@make $($new)? { $($field)* }))
+            }
+        }
+    )*};
+    (@make $new:ident { $($field:ident)* }) => { Self::$new($($field),*) };
+    (@make { $($field:ident)* }) => {{
+        let mut value = Self::default();
+        $(value.$field = $field;)*
+        value
+    }};
+}
+
+open_structs! {
+    InFlight new { range segments }
+    HostDrop new { reason what segments }
+    Handshake new { open outcome syn_retransmits delay }
+    Listener new { open overflows }
+    Source { unix_time sees_inbound sees_drops is_capture }
+    Arrival {
+        range segments expected ip_id id_step tsval pause_us is_amid is_one_way rtt_min_us
+        segment_size window
+    }
+    Status {
+        inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted mean_acked
+        inbound_warnings
+    }
+}
+
+const METHODS: [InboundMethod; 3] = [
+    InboundMethod::Timing,
+    InboundMethod::Timestamps,
+    InboundMethod::IpId,
+];
+const DROPS: [Dropped; 4] = [
+    Dropped::Outbound,
+    Dropped::Inbound,
+    Dropped::InboundUnseen,
+    Dropped::Ack,
+];
+
 macro_rules! stored_as {
     ($($type:ty as $stored:ty: $put:expr, $get:expr;)*) => {$(
         impl Field for $type {
@@ -93,6 +144,10 @@ stored_as! {
     Seq as u32: |seq| seq.0, |raw| Some(Seq(raw));
     Duration as u64: |time| time.as_nanos() as u64, |nanos| Some(Duration::from_nanos(nanos));
     Trigger as u8: |&trigger| trigger as u8, |byte| Trigger::ALL.get(usize::from(byte)).copied();
+    EndedBy as u8: |&end| end as u8, |byte| EndedBy::ALL.get(usize::from(byte)).copied();
+    Outcome as u8: |&outcome| outcome as u8, |byte| Outcome::ALL.get(usize::from(byte)).copied();
+    InboundMethod as u8: |&method| method as u8, |byte| METHODS.get(usize::from(byte)).copied();
+    Dropped as u8: |&what| what as u8, |byte| DROPS.get(usize::from(byte)).copied();
     Warning as u8: |&warning| warning as u8, |byte| Some(Warning::numbered(byte));
     Warnings as u32: |set| set.iter().map(|warning| 1 << warning as u32).sum(), |bits| {
         Some((0..32).filter(|bit| bits >> bit & 1 != 0).map(Warning::numbered).collect())
@@ -143,17 +198,6 @@ impl Field for SocketAddr {
     }
 }
 
-impl Field for InFlight {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.range.put(out);
-        self.segments.put(out);
-    }
-
-    fn get(bytes: &mut &[u8]) -> Option<Self> {
-        Some(Self::new(Field::get(bytes)?, Field::get(bytes)?))
-    }
-}
-
 impl Field for Sacks {
     fn put(&self, out: &mut Vec<u8>) {
         (self.blocks().len() as u8).put(out);
@@ -187,6 +231,12 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
         Kind::Warning(warning) => with(8, warning, out),
         Kind::Health(health) => with(9, health, out),
         Kind::Abandoned(in_flight) => with(10, in_flight, out),
+        Kind::Source(source) => with(11, source, out),
+        Kind::Arrival(arrival) => with(12, arrival, out),
+        Kind::Status(status) => with(13, status, out),
+        Kind::HostDrop(drop) => with(14, drop, out),
+        Kind::Handshake(handshake) => with(15, &**handshake, out),
+        Kind::Listener(listener) => with(16, &**listener, out),
         other => unreachable!("no source of this release yields {other:?}"),
     };
     out[start] = tag;
@@ -194,11 +244,11 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
 
 /// Whether records of this type hold an event that this release knows.
 pub(super) fn is_event(tag: u8) -> bool {
-    (1..=10).contains(&tag)
+    (1..=16).contains(&tag)
 }
 
 /// Reads what follows a record's type. Bytes left over are fields of a later release.
-pub(super) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
+pub(crate) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
     let bytes = &mut bytes;
     Some(Event {
         time: Field::get(bytes)?,
@@ -214,6 +264,12 @@ pub(super) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
             8 => Kind::Warning(Field::get(bytes)?),
             9 => Kind::Health(Field::get(bytes)?),
             10 => Kind::Abandoned(Field::get(bytes)?),
+            11 => Kind::Source(Field::get(bytes)?),
+            12 => Kind::Arrival(Field::get(bytes)?),
+            13 => Kind::Status(Field::get(bytes)?),
+            14 => Kind::HostDrop(Field::get(bytes)?),
+            15 => Kind::Handshake(Box::new(Field::get(bytes)?)),
+            16 => Kind::Listener(Box::new(Field::get(bytes)?)),
             _ => return None,
         },
     })

@@ -8,6 +8,7 @@ mod reader;
 mod tests;
 mod writer;
 
+pub(crate) use self::codec::decode;
 pub(crate) use self::reader::read;
 pub(crate) use self::writer::Recorder;
 

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use foldhash::HashSet;
 
 use super::codec::{decode, is_event};
-use super::{END, MAGIC, VERSION};
-use crate::event::{Event, Health, Kind, Warning};
+use super::{END, MAGIC, ORIGIN, VERSION};
+use crate::event::{Event, Health, Kind, Source, Warning};
 use crate::source::Sink;
 use crate::source::filter::Filter;
 
@@ -33,6 +33,7 @@ pub(crate) fn read(
 
     let (mut time, mut health, mut buffer) = (0, Health::default(), Vec::new());
     let (mut open, mut missed, mut is_whole) = (HashSet::default(), 0, false);
+    let mut origin = None;
     while is_intact && let Some((&tag, fields)) = next(&mut input, &mut buffer)?.split_first() {
         if tag == END {
             // Two files joined by `cat` must not pass for the first alone.
@@ -42,9 +43,21 @@ pub(crate) fn read(
         match decode(tag, fields) {
             Some(event) => {
                 time = event.time;
+                // A recording without a clock of its own began at about the time of its origin.
+                if let Some(unix_time) = origin
+                    .take()
+                    .filter(|_| !matches!(event.kind, Kind::Source(_)))
+                {
+                    let mut source = Source::default();
+                    source.unix_time = unix_time;
+                    sink.observe(&Event {
+                        kind: Kind::Source(source),
+                        ..event
+                    });
+                }
                 match &event.kind {
                     Kind::Health(latest) => health = *latest,
-                    Kind::Open(new) if !filter.matches(new.local, new.remote) => continue,
+                    kind if !filter.admits(kind) => continue,
                     Kind::Open(_) if open.len() < max_connections => {
                         open.insert(event.connection);
                     }
@@ -59,6 +72,7 @@ pub(crate) fn read(
                 }
                 sink.observe(&event);
             }
+            None if tag == ORIGIN => origin = fields.first_chunk().copied().map(u64::from_le_bytes),
             None => is_intact = !is_event(tag),
         }
     }

@@ -1,9 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::event::{
-    Event, Health, InFlight, Kind, Open, Owner, Seq, SeqRange, Totals, Trigger, Warning,
-};
+use crate::event::*;
 use crate::script::Script;
 
 /// One event of every kind, with every field set.
@@ -43,7 +41,25 @@ fn events() -> Vec<Event> {
     let script = Script::sent(1..9).rtt(10).resend(1, Trigger::TailProbe);
     let script = script.tsval(7).unseen_acks(1, 2).ack(2).sack(3..5);
     let packets = script.dsack(3..4).echo(7).steps(u32::MAX - 1500);
-    let kinds = [Kind::Open(Box::new(open))]
+    let (mut source, mut arrival, mut status) =
+        (Source::default(), Arrival::default(), Status::default());
+    (source.unix_time, source.sees_inbound, source.sees_drops) = (77, true, true);
+    (
+        arrival.range,
+        arrival.ip_id,
+        arrival.id_step,
+        arrival.window,
+    ) = (SeqRange::new(1, 2), Some(3), -4, 5);
+    (status.inbound_method, status.ended_by, status.mean_acked) =
+        (InboundMethod::IpId, Some(EndedBy::Timeout), Some(6));
+    let handshake = Handshake::new(
+        open.clone(),
+        Outcome::Pending,
+        2,
+        Some(Duration::from_secs(3)),
+    );
+    let listener = Listener::new(open.clone(), 9);
+    let kinds = [Kind::Source(source), Kind::Open(Box::new(open))]
         .into_iter()
         .chain(packets.into_iter().map(|(_, kind)| kind))
         .chain([
@@ -52,6 +68,11 @@ fn events() -> Vec<Event> {
             Kind::Warning(Warning::AcksUnseen),
             Kind::Health(health),
             Kind::Abandoned(InFlight::new(SeqRange::new(u32::MAX, 9), 2)),
+            Kind::Arrival(arrival),
+            Kind::Status(status),
+            Kind::HostDrop(HostDrop::new("XDP".into(), Dropped::InboundUnseen, 2)),
+            Kind::Handshake(Box::new(handshake)),
+            Kind::Listener(Box::new(listener)),
             Kind::Forget,
             Kind::Close,
         ]);

@@ -3,7 +3,7 @@
 use std::io::{Result, Write};
 use std::time::Duration;
 
-use least_user::event::Trigger;
+use least_core::event::Trigger;
 
 use super::{percent, table};
 use crate::sim::{Outcome, Recovery, Setup};

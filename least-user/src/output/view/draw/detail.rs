@@ -6,6 +6,7 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
 use super::parts::{Lines, bars, figures, hanging, peak, styled_bars, warnings};
+use crate::output::Direction;
 use crate::output::event::describe;
 use crate::output::finding::finding;
 use crate::output::table::why;
@@ -14,30 +15,40 @@ use crate::output::view::board::Detail;
 use crate::output::view::evidence::{Tally, Verdicts};
 use crate::output::view::row::Ends;
 use crate::output::view::trail::SPAN;
-use crate::report::{Connection, Verdict};
+use crate::report::{Connection, Summary, Verdict};
 
 const LABEL: usize = 15;
 /// The height of each chart, in lines.
 const LEVELS: usize = 2;
 
 pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
-    let Connection {
-        open,
-        figures: counts,
-        ..
-    } = &detail.connection;
-    let ends = hanging("", &format!("{} -> {}", open.local, open.remote), columns);
-    let mut lines: Lines = ends.into_iter().map(Stylize::bold).collect();
-    lines.extend(hanging("", &facts(&detail.connection), columns));
+    let (row, ends) = (&detail.connection, Ends::of(&detail.connection));
+    let counts = &row.figures;
+    let title = hanging("", &format!("{} -> {}", ends.local, ends.remote), columns);
+    let mut lines: Lines = title.into_iter().map(Stylize::bold).collect();
+    lines.extend(hanging("", &facts(row, &ends), columns));
     lines.extend(figures(counts, columns));
-    lines.extend(hanging("", &finding(counts), columns));
+    if !ends.is_inbound {
+        let mut alone = Summary::default();
+        alone.add(row);
+        lines.extend(hanging(
+            "",
+            &finding(&alone, Direction::Out).join(" "),
+            columns,
+        ));
+    }
     lines.extend(warnings(counts.warnings, columns));
     lines.push(Line::default());
     lines.extend(timeline(detail, columns));
 
-    let entries = why(counts)
-        .into_iter()
-        .chain(evidence(&detail.verdicts, counts.retransmitted));
+    let entries = why(counts).into_iter().chain(evidence(
+        &detail.verdicts,
+        if ends.is_inbound {
+            0
+        } else {
+            counts.retransmitted
+        },
+    ));
     lines.extend(
         entries.flat_map(|(label, text)| hanging(&format!("{label:<LABEL$}"), &text, columns)),
     );
@@ -54,10 +65,10 @@ pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
     lines
 }
 
-fn facts(connection: &Connection) -> String {
+fn facts(connection: &Connection, ends: &Ends) -> String {
     let (open, rtt) = (&connection.open, connection.figures.rtt_min);
     let facts = [
-        Some(Ends::of(open).process()).filter(|process| !process.is_empty()),
+        Some(ends.process()).filter(|process| !process.is_empty()),
         Some(
             if connection.is_final {
                 "closed"
@@ -67,7 +78,15 @@ fn facts(connection: &Connection) -> String {
             .to_owned(),
         ),
         open.partial.then(|| "older than the watch".to_owned()),
-        Some(format!("method {}", connection.method.code())),
+        connection
+            .life
+            .ended_by
+            .map(|end| format!("ended by {}", end.code())),
+        Some(if ends.is_inbound {
+            "inbound".into()
+        } else {
+            format!("method {}", connection.method.code())
+        }),
         rtt.map(|rtt| format!("least RTT {:.2} ms", rtt.as_secs_f64() * 1e3)),
         (open.owner.cgroup.as_deref()).map(|cgroup| format!("cgroup {}", harmless(cgroup, 200))),
     ];

@@ -202,6 +202,16 @@ fn cell(row: &Row, field: Field, peak: f32) -> String {
             let marks = [
                 (!counts.warnings.is_empty(), '!'),
                 (partial, '*'),
+                (
+                    matches!(
+                        name,
+                        Name::Connection(Ends {
+                            is_inbound: true,
+                            ..
+                        })
+                    ),
+                    '<',
+                ),
                 (row.closed, 'x'),
             ];
             marks

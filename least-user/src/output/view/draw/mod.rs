@@ -10,12 +10,12 @@ use ratatui::text::{Line, Text};
 
 use self::parts::{Lines, figures, hanging, warnings};
 use super::View;
-use super::row::{Name, Row};
+use super::row::{INBOUND, Name, Row};
 use crate::output::finding::finding;
-use crate::output::notice;
 use crate::output::text::{counted, grouped, harmless, width};
+use crate::output::{Direction, notice};
 
-const HELP: [(&str, &str); 18] = [
+const HELP: [(&str, &str); 19] = [
     ("Up Down j k", "move; also PgUp, PgDn, Home (g) and End (G)"),
     (
         "Enter",
@@ -45,6 +45,7 @@ const HELP: [(&str, &str); 18] = [
         "*",
         "older than the watch; the counts cover the watched time",
     ),
+    ("<", "inbound: what the peer sent, as estimated at this end"),
     ("x", "closed"),
 ];
 
@@ -156,11 +157,15 @@ impl View {
     fn overview(&mut self, columns: usize, room: usize) -> Lines {
         let summary = &self.snapshot.summary;
         let mut head = Lines::new();
-        if summary.connections > 0 {
+        let direction = self.board.direction.unwrap_or(Direction::Both);
+        if summary.connections > 0 && direction.has_out() {
             head.extend(figures(&summary.figures, columns));
-            head.extend(hanging("", &finding(&summary.figures), columns));
         }
-        if summary.connections + summary.silent_connections == 0 {
+        let finding = finding(summary, direction);
+        if !finding.is_empty() {
+            head.extend(hanging("", &finding.join(" "), columns));
+        }
+        if summary.connections + summary.silent_connections == 0 && finding.is_empty() {
             head.extend(hanging(
                 "",
                 "Waiting for a connection to send data.",
@@ -243,6 +248,7 @@ fn selected(row: &Row, columns: usize) -> Lines {
         }
     }];
     words.extend(row.closed.then(|| "x closed".to_owned()));
+    words.extend((row.id & INBOUND != 0).then(|| "< inbound".to_owned()));
     let partial = matches!(&row.name, Name::Connection(ends) if ends.partial);
     words.extend(partial.then(|| "* older than the watch".to_owned()));
     words.extend(

@@ -10,8 +10,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::wire::*;
 use super::*;
-use crate::TrackerOptions;
-use crate::output::{self, Format, GroupBy};
+use crate::fuzz::check_file;
 
 fn rounds(make: impl Fn(&mut ChaCha8Rng) -> Vec<u8>) {
     let rounds = std::env::var("LEAST_FUZZ_ROUNDS").map_or(2000, |text| text.parse().unwrap());
@@ -19,7 +18,7 @@ fn rounds(make: impl Fn(&mut ChaCha8Rng) -> Vec<u8>) {
     let mut rows = 0;
     for seed in 0..rounds {
         let (file, start) = (make(&mut ChaCha8Rng::seed_from_u64(seed)), spent());
-        rows += std::panic::catch_unwind(|| check(&file, seed))
+        rows += std::panic::catch_unwind(|| check_file(&file, seed))
             .unwrap_or_else(|_| panic!("seed {seed}"));
         assert!(spent() - start < Duration::from_secs(2), "seed {seed}");
     }
@@ -27,40 +26,6 @@ fn rounds(make: impl Fn(&mut ChaCha8Rng) -> Vec<u8>) {
         rows > rounds / 4,
         "the damage keeps the tracker from seeing anything"
     );
-}
-
-/// Gives the number of rows.
-fn check(file: &[u8], seed: u64) -> u64 {
-    let format = [Format::Table, Format::Json, Format::Csv][seed as usize % 3];
-    let group_by = seed.is_multiple_of(5).then_some(GroupBy::Remote);
-    let mut output = output::open(format, group_by, Box::new(std::io::sink()));
-    let mut options = TrackerOptions::default();
-    options.judgments = format != Format::Csv;
-    let mut tracker = Tracker::new(options);
-    for event in events(file, 4).unwrap_or_default() {
-        tracker.observe(&event);
-        assert!(tracker.connections().count() <= 8);
-    }
-    tracker.finish();
-    for update in tracker.updates() {
-        output.update(&update).unwrap();
-        if let Update::Closed(row) = update {
-            let it = row.figures;
-            let most = it.retransmitted + it.unacknowledged;
-            assert!(
-                [it.lost_min, it.lost, it.lost_max, most].is_sorted(),
-                "{it:?}"
-            );
-            assert!(
-                [it.lost, it.retransmitted, it.segments_sent].is_sorted(),
-                "{it:?}"
-            );
-            assert_eq!(it.causes.retransmits.iter().sum::<u64>(), it.retransmitted);
-        }
-    }
-    let summary = tracker.summary();
-    output.finish(&summary).unwrap();
-    summary.connections
 }
 
 fn damage(bytes: &mut [u8], rng: &mut ChaCha8Rng) {

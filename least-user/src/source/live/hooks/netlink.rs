@@ -1,4 +1,4 @@
-//! The few rtnetlink requests that attaching needs.
+//! Lists the interfaces through rtnetlink, and hears of changes.
 //!
 //! Only the attributes in use are read, so that those of a newer kernel cannot fail a parse.
 
@@ -6,8 +6,7 @@ use std::io;
 
 use bytemuck::{Pod, Zeroable};
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
-    NetlinkBuffer, NlasIterator,
+    NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NlasIterator,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -25,17 +24,6 @@ struct LinkHeader {
     change: u32,
 }
 
-/// `struct tcmsg`.
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub(super) struct TcHeader {
-    pub(super) family: u32,
-    pub(super) index: u32,
-    pub(super) handle: u32,
-    pub(super) parent: u32,
-    pub(super) info: u32,
-}
-
 /// A network interface.
 pub(super) struct Link {
     pub(super) index: u32,
@@ -45,12 +33,6 @@ pub(super) struct Link {
     pub(super) is_up: bool,
     /// It hands its packets to a bridge, a bond or the like, where TC sees them again.
     pub(super) is_port: bool,
-}
-
-/// A qdisc or a filter.
-pub(super) struct TcObject {
-    pub(super) header: TcHeader,
-    pub(super) kind: String,
 }
 
 /// A socket in the network namespace of the thread that opened it.
@@ -85,34 +67,6 @@ impl Rtnetlink {
                 }
             },
         )
-    }
-
-    /// Lists qdiscs or filters.
-    pub(super) fn list(&self, request: u16, scope: TcHeader) -> io::Result<Vec<TcObject>> {
-        self.dump(request, scope, |header, attributes| TcObject {
-            header,
-            kind: text(attribute(attributes, libc::TCA_KIND)),
-        })
-    }
-
-    /// Adds a qdisc or a filter, and never replaces one.
-    pub(super) fn add(&self, request: u16, header: TcHeader, attributes: &[u8]) -> io::Result<()> {
-        let payload = [bytemuck::bytes_of(&header), attributes].concat();
-        self.request(
-            request,
-            NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL,
-            &payload,
-            |_| (),
-        )
-    }
-
-    pub(super) fn delete(&self, request: u16, header: TcHeader, kind: &str) -> io::Result<()> {
-        let payload = [
-            bytemuck::bytes_of(&header),
-            &encode_text(libc::TCA_KIND, kind),
-        ]
-        .concat();
-        self.request(request, NLM_F_ACK, &payload, |_| ())
     }
 
     /// Reads all notifications, and gives the interfaces that they say have gone.
@@ -202,16 +156,4 @@ fn text(value: Option<&[u8]>) -> String {
     String::from_utf8_lossy(value.unwrap_or_default())
         .trim_end_matches('\0')
         .to_owned()
-}
-
-/// One attribute, padded.
-pub(super) fn encode(kind: u16, value: &[u8]) -> Vec<u8> {
-    let length = 4 + value.len();
-    let mut bytes = [&(length as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
-    bytes.resize(length.next_multiple_of(4), 0);
-    bytes
-}
-
-pub(super) fn encode_text(kind: u16, value: &str) -> Vec<u8> {
-    encode(kind, &[value.as_bytes(), &[0]].concat())
 }

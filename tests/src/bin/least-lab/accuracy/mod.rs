@@ -2,6 +2,7 @@
 
 mod ablate;
 mod case;
+mod causes;
 mod outcome;
 mod plot;
 mod scenario;
@@ -70,6 +71,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         own.retain(|sample| sample.case.set() == set);
         if !own.is_empty() {
             tables::print(set, &own);
+            causes::print(&own);
             checks.extend(targets::check(set, &own));
         }
     }

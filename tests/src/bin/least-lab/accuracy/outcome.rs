@@ -47,7 +47,10 @@ struct TruthFields {
 
 /// What least-bpf says.
 #[derive(Default, Deserialize)]
+#[serde(default)]
 pub(super) struct Estimate {
+    pub(super) cause: Option<String>,
+    pub(super) policed_bps: Option<u64>,
     segments_sent: u64,
     retransmitted: u64,
     pub(super) lost: u64,
@@ -154,7 +157,8 @@ impl Outcome {
     }
 
     fn mismatches(&self) -> Vec<String> {
-        let Some(sample) = self.sample() else {
+        // The receiver can only estimate what was sent.
+        let Some(sample) = self.sample().filter(|_| !self.case.set().is_inbound()) else {
             return Vec::new();
         };
         let (link, socket, row) = (sample.truth, sample.counters, sample.estimate);

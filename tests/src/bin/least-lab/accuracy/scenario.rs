@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use least_tests::lab::{Config, RECEIVER_V4, RECEIVER_V6};
 use least_tests::peer::Step;
-use least_tests::wire::{Bottleneck, Path, Periodic};
+use least_tests::wire::{Bottleneck, Impairment, Path, Periodic, Policer};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -28,6 +28,14 @@ pub(super) enum Set {
     Dead,
     /// 600 answers of 20 kB over a bare veth pair, 3% dropped by nftables
     Veth,
+    /// The ten paths, watched at the receiver
+    Inbound,
+    /// The same, with requests and answers
+    Requests,
+    /// The same in bulk over IPv6, which numbers no packet
+    Unnumbered,
+    /// Policers, full queues, random loss, outages and MTU black holes, to be told apart
+    Causes,
 }
 
 impl Set {
@@ -43,6 +51,11 @@ impl Set {
             None if Path::NAMES.contains(&scenario) => Self::Paths,
             None => Self::Other,
         }
+    }
+
+    /// Whether the receiver is the end that is watched.
+    pub(super) fn is_inbound(self) -> bool {
+        matches!(self, Self::Inbound | Self::Requests | Self::Unnumbered)
     }
 
     /// Transfers for each scenario, congestion control and receiver, unless more are asked for.
@@ -64,12 +77,27 @@ impl Set {
             Self::Other => return other(),
             // With SACK useless, most losses take a timeout.
             Self::Shifted => ten(2000),
-            Self::Thinned | Self::SmallRing | Self::Busy => ten(5000),
+            Self::Thinned | Self::SmallRing | Self::Busy | Self::Inbound | Self::Unnumbered => {
+                ten(5000)
+            }
+            Self::Requests => ten(0),
+            Self::Causes => causes(),
             Self::Dead => dead(),
             Self::Veth => vec![bulk("answers", 0, Path::default())],
         };
         for scenario in &mut scenarios {
             scenario.name = format!("{}-{}", self.name(), scenario.name);
+            if self == Self::Unnumbered {
+                scenario.address = RECEIVER_V6;
+            } else if self == Self::Requests {
+                let (request, response) = (6000, 2000);
+                scenario.send = Step::Ask {
+                    count: 200,
+                    request,
+                    response,
+                };
+                scenario.receive = Step::Answer { request, response };
+            }
         }
         scenarios
     }
@@ -146,6 +174,29 @@ fn other() -> Vec<Scenario> {
         bulk("heavy-loss", 1000, mix(ms(2), 0.05, 0.01, ms(6))),
         bulk("heavy-ackloss", 2000, usual.with(|p| p.reverse.loss = 0.2)),
         bulk("heavy-reorder", 3000, mix(ms(2), 0.005, 0.15, ms(10))),
+    ]
+}
+
+/// Each is named after what `cause` must be, and takes a few seconds.
+#[rustfmt::skip]
+fn causes() -> Vec<Scenario> {
+    let path = |delay, change: &dyn Fn(&mut Impairment)| Path::clean(ms(delay)).with(|p| change(&mut p.forward));
+    let policer = |megabits_per_second, burst| move |it: &mut Impairment| it.policer = Some(Policer { megabits_per_second, burst });
+    let queue = |megabits_per_second, queue| move |it: &mut Impairment| it.bottleneck = Some(Bottleneck { megabits_per_second, queue });
+    let outages = |length, every| Some(Periodic { length: ms(length), every: ms(every) });
+    vec![
+        bulk("policer-5", 1500, path(5, &policer(5.0, 30_000))),
+        bulk("policer-20", 4000, path(10, &policer(20.0, 200_000))),
+        bulk("policer-50", 8000, path(2, &policer(50.0, 60_000))),
+        bulk("full_queue-10", 2500, path(5, &queue(10.0, 15))),
+        bulk("full_queue-20", 4000, path(10, &queue(20.0, 60))),
+        bulk("full_queue-50", 8000, path(2, &queue(50.0, 30))),
+        bulk("random-2", 2000, path(5, &|it| it.loss = 0.02)),
+        bulk("random-bursts", 3000, path(2, &|it| (it.loss, it.burst) = (0.02, Some(2.0)))),
+        bulk("random-narrow", 3000, path(3, &|it| { queue(20.0, 1000)(it); it.loss = 0.01 })),
+        bulk("outage-200", 4000, path(3, &|it| { queue(20.0, 2000)(it); it.blackout = outages(200, 1000) })),
+        bulk("outage-500", 4000, path(10, &|it| { queue(20.0, 2000)(it); it.blackout = outages(500, 1500) })),
+        bulk("mtu_black_hole", 100, path(5, &|it| it.largest = Some(1400))),
     ]
 }
 

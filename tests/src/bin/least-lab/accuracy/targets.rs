@@ -2,6 +2,7 @@
 
 use least_tests::lab::ReceiverKind;
 
+use super::causes;
 use super::outcome::Sample;
 use super::scenario::{Set, value_name};
 use super::score::{Figure, RangeScore, Share};
@@ -38,14 +39,28 @@ fn floors(set: Set, kind: ReceiverKind) -> [Option<u64>; 3] {
         (Set::Thinned | Set::Shifted, _) => [None, Some(75), Some(15)],
         (Set::SmallRing, _) => [None, Some(90), Some(3)],
         (Set::Veth, _) => [None, None, Some(1)],
-        (Set::Busy | Set::Dead, _) => [None; 3],
+        (Set::Inbound, _) => [Some(95), Some(97), None],
+        (Set::Requests, _) => [Some(85), Some(90), None],
+        (Set::Unnumbered, _) => [Some(65), Some(90), None],
+        (Set::Busy | Set::Dead | Set::Causes, _) => [None; 3],
     }
 }
 
 pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
     let mut checks = Vec::new();
-    for (kind, samples) in by_receiver(samples) {
-        let row = format!("{}, {}", set.name(), value_name(kind));
+    // These targets are for all receivers together.
+    let is_pooled = set.is_inbound() || set == Set::Causes;
+    let groups = if is_pooled {
+        vec![(ReceiverKind::Dsack, samples.to_vec())]
+    } else {
+        by_receiver(samples)
+    };
+    for (kind, samples) in groups {
+        let row = if is_pooled {
+            set.name()
+        } else {
+            format!("{}, {}", set.name(), value_name(kind))
+        };
         let mut check = |what, measured: Share, percent: Option<u64>, is_floor: bool| {
             checks.extend(percent.map(|percent| Check {
                 row: row.clone(),
@@ -67,6 +82,11 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
         check("within 10%", score.close, close, true);
         check("summed error", score.error, error, false);
         check("range holds", range.holds, Some(holds), true);
+        if set == Set::Causes {
+            let [right, wrong] = causes::score(&samples);
+            check("named right, with 15 losses or more", right, Some(85), true);
+            check("named wrongly", wrong, Some(5), false);
+        }
         let code = match set {
             Set::Thinned => Some("acks_thinned"),
             Set::Shifted => Some("sack_invalid"),

@@ -113,7 +113,13 @@ fn over_link(
     let mut receiver = Peer::spawn(&lab.receiver)?;
     let sink = receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?;
     let mut sender = Peer::spawn(&lab.sender)?;
-    let witnesses = Witnesses::start(case, &sender, &lab.sender, keep, capture)?;
+    let is_inbound = case.set().is_inbound();
+    let (watched, side) = if is_inbound {
+        (&receiver, &lab.receiver)
+    } else {
+        (&sender, &lab.sender)
+    };
+    let witnesses = Witnesses::start(case, watched, side, keep, capture)?;
 
     let socket = sender.connect(sink)?;
     let (ending, counters) = send(&mut sender, socket, scenario)?;
@@ -121,6 +127,10 @@ fn over_link(
         (witnesses.end(false)?, lab.link.log()?)
     } else {
         sender.exit()?;
+        if is_inbound {
+            lab.link.drained()?;
+            receiver.exit()?;
+        }
         (witnesses.end(true)?, lab.link.drained()?)
     };
     if let Some(directory) = keep {
@@ -135,7 +145,7 @@ fn over_link(
 }
 
 fn send(sender: &mut Peer, socket: Socket, scenario: &Scenario) -> Result<(Ending, Stats)> {
-    if Set::of(&scenario.name) == Set::Dead {
+    if Set::of(&scenario.name) == Set::Dead || scenario.config.path.forward.largest.is_some() {
         let steps = [Step::UserTimeout(USER_TIMEOUT), scenario.send.clone()];
         return Ok((Ending::Died, sender.run(socket, &steps)?));
     }
@@ -172,7 +182,9 @@ fn over_veth(
 /// The transfer's row, or over veth the sum of the server's.
 fn estimate(case: &Case, facts: &Facts, output: &Output) -> Result<Estimate> {
     let (report, socket) = (output.report()?, facts.counters.socket);
-    if case.set() != Set::Veth {
+    if case.set().is_inbound() && report.summary["inbound"].is_object() {
+        return Estimate::of(report.inbound_of(socket)?);
+    } else if case.set() != Set::Veth {
         return Estimate::of(report.of(socket)?);
     }
     let rows = report.connections.iter();

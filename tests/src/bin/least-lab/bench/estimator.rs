@@ -5,8 +5,8 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
-use least_user::Tracker;
-use least_user::event::{
+use least_core::Tracker;
+use least_core::event::{
     Ack, Event, Kind, Open, Owner, Retransmit, Seq, SeqRange, Timestamps, Totals, Trigger,
 };
 use rand::{Rng, SeedableRng};

@@ -1,14 +1,21 @@
 //! The fields that programs read. They are types of their own, so that no change to the core can
 //! alter them.
 
+mod host;
+
 use std::net::SocketAddr;
 
 use serde::{Serialize, Serializer};
 
+use self::host::{Drops, HandshakeSums, InboundCounters, LifeFields, ListenerSum, Moment, Whose};
+pub(super) use self::host::{HandshakeLine, InboundLine};
+use super::Direction;
 use super::finding::finding;
 use super::groups::{Group, GroupBy, Key};
-use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{Connection, Figures, Histogram, Judged, Judgment, Summary, TimeoutCause};
+use crate::event::{EndedBy, Trigger, Warning, Warnings};
+use crate::report::{
+    Cause, Connection, Figures, Histogram, Judged, Judgment, Summary, TimeoutCause,
+};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -19,37 +26,34 @@ pub(super) struct ConnectionLine<'a> {
     r#type: &'static str,
     r#final: bool,
     id: u64,
-    local: SocketAddr,
-    remote: SocketAddr,
-    pid: Option<u32>,
-    comm: Option<&'a str>,
-    cgroup: Option<&'a str>,
-    netns: Option<u64>,
+    #[serde(flatten)]
+    whose: Whose<'a>,
     partial: bool,
     method: &'static str,
     limited_transmit: Option<bool>,
     #[serde(flatten)]
-    counters: Counters,
+    counters: Counters<'a>,
+    cause: Option<&'static str>,
+    policed_bps: Option<u64>,
+    #[serde(flatten)]
+    life: LifeFields,
 }
 
 impl<'a> ConnectionLine<'a> {
     pub(super) fn new(row: &'a Connection) -> Self {
-        let (open, owner) = (&row.open, &row.open.owner);
         Self {
             schema: SCHEMA,
             r#type: "connection",
             r#final: row.is_final,
             id: row.id,
-            local: open.local,
-            remote: open.remote,
-            pid: owner.pid,
-            comm: owner.comm.as_deref(),
-            cgroup: owner.cgroup.as_deref(),
-            netns: open.netns,
-            partial: open.partial,
+            whose: Whose::new(&row.open),
+            partial: row.open.partial,
             method: row.method.code(),
             limited_transmit: row.limited_transmit,
             counters: Counters::new(&row.figures),
+            cause: row.cause.map(Cause::code),
+            policed_bps: row.policed_bps,
+            life: LifeFields::new(&row.life),
         }
     }
 }
@@ -64,11 +68,11 @@ pub(super) struct GroupLine<'a> {
     overflow: bool,
     connections: u64,
     #[serde(flatten)]
-    counters: Counters,
+    counters: Counters<'a>,
 }
 
 impl<'a> GroupLine<'a> {
-    pub(super) fn new(by: GroupBy, key: &'a Key, group: &Group, is_final: bool) -> Self {
+    pub(super) fn new(by: GroupBy, key: &'a Key, group: &'a Group, is_final: bool) -> Self {
         Self {
             schema: SCHEMA,
             r#type: "group",
@@ -83,7 +87,7 @@ impl<'a> GroupLine<'a> {
 }
 
 #[derive(Serialize)]
-pub(super) struct SummaryLine {
+pub(super) struct SummaryLine<'a> {
     schema: u32,
     r#type: &'static str,
     r#final: bool,
@@ -91,15 +95,22 @@ pub(super) struct SummaryLine {
     connections: u64,
     segments_received: u64,
     #[serde(flatten)]
-    counters: Counters,
+    counters: Counters<'a>,
     events_dropped: u64,
     connections_missed: u64,
     programs_skipped: u64,
+    inbound: Option<InboundCounters<'a>>,
+    handshakes: HandshakeSums,
+    listeners: Vec<ListenerSum<'a>>,
+    #[serde(serialize_with = "by_end")]
+    ended_by: [u64; EndedBy::ALL.len()],
+    cause: Option<&'static str>,
+    conclusion: &'static str,
     finding: Option<String>,
 }
 
-impl SummaryLine {
-    pub(super) fn new(summary: &Summary, is_final: bool) -> Self {
+impl<'a> SummaryLine<'a> {
+    pub(super) fn new(summary: &'a Summary, direction: Direction, is_final: bool) -> Self {
         Self {
             schema: SCHEMA,
             r#type: "summary",
@@ -111,7 +122,21 @@ impl SummaryLine {
             events_dropped: summary.health.events_dropped,
             connections_missed: summary.health.connections_missed,
             programs_skipped: summary.health.programs_skipped,
-            finding: (summary.connections > 0).then(|| finding(&summary.figures)),
+            inbound: summary
+                .source
+                .sees_inbound
+                .then(|| InboundCounters::new(&summary.inbound)),
+            handshakes: HandshakeSums::new(&summary.handshakes),
+            listeners: summary.listeners.iter().map(ListenerSum::new).collect(),
+            ended_by: summary.ends,
+            cause: summary
+                .places
+                .outbound
+                .as_ref()
+                .and_then(|place| place.cause)
+                .map(Cause::code),
+            conclusion: summary.conclusion().code(),
+            finding: Some(finding(summary, direction).join(" ")).filter(|text| !text.is_empty()),
         }
     }
 }
@@ -124,6 +149,7 @@ pub(super) struct EventLine {
     local: SocketAddr,
     remote: SocketAddr,
     at_s: f64,
+    at: Moment,
     #[serde(flatten)]
     detail: Detail,
 }
@@ -180,6 +206,7 @@ impl EventLine {
             local: judged.open.local,
             remote: judged.open.remote,
             at_s: (judged.at / 1000) as f64 / 1e6,
+            at: Moment(judged.time_of_day),
             detail,
         }
     }
@@ -187,7 +214,7 @@ impl EventLine {
 
 /// What a connection and the summary have in common.
 #[derive(Serialize)]
-struct Counters {
+struct Counters<'a> {
     segments_sent: u64,
     retransmitted: u64,
     spurious: u64,
@@ -213,12 +240,14 @@ struct Counters {
     rtt_min_ms: Option<f64>,
     local_drops: Option<u64>,
     avoidable_timeouts: Option<u64>,
+    host_drops: Drops<'a>,
+    zero_window_ms: u64,
     #[serde(serialize_with = "codes")]
     warnings: Warnings,
 }
 
-impl Counters {
-    fn new(figures: &Figures) -> Self {
+impl<'a> Counters<'a> {
+    fn new(figures: &'a Figures) -> Self {
         Self {
             segments_sent: figures.segments_sent,
             retransmitted: figures.retransmitted,
@@ -241,6 +270,8 @@ impl Counters {
             rtt_min_ms: figures.rtt_min.map(|rtt| rtt.as_nanos() as f64 / 1e6),
             local_drops: figures.local_drops,
             avoidable_timeouts: figures.avoidable_timeouts,
+            host_drops: Drops(figures.host_drops.as_ref()),
+            zero_window_ms: figures.zero_window.as_millis() as u64,
             warnings: figures.warnings,
         }
     }
@@ -254,6 +285,10 @@ fn by_cause<S: Serializer>(counts: &[u64], out: S) -> Result<S::Ok, S::Error> {
     let total = counts.iter().sum();
     let causes = TimeoutCause::ALL.into_iter().map(TimeoutCause::code);
     out.collect_map([("total", &total)].into_iter().chain(causes.zip(counts)))
+}
+
+fn by_end<S: Serializer>(counts: &[u64], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_map(EndedBy::ALL.into_iter().map(EndedBy::code).zip(counts))
 }
 
 /// Leaves the empty buckets out.

@@ -1,9 +1,14 @@
 //! What a source observes. The kernel, a recording, a capture and the simulator all yield these.
 
+mod host;
+mod inbound;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::host::*;
+pub use self::inbound::*;
 pub use crate::seq::{Seq, SeqRange};
 
 /// Nanoseconds on the source's own clock. Only differences mean anything.
@@ -44,6 +49,18 @@ pub enum Kind {
     Health(Health),
     /// The connection has ended, by a reset or a timeout, with this data unacknowledged.
     Abandoned(InFlight),
+    /// What the source can see, and its clock. `connection` is unused.
+    Source(Source),
+    /// A packet from the peer was not the one expected.
+    Arrival(Arrival),
+    /// What is known of the connection besides its `Totals`.
+    Status(Status),
+    /// This host's kernel dropped some of its packets.
+    HostDrop(HostDrop),
+    /// An attempt to connect was retried or has failed. It needs no `Open`.
+    Handshake(Box<Handshake>),
+    /// A listener's running count of the connections that it turned away. It needs no `Open`.
+    Listener(Box<Listener>),
 }
 
 /// Which connection this is.

@@ -1,30 +1,30 @@
-//! The main finding of a report, in words that go no further than the figures do.
+//! What became of the data that this host sent.
 
 use std::cmp::Reverse;
 
-use super::text::{counted, percent, seconds};
 use crate::event::{Trigger, Warning};
+use crate::output::text::{counted, percent, seconds};
 use crate::report::{Causes, Figures, TimeoutCause};
 
 /// Fewer losses than this show no pattern.
 const ENOUGH_FOR_A_PATTERN: u64 = 10;
 
-/// A sentence on the retransmissions, and one on each other trouble that there was.
-pub(crate) fn finding(figures: &Figures) -> String {
-    let sentences = [
-        Some(retransmissions(figures)),
+/// A sentence on the retransmissions, and one on each other trouble that there was. `is_whole` if
+/// nothing else was lost or went unseen, so that the path itself can be cleared.
+pub(super) fn sentences(figures: &Figures, is_whole: bool) -> Vec<String> {
+    let first = retransmissions(figures, is_whole);
+    [
+        Some(first),
         unacknowledged(figures),
         timeouts(&figures.causes),
         middlebox(figures),
-    ];
-    sentences
-        .into_iter()
-        .flatten()
-        .collect::<Vec<_>>()
-        .join(" ")
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
-fn retransmissions(figures: &Figures) -> String {
+fn retransmissions(figures: &Figures, is_whole: bool) -> String {
     let Figures {
         retransmitted,
         lost,
@@ -32,7 +32,10 @@ fn retransmissions(figures: &Figures) -> String {
         lost_max,
         ..
     } = *figures;
-    let refused = figures.local_drops.unwrap_or(0);
+    let refused = figures
+        .local_drops
+        .unwrap_or(0)
+        .max(figures.data_dropped_here);
     let rate = percent(figures.loss_rate().unwrap_or(0.0));
     let about = if lost_min == lost_max { "" } else { "about " };
     if refused > lost_max {
@@ -41,19 +44,22 @@ fn retransmissions(figures: &Figures) -> String {
              firewall. It refused to send {}.",
             counted(refused, "segment")
         )
-    } else if retransmitted == 0 && lost_max > 0 {
+    } else if retransmitted == 0 && (lost_max > 0 || !is_whole) {
         "Nothing was retransmitted.".to_owned()
     } else if retransmitted == 0 {
         "Nothing was retransmitted: the path shows no loss.".to_owned()
-    } else if lost_min == 0 && lost_max == retransmitted + figures.unacknowledged {
+    } else if lost_min == 0 && lost_max >= retransmitted && figures.causes.spurious_for_acks == 0 {
         "The evidence cannot tell whether these retransmissions were needed.".to_owned()
     } else if lost < figures.spurious() {
         // Rounded down, so that one loss is never called 100%.
         let share = u128::from(figures.spurious()) * 100 / u128::from(retransmitted);
         let loss = match (lost, lost_max) {
-            (0, 0) => "the path is not losing packets".to_owned(),
-            (0, _) if figures.unacknowledged > 0 => "none shows a loss".to_owned(),
-            (0, _) => "the path shows no loss".to_owned(),
+            (0, 0) if is_whole => "the path is not losing packets".to_owned(),
+            (0, 0) => "none of the data sent was lost".to_owned(),
+            (0, _) => format!(
+                "no loss shows, though up to {} may have been lost",
+                counted(lost_max, "segment")
+            ),
             _ => format!("the path lost {about}{rate} of the segments"),
         };
         format!(
@@ -62,7 +68,8 @@ fn retransmissions(figures: &Figures) -> String {
         )
     } else {
         format!(
-            "The loss is real: the path lost {about}{rate} of the segments{}.",
+            "The loss is {}: the path lost {about}{rate} of the segments{}.",
+            if lost_min > 0 { "real" } else { "likely" },
             pattern(&figures.causes)
         )
     }
@@ -94,7 +101,9 @@ fn why_needless(figures: &Figures) -> &'static str {
         count >= figures.spurious() - figures.spurious() / 4
     };
     let late = causes.timeouts[TimeoutCause::Spurious as usize];
-    if most(&[Trigger::Fast]) && late == 0 {
+    if causes.spurious_for_acks > figures.spurious() / 2 && late <= causes.timeout_count() / 2 {
+        " and followed lost ACKs, so look at the way back"
+    } else if most(&[Trigger::Fast]) && late == 0 {
         " and followed reordering"
     } else if most(&[Trigger::Timeout, Trigger::AfterTimeout, Trigger::TailProbe])
         && late > causes.timeout_count() / 2
@@ -133,9 +142,7 @@ fn timeouts(causes: &Causes) -> Option<String> {
         TimeoutCause::LostRetransmit => "because a retransmission was lost too",
         TimeoutCause::SmallWindow => "with too little in flight for a fast retransmit",
         TimeoutCause::MultipleLosses => "after several losses in one window",
-        TimeoutCause::Silence => {
-            "after a whole window drew no ACK: look for an outage or a stalled peer"
-        }
+        TimeoutCause::Silence => "after a whole window drew no ACK",
         TimeoutCause::Other => "",
     };
     let joint = match why {
@@ -154,13 +161,13 @@ fn timeouts(causes: &Causes) -> Option<String> {
 mod tests {
     use std::time::Duration;
 
-    use super::super::samples::row;
     use super::*;
+    use crate::output::samples::row;
 
     fn finding_for(retransmitted: u64, lost: u64, amend: impl FnOnce(&mut Figures)) -> String {
         let mut figures = row(1, 10_000, retransmitted, lost).figures;
         amend(&mut figures);
-        finding(&figures)
+        sentences(&figures, true).join(" ")
     }
 
     #[test]
@@ -186,7 +193,8 @@ mod tests {
         });
         assert_eq!(
             text,
-            "100% of retransmissions were needless and followed delay spikes: the path shows no loss. \
+            "100% of retransmissions were needless and followed delay spikes: no loss shows, though up to 2 \
+             segments may have been lost. \
              8 timeouts stalled sending for 1.6 s, mostly for data that was only late: look for a \
              queue or a pause on the path."
         );

@@ -1,0 +1,201 @@
+//! What a source observes besides data and ACKs: drops, handshakes, stalls and ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{InboundMethod, Nanos, Open, Seq, Warnings};
+
+/// What a source can see. Without this event, it is taken to see the sending side alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Source {
+    /// The time of this event, counted from 1970.
+    pub unix_time: Nanos,
+    /// It gives `Arrival`s for the data that each connection receives.
+    pub sees_inbound: bool,
+    /// It gives `HostDrop`s.
+    pub sees_drops: bool,
+    /// It is a capture, where each end that sends is a connection of its own.
+    pub is_capture: bool,
+}
+
+/// What is known of a connection besides its counters.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Status {
+    /// The evidence that the peer's packets offer.
+    pub inbound_method: InboundMethod,
+    /// How it ended, if it has.
+    pub ended_by: Option<EndedBy>,
+    /// SACK is known to be agreed, which overrules `Open`.
+    pub sack: bool,
+    /// The next byte that the socket expects from the peer.
+    pub rcv_nxt: Option<Seq>,
+    /// For how long the peer's window was closed while data waited, in milliseconds.
+    pub zero_window_ms: u32,
+    /// The peer has probed this end's closed window.
+    pub was_probed: bool,
+    /// Segments that were resent while the peer, by repeating its SYN-ACK, showed that it had not
+    /// completed the handshake.
+    pub unaccepted: u32,
+    /// While data is in flight, the mean size of the segments that were acknowledged before.
+    pub mean_acked: Option<u32>,
+    /// The source's doubts about what it saw of the peer's data.
+    pub inbound_warnings: Warnings,
+}
+
+/// How a connection ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EndedBy {
+    /// In order.
+    Fin,
+    /// A reset came.
+    PeerReset,
+    /// This end aborted it.
+    LocalReset,
+    /// This end gave up waiting for an ACK.
+    Timeout,
+}
+
+impl EndedBy {
+    /// Every way, in the order of its number.
+    pub const ALL: [Self; 4] = [Self::Fin, Self::PeerReset, Self::LocalReset, Self::Timeout];
+
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        ["fin", "peer_reset", "local_reset", "timeout"][self as usize]
+    }
+}
+
+/// Packets of a connection that this host's kernel dropped.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct HostDrop {
+    /// The kernel's own name for why, such as `NETFILTER_DROP`.
+    pub reason: Arc<str>,
+    /// What they were.
+    pub what: Dropped,
+    /// How many.
+    pub segments: u32,
+}
+
+impl HostDrop {
+    /// So many `segments` of `what`.
+    pub fn new(reason: Arc<str>, what: Dropped, segments: u32) -> Self {
+        Self {
+            reason,
+            what,
+            segments,
+        }
+    }
+}
+
+/// What a [`HostDrop`] took.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Dropped {
+    /// Data on its way out.
+    Outbound,
+    /// Data from the peer, after the source had seen it.
+    Inbound,
+    /// Data from the peer, before the source could see it.
+    InboundUnseen,
+    /// A pure ACK from the peer.
+    Ack,
+}
+
+/// An attempt to connect that was retried or has failed.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Handshake {
+    /// Its addresses and owner.
+    pub open: Open,
+    /// What came of it.
+    pub outcome: Outcome,
+    /// The SYNs, or at a server the SYN-ACKs, that were sent again.
+    pub syn_retransmits: u32,
+    /// From the first SYN to the outcome, if that SYN was seen.
+    pub delay: Option<Duration>,
+}
+
+impl Handshake {
+    /// From its fields.
+    pub fn new(
+        open: Open,
+        outcome: Outcome,
+        syn_retransmits: u32,
+        delay: Option<Duration>,
+    ) -> Self {
+        Self {
+            open,
+            outcome,
+            syn_retransmits,
+            delay,
+        }
+    }
+}
+
+/// What came of a [`Handshake`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It succeeded in the end.
+    Established,
+    /// A reset or an ICMP message said that nothing listens.
+    Refused,
+    /// No answer came.
+    TimedOut,
+    /// A router, or this host, had no way to the peer.
+    Unreachable,
+    /// The caller gave up first.
+    Abandoned,
+    /// It is still being retried.
+    Pending,
+}
+
+impl Outcome {
+    /// Every outcome, in the order of its number.
+    pub const ALL: [Self; 6] = [
+        Self::Established,
+        Self::Refused,
+        Self::TimedOut,
+        Self::Unreachable,
+        Self::Abandoned,
+        Self::Pending,
+    ];
+
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        [
+            "established",
+            "refused",
+            "timed_out",
+            "unreachable",
+            "abandoned",
+            "pending",
+        ][self as usize]
+    }
+
+    /// Whether the attempt is over, and made no connection.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Established | Self::Pending)
+    }
+}
+
+/// A listener that has turned connections away.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Listener {
+    /// Its address and owner. The remote address means nothing.
+    pub open: Open,
+    /// The SYNs and last ACKs of handshakes that it dropped, since the watch began.
+    pub overflows: u64,
+}
+
+impl Listener {
+    /// From its fields.
+    pub fn new(open: Open, overflows: u64) -> Self {
+        Self { open, overflows }
+    }
+}

@@ -1,0 +1,58 @@
+//! What the receiving end observes of the peer's data.
+
+use super::{Seq, SeqRange};
+
+/// A packet, or a GRO batch, that left a hole, came from below the highest sequence number, broke
+/// the peer's numbering or ended a pause. A source leaves out all others.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Arrival {
+    /// Its payload, which may be empty.
+    pub range: SeqRange,
+    /// The packets that it stands for.
+    pub segments: u32,
+    /// One past the highest sequence number before it.
+    pub expected: Seq,
+    /// Its IPv4 identification, if the peer numbers this connection's packets in a row.
+    pub ip_id: Option<u16>,
+    /// How far that lies beyond the one expected; negative if it was overtaken.
+    pub id_step: i16,
+    /// The timestamp option's value.
+    pub tsval: Option<u32>,
+    /// The time since data last came, in microseconds.
+    pub pause_us: u32,
+    /// That data did not end a write.
+    pub is_amid: bool,
+    /// The peer had nothing to acknowledge since its last packet, and so no cause for a pure ACK.
+    pub is_one_way: bool,
+    /// The shortest round trip so far, in microseconds; 0 if unknown.
+    pub rtt_min_us: u32,
+    /// The size of the peer's full segments.
+    pub segment_size: u32,
+    /// The window offered to the peer, in bytes.
+    pub window: u32,
+}
+
+/// The best evidence that a peer's packets offer of inbound loss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum InboundMethod {
+    /// When a hole is filled.
+    #[default]
+    Timing,
+    /// The timestamp of what fills it.
+    Timestamps,
+    /// The IPv4 identifications that never arrive.
+    IpId,
+}
+
+impl InboundMethod {
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::Timing => "timing",
+            Self::Timestamps => "timestamps",
+            Self::IpId => "ip_id",
+        }
+    }
+}

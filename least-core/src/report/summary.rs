@@ -1,0 +1,186 @@
+//! The whole run, and what may be concluded from it.
+
+use std::time::Duration;
+
+use super::{Cause, Connection, Figures, Handshakes, Inbound, InboundFigures};
+use crate::event::{EndedBy, Health, Listener, Open, Source, Warning};
+
+/// The whole run.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Connections that sent data.
+    pub connections: u64,
+    /// Connections that sent none, and so have no row.
+    pub silent_connections: u64,
+    /// Data segments that came the other way.
+    pub segments_received: u64,
+    /// From the first event to the last.
+    pub elapsed: Duration,
+    /// The sum over all connections, with the run's own warnings added.
+    pub figures: Figures,
+    /// What the source missed.
+    pub health: Health,
+    /// What the source could see.
+    pub source: Source,
+    /// Connections that received data.
+    pub inbound_connections: u64,
+    /// The sum over those.
+    pub inbound: InboundFigures,
+    /// The attempts to connect that were retried or failed.
+    pub handshakes: Handshakes,
+    /// The listeners that turned most connections away, worst first.
+    pub listeners: Vec<Listener>,
+    /// How connections ended, indexed by `EndedBy as usize`.
+    pub ends: [u64; EndedBy::ALL.len()],
+    /// Connections whose own window was closed, because their process did not read.
+    pub stalled_readers: u64,
+    /// Where each kind of trouble was worst.
+    pub places: Places,
+}
+
+/// The connection that had most of each kind of trouble, if any had it.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Places {
+    /// Outbound loss.
+    pub outbound: Option<Place>,
+    /// Inbound loss, or drops here.
+    pub inbound: Option<Place>,
+    /// A closed window at the peer, in milliseconds.
+    pub zero_window: Option<Place>,
+    /// An end by the peer's reset or a timeout.
+    pub broken: Option<Place>,
+    /// A peer that had not completed the handshake.
+    pub not_accepting: Option<Place>,
+    /// A closed window here.
+    pub stalled_reader: Option<Place>,
+}
+
+/// One connection, and how much of some trouble it had.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Place {
+    /// Its addresses and owner.
+    pub open: Open,
+    /// How much.
+    pub amount: u64,
+    /// As in [`Connection`].
+    pub cause: Option<Cause>,
+    /// As in [`Connection`].
+    pub policed_bps: Option<u64>,
+}
+
+impl Place {
+    /// Puts `open` in `place` if it has more trouble than the one there.
+    pub(crate) fn offer<'a>(
+        place: &'a mut Option<Self>,
+        open: &Open,
+        amount: u64,
+    ) -> Option<&'a mut Self> {
+        let is_worst = amount > place.as_ref().map_or(0, |old| old.amount);
+        is_worst.then(|| {
+            place.insert(Self {
+                open: open.clone(),
+                amount,
+                cause: None,
+                policed_bps: None,
+            })
+        })
+    }
+}
+
+/// Whether packets were lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Conclusion {
+    /// Some loss is proven, or this host dropped data.
+    Loss,
+    /// None is possible, and nothing went unseen.
+    NoLoss,
+    /// Neither.
+    Uncertain,
+}
+
+impl Conclusion {
+    /// The name that reports use.
+    pub fn code(self) -> &'static str {
+        ["loss", "no_loss", "uncertain"][self as usize]
+    }
+}
+
+impl Summary {
+    /// Adds a connection's outbound row.
+    #[doc(hidden)]
+    pub fn add(&mut self, row: &Connection) {
+        let (figures, places) = (&row.figures, &mut self.places);
+        self.connections += 1;
+        self.figures += figures;
+        if let Some(place) = Place::offer(&mut places.outbound, &row.open, figures.lost) {
+            (place.cause, place.policed_bps) = (row.cause, row.policed_bps);
+        }
+        Place::offer(
+            &mut places.zero_window,
+            &row.open,
+            figures.zero_window.as_millis() as u64,
+        );
+        let is_unaccepted = figures.warnings.contains(Warning::PeerNotAccepting);
+        Place::offer(&mut places.not_accepting, &row.open, is_unaccepted.into());
+    }
+
+    /// Adds a connection's inbound row.
+    #[doc(hidden)]
+    pub fn add_inbound(&mut self, row: &Inbound) {
+        self.inbound_connections += 1;
+        self.inbound += &row.figures;
+        Place::offer(&mut self.places.inbound, &row.open, row.figures.harm().0);
+    }
+
+    /// Whether there was data whose fate the source could not see.
+    pub fn has_blind_spots(&self) -> bool {
+        const GAPS: [Warning; 10] = [
+            Warning::EventsDropped,
+            Warning::ConnectionsMissed,
+            Warning::NamespaceUnseen,
+            Warning::ProcessesUnseen,
+            Warning::Truncated,
+            Warning::OneDirection,
+            Warning::CaptureGaps,
+            Warning::NotAtSender,
+            Warning::DataUnseen,
+            Warning::Unknown,
+        ];
+        let has = |gap| self.figures.warnings.contains(gap) || self.inbound.warnings.contains(gap);
+        let Source {
+            sees_inbound,
+            sees_drops,
+            is_capture,
+            ..
+        } = self.source;
+        GAPS.into_iter().any(has)
+            || self.health.events_dropped > 0
+            || self.segments_received > 0 && !sees_inbound && !is_capture
+            // What this host drops, the peer sends again, and that looks like a duplicate.
+            || self.inbound.duplicates > 0 && !sees_drops
+    }
+
+    /// Whether packets were lost, in either direction.
+    pub fn conclusion(&self) -> Conclusion {
+        let (sent, received) = (&self.figures, &self.inbound);
+        let dropped = [
+            sent.data_dropped_here,
+            sent.local_drops.unwrap_or(0),
+            received.dropped_here(),
+            self.handshakes.listen_overflows,
+        ];
+        let has_data = self.connections + self.inbound_connections > 0;
+        let is_doubtful = sent.lost_max > 0 || received.lost_max > 0 || self.handshakes.retried > 0;
+        if sent.lost_min > 0 || received.lost_min > 0 || dropped != [0; 4] {
+            Conclusion::Loss
+        } else if is_doubtful || !has_data || self.has_blind_spots() {
+            Conclusion::Uncertain
+        } else {
+            Conclusion::NoLoss
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Reports what this host's kernel drops of a watched connection, by the kernel's own reason.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::programs::BtfTracePointContext;
+use least_ebpf::record::{Dropped, Tuple};
+
+use crate::bucket::bucket;
+use crate::kernel::{IPPROTO_TCP, Net, Ptr, Sock, mapped, now};
+use crate::maps::{CONFIG, LAYOUT, Priority, clear, flows, loaded, report};
+use crate::packet::{Ipv4, Ipv6, TcpHeader};
+use crate::socket::{Socket, stage};
+
+#[btf_tracepoint(function = "kfree_skb")]
+fn least_drop(ctx: BtfTracePointContext) {
+    if loaded(&CONFIG.drop_arguments) < 3 {
+        return;
+    }
+    let reason: u32 = ctx.arg(2);
+    if CONFIG
+        .harmful
+        .get(reason as usize)
+        .is_some_and(|harmful| loaded(harmful) != 0)
+    {
+        let receiver = if loaded(&CONFIG.drop_arguments) > 3 {
+            ctx.arg::<u64>(3)
+        } else {
+            0
+        };
+        on_drop(Ptr(ctx.arg(0)), reason, core::hint::black_box(receiver));
+    }
+}
+
+#[inline(always)]
+fn on_drop(skb: Ptr, reason: u32, receiver: u64) -> Option<()> {
+    let head: Ptr = skb.follow(&LAYOUT.skb_head);
+    let network = head.add(skb.get_typed::<u16>(&LAYOUT.skb_network).into());
+    let mut key = MaybeUninit::<Tuple>::uninit();
+    let key = clear(&mut key);
+    let ip: Ipv4 = network.read();
+    let (header, length) = if ip.version_and_words >> 4 == 4 {
+        (key.local, key.remote) = (mapped(ip.source), mapped(ip.destination));
+        let header = u16::from(ip.version_and_words & 0xf) * 4;
+        (ip.protocol == IPPROTO_TCP)
+            .then_some((header, u16::from_be(ip.length).wrapping_sub(header)))?
+    } else {
+        let ip: Ipv6 = network.read();
+        (key.local, key.remote) = (ip.source, ip.destination);
+        (ip.next == IPPROTO_TCP).then_some((40, u16::from_be(ip.length)))?
+    };
+    let tcp: TcpHeader = network.add(header.into()).read();
+    let is_inbound = skb.get_typed::<u32>(&LAYOUT.skb_device_in) != 0;
+    let is_pure = length == u16::from(tcp.words >> 4) * 4;
+    if is_pure && !is_inbound {
+        return None;
+    }
+    (key.local_port, key.remote_port) = (tcp.source, tcp.destination);
+    if is_inbound {
+        (key.local, key.remote) = (key.remote, key.local);
+        (key.local_port, key.remote_port) = (key.remote_port, key.local_port);
+    }
+    let sock = if receiver != 0 {
+        receiver
+    } else {
+        skb.get(&LAYOUT.skb_sock)
+    };
+    let id = connection(skb, Sock(Ptr(sock as *mut _)), key, is_inbound)?;
+
+    let shared = head.add(skb.get_typed::<u32>(&LAYOUT.skb_end) as usize);
+    let segments = shared.get::<u16>(&LAYOUT.gso_segs).max(1);
+    let record = Dropped {
+        time: now(),
+        id,
+        reason,
+        segments,
+        kind: u16::from(is_inbound) + u16::from(is_pure),
+    };
+    report(&record, Priority::Low).then_some(())
+}
+
+/// The watched connection that the packet belongs to. `key` has its addresses as this end's.
+#[inline(always)]
+fn connection(skb: Ptr, sock: Sock, key: &mut Tuple, is_inbound: bool) -> Option<u64> {
+    // There is no device before routing, nor once TCP has the packet.
+    let netns = || match skb.follow(&LAYOUT.skb_dev) {
+        device if device.is_null() => 0,
+        device => Net(device.follow(&LAYOUT.dev_net)).inode(),
+    };
+    // Across veth, a packet still points to the socket that sent it.
+    if !sock.0.is_null()
+        && let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN)
+        && (!is_inbound || socket.ports == [key.local_port, key.remote_port])
+    {
+        let is_here = is_inbound || [0, socket.key.netns].contains(&netns());
+        return is_here.then_some(socket.id);
+    }
+    let bucket = bucket(key.local_port, key.remote_port).filter(|bucket| bucket.flows != 0)?;
+    key.netns = match netns() {
+        0 => bucket.netns,
+        netns => netns,
+    };
+    Some(flows().get(key)?.id)
+}

@@ -1,0 +1,138 @@
+//! The fuzz targets: any bytes through each parser of ours, the tracker and every output.
+
+use crate::event::Event;
+use crate::output::{self, Direction, Format, GroupBy};
+use crate::report::Update;
+use crate::source::filter::Filter;
+use crate::source::live::Kernel;
+use crate::source::{file, recording};
+use crate::{Tracker, TrackerOptions};
+
+/// Panics if `input` shows a fault in `target`. The first byte picks among the target's variants.
+pub fn fuzz(target: &str, input: &[u8]) {
+    let Some((&variant, input)) = input.split_first() else {
+        return;
+    };
+    match target {
+        "capture" => drop(check_file(&capture(variant, input), variant.into())),
+        "recording" => drop(check_file(
+            &[&recording::MAGIC[..], &[1, 0, 0, 0], input].concat(),
+            variant.into(),
+        )),
+        "tracker" => drop(check_events(events(input), variant.into())),
+        "btf" => drop(Kernel::described_by(
+            &[&0x1_eb9f_u32.to_ne_bytes(), &24_u32.to_ne_bytes(), input].concat(),
+        )),
+        "values" => {
+            const OPTIONS: [&str; 6] = [
+                "--duration",
+                "--fail-above",
+                "--ring-size",
+                "--remote",
+                "--listen",
+                "--pid",
+            ];
+            let words = [
+                "least-bpf",
+                OPTIONS[usize::from(variant) % OPTIONS.len()],
+                &String::from_utf8_lossy(input),
+            ];
+            drop(crate::command_line().try_get_matches_from(words));
+        }
+        _ => panic!("there is no fuzz target {target:?}"),
+    }
+}
+
+/// The input as a whole file, or as the frames of a sound pcap of any link type.
+fn capture(variant: u8, input: &[u8]) -> Vec<u8> {
+    let Some((link, frames)) = input.split_first_chunk::<2>().filter(|_| variant < 224) else {
+        return input.to_vec();
+    };
+    // Most are bare IP, which soonest leads to TCP.
+    let link = if variant < 128 {
+        101
+    } else {
+        u16::from_le_bytes(*link) % 300
+    };
+    let mut file = [0xa1b2_c3d4, 0x4_0002, 0, 0, 65_535, link.into()]
+        .map(u32::to_le_bytes)
+        .concat();
+    for (time, frame) in (0..).zip(pieces(frames)) {
+        let len = frame.len() as u32;
+        file.extend(
+            [time / 8, time % 8 * 125_000, len, len + 1500]
+                .map(u32::to_le_bytes)
+                .concat(),
+        );
+        file.extend(frame);
+    }
+    file
+}
+
+/// Each piece is a byte for its length, and then so many.
+fn pieces(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let len = usize::from(*input.split_off_first()?);
+        input.split_off(..len.min(input.len()))
+    })
+}
+
+/// Each piece is a type, a step in time, and the fields of an event, filled up with zeros.
+fn events(input: &[u8]) -> impl Iterator<Item = Event> {
+    let mut time = 0_u64;
+    pieces(input).filter_map(move |piece| {
+        let ([tag, step], fields) = piece.split_first_chunk()?;
+        time = time.wrapping_add(1 << (step % 64));
+        recording::decode(
+            tag % 32,
+            &[&time.to_le_bytes(), &[0; 8], fields, &[0; 128]].concat(),
+        )
+    })
+}
+
+/// Gives the number of rows.
+pub(crate) fn check_file(file: &[u8], variant: u64) -> u64 {
+    let mut events = Vec::new();
+    // What is refused has no more to show.
+    let _ = file::read(file, &Filter::default(), 4, &mut events);
+    check_events(events.into_iter(), variant)
+}
+
+fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
+    let format = [Format::Table, Format::Json, Format::Csv][variant as usize % 3];
+    let group_by = variant.is_multiple_of(5).then_some(GroupBy::Remote);
+    let mut output = output::open(
+        format,
+        group_by,
+        Some(Direction::Both),
+        Box::new(std::io::sink()),
+    );
+    let mut options = TrackerOptions::default();
+    options.judgments = format != Format::Csv;
+    let mut tracker = Tracker::new(options);
+    for event in events {
+        tracker.observe(&event);
+        assert!(tracker.connections().count() <= 8);
+    }
+    tracker.finish();
+    for update in tracker.updates() {
+        output.update(&update).expect("a sink takes all");
+        if let Update::Closed(row) = &update {
+            let it = &row.figures;
+            assert!([it.lost_min, it.lost, it.lost_max].is_sorted(), "{it:?}");
+            assert!(
+                [it.lost, it.retransmitted, it.segments_sent].is_sorted(),
+                "{it:?}"
+            );
+            assert_eq!(it.causes.retransmits.iter().sum::<u64>(), it.retransmitted);
+        } else if let Update::Inbound(row) = &update {
+            assert!(
+                [row.figures.lost_min, row.figures.lost, row.figures.lost_max].is_sorted(),
+                "{row:?}"
+            );
+        }
+    }
+    let summary = tracker.summary();
+    output.finish(&summary).expect("a sink takes all");
+    summary.connections
+}

@@ -1,0 +1,103 @@
+//! Keeps the TC program first on the ingress of each interface of one network namespace.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, Result};
+use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
+use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
+use rustc_hash::FxHashMap;
+
+use super::netlink::{Link, Rtnetlink};
+use crate::source::live::programs::{ETHERNET, OTHER_LINK, Programs};
+
+/// Dropping this detaches everything. All else needs the calling thread to be in the namespace.
+pub(crate) struct Tcx {
+    monitor: Rtnetlink,
+    interfaces: FxHashMap<u32, SchedClassifierLink>,
+}
+
+impl Tcx {
+    pub(super) fn open() -> Result<Self> {
+        Ok(Self {
+            monitor: Rtnetlink::open(libc::RTMGRP_LINK as u32)?,
+            interfaces: FxHashMap::default(),
+        })
+    }
+
+    /// Readable when [`Tcx::reconcile`] has something to do.
+    pub(super) fn notifications(&self) -> BorrowedFd<'_> {
+        self.monitor.0.as_fd()
+    }
+
+    /// Attaches and detaches as the interfaces now require. Goes on past an interface that fails.
+    pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
+        match self.monitor.departures() {
+            Ok(gone) => self.interfaces.retain(|index, _| !gone.contains(index)),
+            Err(error) => log::debug!("missed news of interfaces: {error}"),
+        }
+        let rtnetlink = Rtnetlink::open(0)?;
+        let mut links = rtnetlink.links()?;
+        links.retain(wants_hook);
+        self.interfaces
+            .retain(|&index, _| links.iter().any(|link| link.index == index));
+
+        let mut outcome = Ok(());
+        for link in &links {
+            let Err(error) = self.hook(link, programs) else {
+                continue;
+            };
+            let is_same = |now: &Link| now.index == link.index && now.name == link.name;
+            if rtnetlink.links()?.iter().any(is_same) {
+                outcome = Err(error).context(format!("cannot attach to interface {:?}", link.name));
+            }
+        }
+        outcome
+    }
+
+    /// Another tool that insists on first place gets it back between two sweeps, so the two take
+    /// turns no faster than sweeps come.
+    fn hook(&mut self, link: &Link, programs: &mut Programs) -> Result<()> {
+        if self.interfaces.contains_key(&link.index) && leads_tcx(link) {
+            return Ok(());
+        }
+        log::debug!("attaching to interface {:?}", link.name);
+        let program = programs.classifier(if has_ethernet_header(link) {
+            ETHERNET
+        } else {
+            OTHER_LINK
+        })?;
+        self.interfaces.remove(&link.index);
+        let first = TcAttachOptions::TcxOrder(LinkOrder::first());
+        let id = program.attach_with_options(&link.name, TcAttachType::Ingress, first)?;
+        self.interfaces.insert(link.index, program.take_link(id)?);
+        Ok(())
+    }
+}
+
+fn has_ethernet_header(link: &Link) -> bool {
+    matches!(link.kind, libc::ARPHRD_ETHER | libc::ARPHRD_LOOPBACK)
+}
+
+/// Each attachment waits for an RCU grace period, so the idle tunnel devices that a kernel makes
+/// in every namespace are left until they are up.
+fn wants_hook(link: &Link) -> bool {
+    !link.is_port && (link.is_up || has_ethernet_header(link) || link.kind == libc::ARPHRD_NONE)
+}
+
+/// Another copy of this tool may be ahead, since it passes every packet on. Without
+/// `CAP_SYS_ADMIN` the order cannot be read, and is left as it is.
+fn leads_tcx(link: &Link) -> bool {
+    let Ok((_, programs)) = SchedClassifier::query_tcx(&link.name, TcAttachType::Ingress) else {
+        return true;
+    };
+    let is_ours = |program: &_| {
+        matches!(
+            aya::programs::ProgramInfo::name_as_str(program),
+            Some(ETHERNET | OTHER_LINK)
+        )
+    };
+    !programs.is_empty()
+        && programs
+            .iter()
+            .is_sorted_by_key(|program| !is_ours(program))
+}

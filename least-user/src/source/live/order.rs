@@ -1,0 +1,60 @@
+//! Puts a connection's ACKs and retransmissions in the order in which they happened.
+//!
+//! The tracepoint fires after the send, so over veth or loopback an ACK can be reported before the
+//! retransmission that drew it. The socket's `total_retrans` rises before the send, and each record
+//! bears it.
+
+use crate::event::{Ack, Kind, Nanos, Seq};
+
+/// No send takes this long, or draws this many ACKs, before its tracepoint fires.
+const MAX_HOLD: Nanos = 20_000_000;
+const MAX_HELD: usize = 256;
+
+pub(super) struct Order {
+    /// `total_retrans`, as far as retransmissions have been accounted for.
+    mark: Seq,
+    /// The ACKs that are ahead of it, each with its own.
+    held: Vec<(Seq, Nanos, Ack)>,
+}
+
+impl Order {
+    pub(super) fn new(mark: Seq) -> Self {
+        Self {
+            mark,
+            held: Vec::new(),
+        }
+    }
+
+    /// Passes an ACK on, now or later.
+    pub(super) fn on_ack(
+        &mut self,
+        mark: Seq,
+        time: Nanos,
+        ack: Ack,
+        emit: &mut impl FnMut(Nanos, Kind),
+    ) {
+        if self.held.is_empty() && !mark.after(self.mark) {
+            return emit(time, Kind::Ack(ack));
+        }
+        self.held.push((mark, time, ack));
+        // A refused send, or a FIN, raises the count too and has no record.
+        if self.held.len() >= MAX_HELD || time.saturating_sub(self.held[0].1) > MAX_HOLD {
+            self.release(mark, emit);
+        }
+    }
+
+    /// Passes on the ACKs that came before the retransmission after `mark`.
+    pub(super) fn release(&mut self, mark: Seq, emit: &mut impl FnMut(Nanos, Kind)) {
+        if mark.after(self.mark) {
+            self.mark = mark;
+        }
+        let due = self
+            .held
+            .iter()
+            .take_while(|(mark, ..)| !mark.after(self.mark))
+            .count();
+        for (_, time, ack) in self.held.drain(..due) {
+            emit(time, Kind::Ack(ack));
+        }
+    }
+}
