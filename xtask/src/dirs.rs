@@ -73,3 +73,23 @@ fn env_path(variable: &str) -> Option<PathBuf> {
         .filter(|value| !value.is_empty())
         .map(PathBuf::from)
 }
+
+/// A directory of the cache, which `fill` makes the first time.
+pub(crate) fn cached(
+    kind: &str,
+    name: &str,
+    fill: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    let cache = cache(kind)?;
+    let _lock = lock(&cache)?;
+    let dir = cache.join(name);
+    if !dir.is_dir() {
+        eprintln!("xtask: downloading into {}", dir.display());
+        // An interrupted download must not look like a cached one, so it is moved there last.
+        let scratch = tempfile::tempdir_in(&cache)?;
+        let root = scratch.path().join("root");
+        fill(&root)?;
+        fs::rename(root, &dir)?;
+    }
+    Ok(dir)
+}

@@ -31,11 +31,18 @@ pub(crate) struct Executables(BTreeMap<String, PathBuf>);
 impl Executables {
     /// Builds [`PROGRAMS`] and the further `targets`, as the calling user.
     pub(crate) fn build(targets: &[&str]) -> Result<Self> {
-        let messages = process::cargo()
-            .args(["build", "--message-format=json-render-diagnostics"])
+        let mut cargo = process::cargo();
+        cargo
+            .arg("build")
             .args(BUILD)
-            .args(PROGRAMS.map(|(name, _)| format!("--bin={name}")))
-            .args(targets)
+            .args(PROGRAMS.map(|(name, _)| format!("--bin={name}")));
+        Self::built_by(cargo.args(targets))
+    }
+
+    /// Runs a `cargo build`.
+    pub(crate) fn built_by(cargo: &mut Command) -> Result<Self> {
+        let messages = cargo
+            .arg("--message-format=json-render-diagnostics")
             .within(Duration::from_mins(30))
             .read()?;
         let executable = |line| {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use crate::lab::{self, Executables};
 use crate::packages::{self, Need, need};
 use crate::process::Run;
+use crate::{arm64, dist};
 
 /// The name of the test target.
 pub(crate) const TARGET: &str = "live";
@@ -26,7 +27,16 @@ pub(crate) const TOOLS: &[Need] = &[
     need("wg", "wireguard-tools"),
 ];
 
-/// Three times what a VM takes on two cores without KVM, beside the other one.
+/// What every VM runs in `test`. Between them these load every program, check the main job in both
+/// directions, and show that nothing is harmed or left behind.
+pub(crate) const SHORT_SET: &[&str] = &[
+    "inbound::a_download_names",
+    "leftovers::nothing_outlasts_a_kill",
+    "nat::",
+    "neighbours::no_queued_packet",
+];
+
+/// Three times what a VM takes on two cores without KVM.
 const DEADLINE_SECONDS: u64 = 1800;
 
 /// Which live tests to run, and for how long.
@@ -50,6 +60,11 @@ impl Options {
         }
     }
 
+    /// All but those that need the lab's experiments.
+    pub(crate) fn without_experiments() -> Self {
+        Self::only(&["--skip", "lab::"])
+    }
+
     pub(crate) fn deadline(&self) -> Duration {
         Duration::from_secs(self.deadline)
     }
@@ -69,6 +84,25 @@ pub(crate) fn prepare() -> Result<Executables> {
     packages::install("the lab", lab::TOOLS)?;
     packages::install("the live tests", TOOLS)?;
     Executables::build(&["--test", TARGET])
+}
+
+/// Builds the tests for arm64, around the static binary that a release ships.
+pub(crate) fn prepare_arm64() -> Result<Executables> {
+    let tool = dist::binary(true)?;
+    let (mut cargo, flags) = arm64::cargo()?;
+    cargo
+        .args([
+            "build",
+            "--package=least-tests",
+            "--no-default-features",
+            "--bin=least-peer",
+            "--test",
+            TARGET,
+        ])
+        .args(["--target", arm64::TRIPLE, "--target-dir"])
+        .arg(arm64::target_dir()?)
+        .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+    Ok(Executables::built_by(&mut cargo)?.with_tool(&tool))
 }
 
 /// Runs the live tests on this kernel.

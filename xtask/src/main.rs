@@ -1,9 +1,12 @@
 //! Build, test and release tasks.
 
+mod archive;
+mod arm64;
 mod bench;
 mod dirs;
 mod dist;
 mod ebpf;
+mod fuzz;
 mod lab;
 mod live;
 mod packages;
@@ -42,9 +45,19 @@ enum Task {
     },
     /// Repeat the papers' experiments in the simulator, beside the published results
     Papers,
-    /// Run every check: lints, unit tests, the eBPF build, and live tests on three kernels
-    Test,
-    /// Check the formatting, and run clippy on the workspace and on the eBPF programs
+    /// Run every check: lints, unit tests, the eBPF build, and live tests on six kernels
+    Test {
+        /// Run all the live tests in each VM, and not only a short set
+        #[arg(long)]
+        full: bool,
+    },
+    /// Fuzz the parsers and the tracker, guided by coverage
+    Fuzz {
+        /// For how long to fuzz each target
+        #[arg(long, value_name = "SECONDS", default_value_t = 60)]
+        seconds: u64,
+    },
+    /// Check the formatting, the licences, and run clippy on the workspace and on the eBPF programs
     Lint,
     /// Run the live tests on this kernel
     Live(live::Options),
@@ -52,13 +65,13 @@ enum Task {
     Prometheus,
     /// Run the live tests, the whole-host ones too, on another kernel under QEMU
     Vm {
-        /// 6.1, 6.12, or an image; DIR/boot/vmlinuz-X takes its modules from DIR/lib/modules/X
+        /// 5.10, 6.1, 6.12, newest, arm64-6.1, or an image; DIR/boot/vmlinuz-X takes its modules from DIR/lib/modules/X
         #[arg(long, value_name = "VERSION|PATH")]
         kernel: String,
         #[command(flatten)]
         options: live::Options,
     },
-    /// Build the static binary, a tarball and a .deb in target/dist
+    /// Build the static binary, a tarball and a .deb, for this machine and arm64, in target/dist
     Dist {
         /// Then install it in every way, and have each copy measure lossy transfers
         #[arg(long)]
@@ -84,7 +97,8 @@ fn run(task: Task) -> Result<()> {
         }
         Task::Bench { args } => bench::run(&args),
         Task::Papers => lab::papers(),
-        Task::Test => suite::run(),
+        Task::Test { full } => suite::run(full),
+        Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Lint => suite::lint(),
         Task::Live(options) => live::run(&options),
         Task::Prometheus => prometheus::run(),

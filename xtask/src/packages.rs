@@ -7,13 +7,13 @@ use std::sync::Once;
 use anyhow::{Context, Result, ensure};
 
 use crate::dirs;
-use crate::process::Run;
+use crate::process::{self, Run};
 
 /// A program or file that a task needs, and the Debian package that has it.
 pub(crate) struct Need {
     /// A name on `PATH`, or an absolute path.
     pub(crate) file: &'static str,
-    package: &'static str,
+    pub(crate) package: &'static str,
 }
 
 /// `file`, to be had from `package`.
@@ -82,6 +82,44 @@ pub(crate) fn unpack(package: &str, scratch: &Path) -> Result<PathBuf> {
         .args([&deb, &root])
         .run()?;
     Ok(root)
+}
+
+/// Builds a crate's program into the cache unless it is there, and gives its path. It is built
+/// without optimisation, which takes a third of the time.
+pub(crate) fn cargo_install(
+    name: &str,
+    version: &str,
+    amend: impl FnOnce(&mut Command) -> Result<()>,
+) -> Result<PathBuf> {
+    let tools = dirs::cache("tools")?;
+    let _lock = dirs::lock(&tools)?;
+    let program = tools.join("bin").join(name);
+    let installed = Command::new(&program).arg("--version").output().ok();
+    if !installed.is_some_and(|output| {
+        output
+            .stdout
+            .starts_with(format!("{name} {version}").as_bytes())
+    }) {
+        eprintln!(
+            "xtask: installing {name} {version} into {}",
+            tools.display()
+        );
+        let mut install = process::cargo();
+        install.args([
+            "install",
+            &format!("{name}@{version}"),
+            "--locked",
+            "--force",
+            "--debug",
+        ]);
+        install
+            .env("CARGO_PROFILE_DEV_DEBUG", "false")
+            .arg("--root")
+            .arg(&tools);
+        amend(&mut install)?;
+        install.run()?;
+    }
+    Ok(program)
 }
 
 /// Refreshes apt's lists, once a run: old ones name files that the archive has since dropped.

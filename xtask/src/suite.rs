@@ -1,48 +1,41 @@
 //! `cargo xtask test`: every check in turn.
 
-use std::panic::resume_unwind;
 use std::process::Command;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::packages::{self, need};
 use crate::process::{self, Run, cargo};
-use crate::{dirs, ebpf, lab, live, prometheus, vm};
+use crate::{dirs, ebpf, fuzz, lab, live, prometheus, vm};
 
 const DEADLINE: Duration = Duration::from_mins(30);
 
 /// Runs all steps, also after one has failed, so that one run shows everything that is wrong.
-pub(crate) fn run() -> Result<()> {
+/// `is_full` has every VM run all the live tests.
+pub(crate) fn run(is_full: bool) -> Result<()> {
     let all = live::Options::default();
     let mut steps = lints();
     steps.extend([
         step("eBPF build from source", || ebpf::build().map(drop)),
         step("committed eBPF object", ebpf::check_committed),
         step("unit and property tests", unprivileged_tests),
+        step("fuzzing", fuzz::briefly),
         step("live tests on this kernel", || live::run(&all)),
         step("Prometheus on this kernel", prometheus::run),
     ]);
-    steps.extend(in_vms(&all));
-    sum_up(&steps)
-}
-
-/// A VM runs one test at a time and keeps about one core busy, so they all run side by side.
-fn in_vms(options: &live::Options) -> Vec<Step> {
-    let prepare = |version| (version, vm::Machine::prepare(version, options));
-    let machines = vm::debian_versions().map(prepare);
-    thread::scope(|scope| {
-        let start = |(version, machine): (&str, Result<vm::Machine>)| {
-            let name = format!("live tests on {version}");
-            scope.spawn(move || step(&name, || machine?.run_quietly()))
+    // One at a time: beside a second one, a host with two cores has gone down.
+    for version in vm::debian_versions() {
+        let options = match (is_full, version) {
+            (false, _) => live::Options::only(live::SHORT_SET),
+            (true, vm::ARM64) => live::Options::without_experiments(),
+            (true, _) => live::Options::default(),
         };
-        let runs: Vec<_> = machines.into_iter().map(start).collect();
-        let ended = runs.into_iter().map(|run| run.join());
-        ended
-            .map(|step| step.unwrap_or_else(|panic| resume_unwind(panic)))
-            .collect()
-    })
+        steps.push(step(&format!("live tests on {version}"), || {
+            vm::run(version, &options)
+        }));
+    }
+    sum_up(&steps)
 }
 
 /// Runs the first steps only.
@@ -55,6 +48,7 @@ fn lints() -> Vec<Step> {
         step("formatting", formatting),
         step("clippy", clippy),
         step("clippy on the eBPF programs", ebpf::lint),
+        step("licences and bans", licences),
     ]
 }
 
@@ -104,6 +98,33 @@ fn clippy() -> Result<()> {
     install_component("clippy", "clippy", need("cargo-clippy", "rust-web-clippy"))?;
     let args = ["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"];
     cargo().args(args).within(DEADLINE).run()
+}
+
+/// Holds the dependencies to `deny.toml`.
+fn licences() -> Result<()> {
+    let deny = match (dirs::which("cargo-deny"), dirs::which("micromamba")) {
+        (Some(deny), _) => deny,
+        // conda-forge's build saves three minutes.
+        (None, Some(micromamba)) => dirs::cached("conda", "cargo-deny", |prefix| {
+            let mut create = Command::new(micromamba);
+            create.args([
+                "create",
+                "--yes",
+                "--quiet",
+                "--channel=conda-forge",
+                "cargo-deny",
+                "--prefix",
+            ]);
+            create.arg(prefix).run()
+        })?
+        .join("bin/cargo-deny"),
+        (None, None) => packages::cargo_install("cargo-deny", "0.18.9", |_| Ok(()))?,
+    };
+    let mut command = Command::new(deny);
+    command
+        .args(["check", "licenses", "bans", "sources"])
+        .current_dir(dirs::workspace());
+    command.within(DEADLINE).run()
 }
 
 fn install_component(subcommand: &str, component: &str, debian: packages::Need) -> Result<()> {

@@ -7,23 +7,39 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use super::{CRATE, NAME, rustc_prints};
-use crate::process::{Run, cargo};
-use crate::{dirs, remap};
+use crate::process::{self, Run};
+use crate::{arm64, dirs, remap};
 
 const MAX_BYTES: usize = 10_000_000;
 
 /// Parts of a build path on any machine. A bare `/usr/` or `/tmp/` is none: glibc holds those.
 const PATH_PARTS: [&str; 5] = ["/home/", ".cargo/", ".rustup/", "registry/src", "rustlib/"];
 
-/// Builds it, checks it, and returns its path.
-pub(super) fn build(target_dir: &Path, triple: &str) -> Result<PathBuf> {
+/// Builds it for arm64 or else for this machine, checks it, and returns its path.
+pub(crate) fn build(for_arm64: bool) -> Result<PathBuf> {
+    // This also unpacks the crates, whose directories the build has to know.
+    let metadata = process::metadata(&["--locked"])?;
+    let (triple, (mut cargo, mut flags), target_dir) = match for_arm64 {
+        true => (
+            arm64::TRIPLE.to_owned(),
+            arm64::cargo()?,
+            arm64::target_dir()?,
+        ),
+        false => (
+            rustc_prints("host-tuple")?,
+            (process::cargo(), Vec::new()),
+            process::target_directory(&metadata)?.into(),
+        ),
+    };
+    let target_dir = target_dir.as_path();
     let rust_src = Path::new(&rustc_prints("sysroot")?).join("lib/rustlib/src/rust");
-    let mut flags = vec!["-Ctarget-feature=+crt-static".to_owned()];
+    flags.push("-Ctarget-feature=+crt-static".to_owned());
     flags.extend(remap::flags(target_dir, &rust_src)?);
-    cargo()
+    cargo
         .args(["build", "--release", "--locked", "--package", CRATE])
         // Naming the target keeps the flags from the procedural macros, which cannot be static.
-        .args(["--target", triple])
+        .args(["--target", &triple, "--target-dir"])
+        .arg(target_dir)
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
         .within(Duration::from_mins(30))
         .run()?;

@@ -34,7 +34,7 @@ const PLACES: [(&str, &str); 6] = [
 ];
 
 /// Lays the tarball's `tree` out in the new directory `root`, and packs that into `out`.
-pub(super) fn build(tree: &Path, root: &Path, out: &Path) -> Result<PathBuf> {
+pub(super) fn build(tree: &Path, root: &Path, architecture: &str, out: &Path) -> Result<PathBuf> {
     for (from, to) in PLACES {
         copy(&tree.join(from), &root.join(to))?;
     }
@@ -57,8 +57,11 @@ pub(super) fn build(tree: &Path, root: &Path, out: &Path) -> Result<PathBuf> {
     for file in dirs::files_below(root)? {
         kibibytes += file.metadata()?.len().div_ceil(1024);
     }
-    let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
-    let architecture = architecture.trim();
+    let architecture = match architecture {
+        "x86_64" => "amd64",
+        "aarch64" => "arm64",
+        other => other,
+    };
     let control = format!(
         include_str!("control"),
         version = VERSION,

@@ -5,12 +5,15 @@ mod deb;
 mod notices;
 mod verify;
 
+use std::env::consts::ARCH;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use serde_json::Value;
 
+pub(crate) use self::binary::build as binary;
 pub(crate) use self::verify::run as verify;
 use crate::lab::Executables;
 use crate::packages::{self, Need, need};
@@ -45,16 +48,32 @@ pub(crate) struct Release {
 pub(crate) fn build() -> Result<Release> {
     packages::install("the packages", TOOLS)?;
     ebpf::check_committed()?;
-    let triple = rustc_prints("host-tuple")?;
-    // This also unpacks the crates, whose directories the build has to know.
-    let metadata = process::metadata(&["--locked", "--filter-platform", &triple])?;
-    let target_dir = process::target_directory(&metadata)?;
-    let built = binary::build(target_dir, &triple)?;
+    let metadata = process::metadata(&["--locked"])?;
+    let out = process::target_directory(&metadata)?.join("dist");
+    if out.exists() {
+        fs::remove_dir_all(&out)?;
+    }
+    let release = pack(&binary(false)?, ARCH, &metadata, &out)?;
+    if ARCH == "x86_64" {
+        pack(&binary(true)?, "aarch64", &metadata, &out)?;
+    }
+    fs::write(out.join("SHA256SUMS"), checksums("sha256sum", &out)?)?;
+    for file in dirs::files_below(&out)? {
+        eprintln!(
+            "xtask: wrote {} ({} bytes)",
+            file.display(),
+            file.metadata()?.len()
+        );
+    }
+    Ok(release)
+}
 
+/// Puts one architecture's files in `out`. This machine's bare binary has no suffix.
+fn pack(built: &Path, architecture: &str, metadata: &Value, out: &Path) -> Result<Release> {
     let scratch = tempfile::tempdir()?;
-    let stem = format!("{NAME}-{VERSION}-{}-linux", std::env::consts::ARCH);
+    let stem = format!("{NAME}-{VERSION}-{architecture}-linux");
     let tree = scratch.path().join(&stem);
-    copy(&built, &tree.join(NAME))?;
+    copy(built, &tree.join(NAME))?;
     for name in DOCUMENTS {
         copy(&dirs::workspace().join(name), &tree.join(name))?;
     }
@@ -62,18 +81,18 @@ pub(crate) fn build() -> Result<Release> {
         &dirs::workspace().join("least-ebpf/LICENSE-GPL"),
         &tree.join("LICENSE-GPL"),
     )?;
-    fs::write(tree.join(notices::FILE), notices::text(&metadata)?)?;
+    fs::write(tree.join(notices::FILE), notices::text(metadata)?)?;
     let manual = Executables::build(&["--bin=least-manual"])?;
     Command::new(manual.path("least-manual")?)
         .arg(&tree)
         .run()?;
     open_to_all(&tree)?;
 
-    let out = target_dir.join("dist");
-    if out.exists() {
-        fs::remove_dir_all(&out)?;
-    }
-    let binary = out.join(NAME);
+    let binary = out.join(if architecture == ARCH {
+        NAME.into()
+    } else {
+        format!("{NAME}-{architecture}")
+    });
     copy(&tree.join(NAME), &binary)?;
     Command::new("tar")
         .args([
@@ -89,15 +108,7 @@ pub(crate) fn build() -> Result<Release> {
         .arg(&stem)
         .current_dir(&scratch)
         .run()?;
-    let deb = deb::build(&tree, &scratch.path().join("deb"), &out)?;
-    fs::write(out.join("SHA256SUMS"), checksums("sha256sum", &out)?)?;
-    for file in dirs::files_below(&out)? {
-        eprintln!(
-            "xtask: wrote {} ({} bytes)",
-            file.display(),
-            file.metadata()?.len()
-        );
-    }
+    let deb = deb::build(&tree, &scratch.path().join("deb"), architecture, out)?;
     Ok(Release { binary, deb })
 }
 

@@ -45,7 +45,11 @@ pub(crate) fn run() -> Result<()> {
     let mut steps = vec![step("the .deb", || {
         host.measure(&host.install_deb(&release.deb)?)
     })];
-    for version in vm::debian_versions() {
+    // The arm64 VM runs its own static binary in every `test`.
+    for version in vm::debian_versions()
+        .into_iter()
+        .filter(|&version| version != vm::ARM64)
+    {
         steps.push(step(
             &format!("the static binary in a bare VM on {version}"),
             || {

@@ -8,9 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::dirs;
 use crate::packages::{self, Need, need};
-use crate::process::{self, Run};
 
-const LINKER: &str = "bpf-linker@0.13.0";
 const LINKER_FEATURE: &str = "llvm-22";
 const LLVM_BIN: &str = "/usr/lib/llvm-22/bin";
 const DEBIAN: &[Need] = &[
@@ -65,31 +63,11 @@ impl Toolchain {
 
     fn debian() -> Result<Self> {
         packages::install("the eBPF toolchain", DEBIAN)?;
-        let tools = dirs::cache("tools")?;
-        let _lock = dirs::lock(&tools)?;
-        let linker = tools.join("bin/bpf-linker");
-        let version = Command::new(&linker)
-            .arg("--version")
-            .read()
-            .unwrap_or_default();
-        if !version.starts_with(&LINKER.replace('@', " ")) {
-            eprintln!(
-                "xtask: installing {LINKER} into {} (two minutes)",
-                tools.display()
-            );
-            process::cargo()
-                .args([
-                    "install",
-                    LINKER,
-                    "--locked",
-                    "--force",
-                    "--no-default-features",
-                ])
-                .args(["--features", LINKER_FEATURE, "--root"])
-                .arg(&tools)
-                .env("PATH", path_with(Path::new(LLVM_BIN))?)
-                .run()?;
-        }
+        let linker = packages::cargo_install("bpf-linker", "0.13.0", |install| {
+            install.args(["--no-default-features", "--features", LINKER_FEATURE]);
+            install.env("PATH", path_with(Path::new(LLVM_BIN))?);
+            Ok(())
+        })?;
         Ok(Self {
             sysroot: "/usr".into(),
             linker,

@@ -8,10 +8,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use super::BUSYBOX;
 use super::kernel::{self, Kernel};
 use crate::lab::{self, Executables};
+use crate::packages::Need;
 use crate::process::Run;
-use crate::{dirs, live};
+use crate::{arm64, dirs, live};
 
 /// The modules to carry, by how their path under `kernel/` begins. Their dependencies come along.
 /// The kernel loads each when it is first used, so a spare one costs next to nothing.
@@ -19,6 +21,7 @@ const MODULES: &[&str] = &[
     "crypto/",
     "drivers/net/bonding/",
     "drivers/net/dummy.",
+    "drivers/net/ipvlan/",
     "drivers/net/macvlan.",
     "drivers/net/tun.",
     "drivers/net/veth.",
@@ -35,6 +38,7 @@ const MODULES: &[&str] = &[
     "net/ipv6/esp6.",
     "net/ipv6/ipv6.",
     "net/ipv6/netfilter/nft_",
+    "net/mpls/",
     "net/mptcp/",
     "net/netfilter/nf_tables.",
     "net/netfilter/nft_",
@@ -61,6 +65,7 @@ pub(super) fn build(
     scratch: &Path,
     kernel: &Kernel,
     executables: &Executables,
+    is_arm64: bool,
     args: &[String],
 ) -> Result<PathBuf> {
     let root = scratch.join("root");
@@ -84,17 +89,29 @@ pub(super) fn build(
     fs::set_permissions(root.join("init"), Permissions::from_mode(0o755))?;
     fs::write(root.join("etc/live-tests"), test_script(args))?;
 
-    let tools = lab::TOOLS.iter().chain(live::TOOLS).map(|tool| tool.file);
-    for name in tools.chain(["busybox"]) {
-        let program = dirs::which(name).with_context(|| format!("{name} is not installed"))?;
-        add_program(&root, name, &program)?;
-    }
-    for name in lab::PROGRAMS
+    let tools: Vec<_> = lab::TOOLS
+        .iter()
+        .chain(live::TOOLS)
+        .chain([&BUSYBOX])
+        .collect();
+    let ours = lab::PROGRAMS
         .map(|(name, _)| name)
         .into_iter()
-        .chain([live::TARGET])
-    {
-        add_program(&root, name, executables.path(name)?)?;
+        .chain([live::TARGET]);
+    if is_arm64 {
+        add_arm64_tools(&root, &tools)?;
+        // The lab's experiments are not built for it.
+        for name in ours.filter(|&name| name != "least-lab") {
+            copy(executables.path(name)?, &root.join("usr/bin").join(name))?;
+        }
+    } else {
+        for name in tools.iter().map(|tool| tool.file) {
+            let program = dirs::which(name).with_context(|| format!("{name} is not installed"))?;
+            add_program(&root, name, &program)?;
+        }
+        for name in ours {
+            add_program(&root, name, executables.path(name)?)?;
+        }
     }
     // tmux starts only in a UTF-8 locale.
     let locale = "usr/lib/locale/C.utf8/LC_CTYPE";
@@ -152,6 +169,30 @@ fn add_program(root: &Path, name: &str, program: &Path) -> Result<()> {
     {
         if !root.join(library).exists() {
             copy(&Path::new("/").join(library), &root.join(library))?;
+        }
+    }
+    Ok(())
+}
+
+/// Takes every shared library, since nothing here can ask an arm64 program for its own.
+fn add_arm64_tools(root: &Path, tools: &[&Need]) -> Result<()> {
+    let packages = BTreeSet::from_iter(tools.iter().map(|tool| tool.package));
+    let userland = arm64::userland(&Vec::from_iter(packages))?;
+    for tool in tools {
+        let places =
+            ["bin", "sbin", "usr/bin", "usr/sbin"].map(|dir| userland.join(dir).join(tool.file));
+        let program = places.iter().find(|place| place.is_file());
+        copy(
+            program.with_context(|| format!("no {} for arm64", tool.file))?,
+            &root.join("usr/bin").join(tool.file),
+        )?;
+    }
+    for dir in ["lib/aarch64-linux-gnu", "usr/lib/aarch64-linux-gnu"] {
+        for entry in fs::read_dir(userland.join(dir))? {
+            let (path, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
+            if path.is_file() && name.to_string_lossy().matches('.').count() <= 2 {
+                copy(&path, &root.join("lib").join(name))?;
+            }
         }
     }
     Ok(())

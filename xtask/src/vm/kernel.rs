@@ -1,23 +1,37 @@
 //! Kernels to boot: Debian's, fetched once, or the caller's own.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::archive::Archive;
+use crate::dirs;
 use crate::process::Run;
-use crate::{dirs, packages};
 
-/// Debian 12's kernel series, and the meta package that leads to the current build of each.
-const DEBIAN: [(&str, &str); 2] = [
-    ("6.1", "linux-image-cloud-amd64"),
-    ("6.12", "linux-image-6.12-cloud-amd64"),
+/// Each kernel's name, its Debian release and architecture, and the meta package that leads to its
+/// current build.
+const DEBIAN: [(&str, &str, &str, &str); 5] = [
+    ("5.10", "bullseye", "amd64", "linux-image-cloud-amd64"),
+    ("6.1", "bookworm", "amd64", "linux-image-cloud-amd64"),
+    ("6.12", "bookworm", "amd64", "linux-image-6.12-cloud-amd64"),
+    (
+        "newest",
+        "trixie-backports",
+        "amd64",
+        "linux-image-cloud-amd64",
+    ),
+    (ARM64, "bookworm", "arm64", "linux-image-cloud-arm64"),
 ];
+
+/// The one for another architecture.
+pub(crate) const ARM64: &str = "arm64-6.1";
 
 /// The versions that `--kernel` knows by name.
 pub(crate) fn debian_versions() -> [&'static str; DEBIAN.len()] {
-    DEBIAN.map(|(version, _)| version)
+    DEBIAN.map(|(version, ..)| version)
 }
 
 /// Refuses a mistyped `--kernel` before anything is installed or built for it.
@@ -40,8 +54,17 @@ pub(super) struct Kernel {
 impl Kernel {
     /// The kernel of a Debian version, or at a path.
     pub(super) fn get(name: &str) -> Result<Self> {
-        let image = match DEBIAN.iter().find(|(version, _)| *version == name) {
-            Some((version, meta)) => image_in(&cached(version, meta)?)?,
+        let image = match DEBIAN.iter().find(|(version, ..)| *version == name) {
+            Some(&(_, suite, architecture, meta)) => {
+                let root = dirs::cached("kernels", name, |root| {
+                    fetch(suite, architecture, meta, root)
+                });
+                image_in(&root.with_context(|| {
+                    format!(
+                        "cannot fetch Linux {name}; off Debian 12, give `--kernel` an image's path"
+                    )
+                })?)?
+            }
             None => fs::canonicalize(name).with_context(|| format!("cannot find {name}"))?,
         };
         let modules = modules_beside(&image);
@@ -74,43 +97,31 @@ fn image_in(root: &Path) -> Result<PathBuf> {
     })
 }
 
-/// The unpacked package of a Debian kernel. It is never installed, so the host's boot is safe.
-fn cached(version: &str, meta: &str) -> Result<PathBuf> {
-    let cache = dirs::cache("kernels")?;
-    let _lock = dirs::lock(&cache)?;
-    let root = cache.join(version);
-    if root.is_dir() {
-        return Ok(root);
+/// Unpacks a Debian kernel. It is never installed, so the host's boot is safe.
+fn fetch(suite: &str, architecture: &'static str, meta: &str, root: &Path) -> Result<()> {
+    let archive = Archive::open(suite, architecture)?;
+    let mut packages = archive.closure(&[meta])?;
+    // The newest come in parts, and keep the image among the modules.
+    packages.retain(|package| {
+        ["linux-image-", "linux-binary-", "linux-modules-"]
+            .iter()
+            .any(|it| package.starts_with(it))
+    });
+    archive.unpack(&packages, root)?;
+    if !root.join("lib").exists() {
+        symlink("usr/lib", root.join("lib"))?;
     }
-    let package = current_package(version, meta).with_context(|| {
-        format!("cannot fetch Linux {version}; off Debian 12, give `--kernel` an image's path")
-    })?;
-    eprintln!("xtask: downloading {package} into {}", root.display());
-    // An interrupted download must not look like a cached kernel, so it is moved there last.
-    let scratch = tempfile::tempdir_in(&cache)?;
-    let unpacked = packages::unpack(&package, scratch.path())?;
-    let image = image_in(&unpacked)?;
-    depmod(
-        &unpacked,
-        release(&image)
-            .context("the image's name has no release")?
-            .as_ref(),
-    )?;
-    fs::rename(unpacked, &root)?;
-    Ok(root)
-}
-
-fn current_package(version: &str, meta: &str) -> Result<String> {
-    ensure!(dirs::which("apt-get").is_some(), "there is no apt-get");
-    packages::update_lists()?;
-    let depends = Command::new("apt-cache").args(["depends", meta]).read()?;
-    let prefix = format!("linux-image-{version}.");
-    let package = depends
-        .split_whitespace()
-        .find(|word| word.starts_with(&prefix));
-    Ok(package
-        .with_context(|| format!("{meta} depends on no {prefix}*"))?
-        .to_owned())
+    let modules = fs::read_dir(root.join("lib/modules"))?
+        .next()
+        .context("the packages hold no modules")??;
+    let image = root
+        .join("boot")
+        .join(format!("vmlinuz-{}", modules.file_name().display()));
+    if !image.exists() {
+        fs::create_dir_all(root.join("boot"))?;
+        fs::rename(modules.path().join("vmlinuz"), image)?;
+    }
+    depmod(root, &modules.file_name())
 }
 
 /// Indexes the modules in `root/lib/modules/release`.

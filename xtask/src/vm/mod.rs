@@ -3,28 +3,30 @@
 mod initramfs;
 mod kernel;
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::process::{Command, Stdio};
+use std::fs::File;
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use self::kernel::Kernel;
-pub(crate) use self::kernel::debian_versions;
+pub(crate) use self::kernel::{ARM64, debian_versions};
 use crate::lab::Executables;
 use crate::live;
 use crate::packages::{self, Need, need};
 use crate::process::Run;
 
 const QEMU: &str = "qemu-system-x86_64";
+const QEMU_ARM64: &str = "qemu-system-aarch64";
+const BUSYBOX: Need = need("busybox", "busybox-static");
 const TOOLS: &[Need] = &[
     need(QEMU, "qemu-system-x86"),
-    need("busybox", "busybox-static"),
+    BUSYBOX,
     need("cpio", "cpio"),
     need("depmod", "kmod"),
     need("xz", "xz-utils"),
+    need("zstd", "zstd"),
 ];
 
 /// What `init.sh` prints before the tests' exit status.
@@ -40,12 +42,20 @@ pub(crate) struct Machine {
     name: String,
     qemu: Command,
     /// Holds the initramfs.
-    scratch: TempDir,
+    _scratch: TempDir,
 }
 
 impl Machine {
     pub(crate) fn prepare(name: &str, options: &live::Options) -> Result<Self> {
-        Self::holding(name, options, live::prepare)
+        Self::holding(
+            name,
+            options,
+            if name == ARM64 {
+                live::prepare_arm64
+            } else {
+                live::prepare
+            },
+        )
     }
 
     /// `executables` is called once the kernel is known to be there.
@@ -60,84 +70,67 @@ impl Machine {
         );
         kernel::validate(name)?;
         packages::install("the VM", TOOLS)?;
+        let is_arm64 = name == ARM64;
+        if is_arm64 {
+            packages::install("the arm64 VM", &[need(QEMU_ARM64, "qemu-system-arm")])?;
+        }
         let kernel = Kernel::get(name)?;
         let executables = executables()?;
         let scratch = tempfile::tempdir()?;
-        let initramfs = initramfs::build(scratch.path(), &kernel, &executables, &options.args)?;
+        let initramfs = initramfs::build(
+            scratch.path(),
+            &kernel,
+            &executables,
+            is_arm64,
+            &options.args,
+        )?;
 
-        let accelerator = if kvm_works(&kernel) { "kvm" } else { "tcg" };
+        let accelerator = if !is_arm64 && kvm_works(&kernel) {
+            "kvm"
+        } else {
+            "tcg"
+        };
         eprintln!(
             "xtask: booting {} with {accelerator}",
             kernel.image.display()
         );
-        let mut qemu = qemu(&kernel, accelerator);
+        let mut qemu = qemu(&kernel, accelerator, is_arm64);
         Ok(Self {
             name: name.to_owned(),
             qemu: qemu
                 .arg("-initrd")
                 .arg(initramfs)
                 .within(options.deadline()),
-            scratch,
+            _scratch: scratch,
         })
     }
 
     pub(crate) fn run(mut self) -> Result<()> {
         let console = self.qemu.stream()?;
-        self.judge(&console)
-    }
-
-    /// Shows the console only at the end and in one piece, so that others can run meanwhile.
-    pub(crate) fn run_quietly(mut self) -> Result<()> {
-        let path = self.scratch.path().join("console");
-        eprintln!("xtask: its console is in {} until it ends", path.display());
-        let ended = self
-            .qemu
-            .stdin(Stdio::null())
-            .stdout(File::create(&path)?)
-            .run();
-        let console = fs::read(path)?;
-        io::stdout().write_all(&console)?;
-        ended?;
-        self.judge(&String::from_utf8_lossy(&console))
-    }
-
-    fn judge(&self, console: &str) -> Result<()> {
-        let passed = verdict(console)?;
+        let passed = verdict(&console)?;
         eprintln!("xtask: live tests on {}: {passed} passed", self.name);
         Ok(())
     }
 }
 
 /// A machine with no network and no disk, which ends at the first oops.
-fn qemu(kernel: &Kernel, accelerator: &str) -> Command {
-    let mut command = Command::new(QEMU);
+fn qemu(kernel: &Kernel, accelerator: &str, is_arm64: bool) -> Command {
+    let (program, machine, cpu, console) = match is_arm64 {
+        // Pointer authentication, which `max` has, is very slow to emulate.
+        true => (QEMU_ARM64, "virt", "neoverse-n1", "ttyAMA0"),
+        false => (QEMU, "pc", "max", "ttyS0"),
+    };
+    let mut command = Command::new(program);
     command
-        .args([
-            "-accel",
-            accelerator,
-            "-cpu",
-            "max",
-            "-smp",
-            "2",
-            "-m",
-            "2G",
-        ])
-        .args([
-            "-nodefaults",
-            "-nic",
-            "none",
-            "-display",
-            "none",
-            "-serial",
-            "stdio",
-        ])
+        .args(["-machine", machine, "-accel", accelerator, "-cpu", cpu])
+        .args("-smp 2 -m 2G -nodefaults -nic none -display none -serial stdio".split(' '))
         .args(["-no-reboot", "-kernel"])
         .arg(&kernel.image)
+        .arg("-append")
         // Mitigations guard nothing here, and are slow to emulate.
-        .args([
-            "-append",
-            "console=ttyS0 quiet oops=panic panic=-1 mitigations=off",
-        ]);
+        .arg(format!(
+            "console={console} quiet oops=panic panic=-1 mitigations=off"
+        ));
     command
 }
 
@@ -152,7 +145,7 @@ fn kvm_works(kernel: &Kernel) -> bool {
     {
         return false;
     }
-    qemu(kernel, "kvm")
+    qemu(kernel, "kvm", false)
         .within(Duration::from_secs(3))
         .output()
         .is_ok_and(|output| {
