@@ -55,14 +55,13 @@ fn observe<const DIRECT: bool>(skb: Skb, network: u32) {
 fn needs_look<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
     match glance::<DIRECT>(skb, network) {
         Glance::NotTcp => return false,
-        Glance::Tcp([local, remote], packet) => {
+        Glance::Tcp(headers) => {
+            let [local, remote] = headers.ports();
             let Some(bucket) = bucket(local, remote) else {
                 return false;
             };
-            if !bucket.is_in_use() {
-                return false;
-            } else if let Some(packet) = packet
-                && passes(bucket, skb, &packet)
+            if !bucket.is_in_use()
+                || headers.is_plain::<DIRECT>(skb) && passes(bucket, skb, &headers.packet(skb))
             {
                 return false;
             }

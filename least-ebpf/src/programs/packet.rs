@@ -145,9 +145,38 @@ impl Skb {
 /// What a glance at the headers tells.
 pub(crate) enum Glance {
     NotTcp,
-    /// The local and the remote port, and the packet if it is a plain ACK with no SACK block.
-    Tcp([u16; 2], Option<Packet>),
+    Tcp(Headers),
     Unsure,
+}
+
+/// The headers of a usual packet.
+pub(crate) struct Headers {
+    tcp: TcpHeader,
+    offset: u32,
+    ip_id: Option<u16>,
+    length: u32,
+}
+
+impl Headers {
+    /// The local and the remote port.
+    #[inline(always)]
+    pub(crate) fn ports(&self) -> [u16; 2] {
+        [self.tcp.destination, self.tcp.source]
+    }
+
+    /// Whether it is a plain ACK with no SACK block.
+    #[inline(always)]
+    pub(crate) fn is_plain<const DIRECT: bool>(&self, skb: Skb) -> bool {
+        let options = || skb.header::<DIRECT, u32>(self.offset + size_of::<TcpHeader>() as u32);
+        let (flags, words) = (self.tcp.flags, self.tcp.words >> 4);
+        flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
+            && (words == 5 || words == 8 && options() == Some(TIMESTAMPS))
+    }
+
+    #[inline(always)]
+    pub(crate) fn packet(&self, skb: Skb) -> Packet {
+        skb.packet(&self.tcp, self.ip_id, self.length)
+    }
 }
 
 /// Sorts out the usual packets cheaply. The IP header begins at `network`.
@@ -177,13 +206,12 @@ pub(crate) fn glance<const DIRECT: bool>(skb: Skb, network: u32) -> Glance {
     let Some(tcp) = skb.header::<DIRECT, TcpHeader>(offset) else {
         return Glance::Unsure;
     };
-    let options = || skb.header::<DIRECT, u32>(offset + size_of::<TcpHeader>() as u32);
-    let is_plain = tcp.flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
-        && (tcp.words >> 4 == 5 || tcp.words >> 4 == 8 && options() == Some(TIMESTAMPS));
-    Glance::Tcp(
-        [tcp.destination, tcp.source],
-        is_plain.then(|| skb.packet(&tcp, ip_id, length)),
-    )
+    Glance::Tcp(Headers {
+        tcp,
+        offset,
+        ip_id,
+        length,
+    })
 }
 
 const FRAGMENT: u8 = 44;

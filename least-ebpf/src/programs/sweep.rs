@@ -57,11 +57,12 @@ fn least_tasks(ctx: &Context) -> i32 {
     if loaded(&CONFIG.by_pid) != 0 {
         let parent = Task(task.0.follow(&LAYOUT.task_parent));
         // SAFETY: the value is copied at once.
-        let seed = unsafe { SEEDS.get(thread.tid) }.copied();
-        let inherited = select::target_state(parent.tgid()) == target::LIVE;
-        if let Some(state) = seed.or(inherited.then_some(target::LIVE))
-            && select::target_state(task.tgid()) == 0
-        {
+        let state = match unsafe { SEEDS.get(thread.tid) } {
+            Some(&seed) => seed,
+            None if select::target_state(parent.tgid()) == target::LIVE => target::LIVE,
+            None => 0,
+        };
+        if state != 0 && select::target_state(task.tgid()) == 0 {
             thread.added = add_target(task.tgid(), state).into();
         }
         // After the insertion, so that an exit at the same moment is not missed.
