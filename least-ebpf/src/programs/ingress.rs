@@ -2,7 +2,8 @@
 
 use core::mem::MaybeUninit;
 
-use aya_ebpf::macros::{classifier, socket_filter};
+use aya_ebpf::macros::{classifier, map, socket_filter};
+use aya_ebpf::maps::ProgramArray;
 use aya_ebpf::programs::{SkBuffContext, TcContext};
 use least_ebpf::inflow::{Packet, tcp_flag};
 use least_ebpf::selector::after;
@@ -21,7 +22,7 @@ const NEXT: i32 = -1;
 /// For devices with an Ethernet header, loopback among them.
 #[classifier]
 fn least_ethernet(ctx: TcContext) -> i32 {
-    observe::<true>(Skb(ctx.skb.skb), 14);
+    observe(Skb(ctx.skb.skb), 14);
     NEXT
 }
 
@@ -29,30 +30,52 @@ fn least_ethernet(ctx: TcContext) -> i32 {
 #[classifier]
 fn least_other(ctx: TcContext) -> i32 {
     let skb = Skb(ctx.skb.skb);
-    observe::<true>(
+    observe(
         skb,
         (skb.kernel().get::<u16>(&LAYOUT.skb_mac_len) as u8).into(),
     );
     NEXT
 }
 
+/// Holds `least_tapped`.
+#[map]
+static TAPPED: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
 /// For kernels without TCX: the filter of a packet socket, which accepts nothing.
+///
+/// A filter must fit in `net.core.optmem_max`, 20 kB by default, so the look is another program's.
+/// A program that jumps to another may call no function.
 #[socket_filter]
 fn least_tap(ctx: SkBuffContext) -> i64 {
-    observe::<false>(Skb(ctx.skb.skb), 0);
+    if is_worth_a_look::<false>(Skb(ctx.skb.skb), 0) {
+        // SAFETY: the program there takes the same context.
+        unsafe { TAPPED.tail_call(&ctx, 0) };
+    }
+    0
+}
+
+#[socket_filter]
+fn least_tapped(ctx: SkBuffContext) -> i64 {
+    inspect(Skb(ctx.skb.skb), 0);
     0
 }
 
 /// Two calls, one after the other, so that they share the 512 bytes of stack.
 #[inline(always)]
-fn observe<const DIRECT: bool>(skb: Skb, network: u32) {
-    if needs_look::<DIRECT>(skb, network) {
+fn observe(skb: Skb, network: u32) {
+    if needs_look(skb, network) {
         inspect(skb, network);
     }
 }
 
 #[inline(never)]
-fn needs_look<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
+fn needs_look(skb: Skb, network: u32) -> bool {
+    is_worth_a_look::<true>(skb, network)
+}
+
+/// `DIRECT` if the program may read the packet in place.
+#[inline(always)]
+fn is_worth_a_look<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
     match glance::<DIRECT>(skb, network) {
         Glance::NotTcp => return false,
         Glance::Tcp(headers) => {

@@ -45,6 +45,7 @@ pub(super) const ETHERNET: &str = "least_ethernet";
 pub(super) const OTHER_LINK: &str = "least_other";
 
 const TAP: &str = "least_tap";
+const TAPPED: &str = "least_tapped";
 
 pub(super) const EACH_TASK: &str = "least_tasks";
 pub(super) const EACH_FILE: &str = "least_files";
@@ -124,6 +125,14 @@ impl Programs {
             programs.verify()?;
             filled.join().unwrap_or_else(|panic| resume_unwind(panic))
         })?;
+        if !programs.has_tcx {
+            let tapped = programs.get::<SocketFilter>(TAPPED)?.fd()?.try_clone()?;
+            let jumps = programs
+                .object
+                .map_mut("TAPPED")
+                .context("the eBPF object has no map TAPPED")?;
+            aya::maps::ProgramArray::try_from(jumps)?.set(0, &tapped, 0)?;
+        }
         return_freed_memory();
 
         let verbose = config.verbose != 0;
@@ -146,7 +155,7 @@ impl Programs {
     fn verify(&mut self) -> Result<()> {
         let btf = &Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
         let unused: &[_] = if self.has_tcx {
-            &[TAP]
+            &[TAP, TAPPED]
         } else {
             &[ETHERNET, OTHER_LINK]
         };

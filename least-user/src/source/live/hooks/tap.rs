@@ -25,7 +25,10 @@ pub(super) fn open(programs: &mut Programs) -> Result<Vec<OwnedFd>> {
             None,
         )
         .context("cannot open a packet socket; use a kernel built with CONFIG_PACKET")?;
-        programs.tap()?.attach(&socket)?;
+        programs
+            .tap()?
+            .attach(&socket)
+            .context("cannot give a packet socket its filter; raise net.core.optmem_max")?;
         bind(&socket, protocol as u16).context("cannot bind a packet socket")?;
         Ok(socket)
     };
