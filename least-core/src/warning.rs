@@ -37,7 +37,7 @@ warnings! {
     7 ConnectionsMissed "connections_missed" "some connections have no row because a table was full; raise --max-connections",
     8 NamespaceUnseen "namespace_unseen" "a network namespace could not be entered, so its older connections and its ACKs are missing",
     9 Truncated "truncated" "the file ends early or is damaged; the report covers what came before",
-    10 NotAtSender "not_at_sender" "the capture was not taken at the sender, so earlier losses and the timing are unseen",
+    10 NotAtSender "not_at_sender" "the capture was not taken at the sender, so losses before it are inferred from what arrives, and their timing and cause are unseen",
     11 OneDirection "one_direction" "the capture holds no ACKs, so every retransmission counts as lost",
     12 OptionsCut "options_cut" "the snap length cut off TCP options; capture with -s 128 or more",
     13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
@@ -47,6 +47,9 @@ warnings! {
     17 SackInvalid "sack_invalid" "the SACK blocks do not fit the data sent, so they are ignored; look for a firewall that rewrites sequence numbers",
     18 DataUnseen "data_unseen" "inbound data passed unseen (IPsec, or a hook not yet attached), so its loss is unknown",
     19 PeerNotAccepting "peer_not_accepting" "the peer repeated its SYN-ACK, so it had dropped the first data, most likely for a full listen queue: that is not in lost",
+    20 PacketsSkipped "packets_skipped" "some packets that may hold TCP could not be read, and are in no figure",
+    21 SizeGuessed "size_guessed" "the size into which the network card cuts packets had to be guessed, so counts of segments are rough; capture the handshake too",
+    22 PastWindow "past_window" "data was sent beyond the receiver's window and then resent: that is in lost_max, and not in lost",
 }
 
 impl Warning {

@@ -94,7 +94,7 @@ fn events(input: &[u8]) -> impl Iterator<Item = Event> {
 pub(crate) fn check_file(file: &[u8], variant: u64) -> u64 {
     let mut events = Vec::new();
     // What is refused has no more to show.
-    let _ = file::read(file, &Filter::default(), 4, &mut events);
+    let _ = file::read("", file, &Filter::default(), 4, &mut events);
     check_events(events.into_iter(), variant)
 }
 

@@ -38,6 +38,8 @@ pub struct Status {
     /// Segments that were resent while the peer, by repeating its SYN-ACK, showed that it had not
     /// completed the handshake.
     pub unaccepted: u32,
+    /// Segments that were resent after they had been sent beyond the peer's window.
+    pub past_window: u32,
     /// While data is in flight, the mean size of the segments that were acknowledged before.
     pub mean_acked: Option<u32>,
     /// The source's doubts about what it saw of the peer's data.
@@ -88,6 +90,23 @@ impl HostDrop {
             what,
             segments,
         }
+    }
+}
+
+/// Packets of a capture that may hold TCP, and could not be read.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Skipped {
+    /// What they are, such as `IPsec`.
+    pub what: Arc<str>,
+    /// How many.
+    pub packets: u64,
+}
+
+impl Skipped {
+    /// So many `packets` of `what`.
+    pub fn new(what: Arc<str>, packets: u64) -> Self {
+        Self { what, packets }
     }
 }
 

@@ -51,7 +51,8 @@ pub enum Kind {
     Abandoned(InFlight),
     /// What the source can see, and its clock. `connection` is unused.
     Source(Source),
-    /// A packet from the peer was not the one expected.
+    /// A packet from the peer was not the one expected. In a capture, a packet of this sender's
+    /// was not, where it was captured.
     Arrival(Arrival),
     /// What is known of the connection besides its `Totals`.
     Status(Status),
@@ -61,6 +62,8 @@ pub enum Kind {
     Handshake(Box<Handshake>),
     /// A listener's running count of the connections that it turned away. It needs no `Open`.
     Listener(Box<Listener>),
+    /// A capture holds packets that could not be read. `connection` is unused.
+    Skipped(Skipped),
 }
 
 /// Which connection this is.

@@ -277,7 +277,11 @@ impl Segment {
 
     fn tally(&self, stream: &Stream, has_reordering: bool) -> Tally {
         if self.beyond_id.is_some() {
-            return Tally::default();
+            let unseen = matches!(self.filler, Some((Transmission::Unseen, _))).into();
+            return Tally {
+                unseen,
+                ..Tally::default()
+            };
         }
         let (transmission, filled) = self
             .filler

@@ -37,6 +37,8 @@ pub(crate) struct Tally {
     pub(crate) lost_max: u64,
     pub(crate) duplicates: u64,
     pub(crate) reordered: u64,
+    /// Numbered segments that the receiver got, and that the source did not see.
+    pub(crate) unseen: u64,
     /// When the first loss showed.
     pub(crate) since: Option<Nanos>,
     /// More was open at once than there was room for.
@@ -63,6 +65,7 @@ impl AddAssign for Tally {
         self.lost_max += other.lost_max;
         self.duplicates += other.duplicates;
         self.reordered += other.reordered;
+        self.unseen += other.unseen;
         self.since = self.since.into_iter().chain(other.since).min();
         self.is_overfull |= other.is_overfull;
     }

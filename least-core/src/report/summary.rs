@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Cause, Connection, Figures, Handshakes, Inbound, InboundFigures};
-use crate::event::{EndedBy, Health, Listener, Open, Source, Warning};
+use crate::event::{EndedBy, Health, Listener, Open, Skipped, Source, Warning};
 
 /// The whole run.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,6 +21,8 @@ pub struct Summary {
     pub figures: Figures,
     /// What the source missed.
     pub health: Health,
+    /// The packets of a capture that could not be read.
+    pub skipped: Vec<Skipped>,
     /// What the source could see.
     pub source: Source,
     /// Connections that received data.
@@ -138,7 +140,8 @@ impl Summary {
 
     /// Whether there was data whose fate the source could not see.
     pub fn has_blind_spots(&self) -> bool {
-        const GAPS: [Warning; 10] = [
+        const GAPS: [Warning; 11] = [
+            Warning::PacketsSkipped,
             Warning::EventsDropped,
             Warning::ConnectionsMissed,
             Warning::NamespaceUnseen,

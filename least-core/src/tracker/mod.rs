@@ -85,6 +85,7 @@ impl Tracker {
                         .on_handshake(event.connection, event.time, handshake, &self.run);
                 self.updates.extend(update);
             }
+            Kind::Skipped(skipped) => self.closed.skipped.push(skipped.clone()),
             Kind::Listener(listener) => self.attempts.on_listener(event.connection, listener),
             Kind::Open(open) => {
                 self.close(event.connection);

@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 use super::connection::{Detail, Tracked};
 use super::gaps::allow_for_gaps;
 use crate::estimator::Estimate;
-use crate::event::{Nanos, Source, Warning};
+use crate::event::{Nanos, Source, Trigger, Warning};
+use crate::inbound::Tally;
 use crate::report::{Cause, Connection, Figures, Inbound, InboundFigures, Life, Method};
 
 /// What the rows need to know of the run.
@@ -142,12 +143,26 @@ impl Detail {
         allow_for_gaps(figures, &self.totals, estimate.duplications);
         // Totals come less often than retransmissions do.
         figures.segments_sent = figures.segments_sent.max(figures.retransmitted);
-        if self.status.unaccepted > 0 {
-            figures.warnings.insert(Warning::PeerNotAccepting);
-            figures.lost = figures.lost.saturating_sub(self.status.unaccepted.into());
-            figures.lost_min = figures
-                .lost_min
-                .saturating_sub(self.status.unaccepted.into());
+        // The peer itself has most likely dropped these.
+        for (count, warning) in [
+            (self.status.unaccepted, Warning::PeerNotAccepting),
+            (self.status.past_window, Warning::PastWindow),
+        ] {
+            if count > 0 {
+                figures.warnings.insert(warning);
+                figures.lost = figures.lost.saturating_sub(count.into());
+                figures.lost_min = figures.lost_min.saturating_sub(count.into());
+            }
+        }
+        if let Some(upstream) = self.inbound.as_ref().filter(|_| run.source.is_capture) {
+            let tally = upstream.tally();
+            add_upstream(figures, &tally);
+            since = since.into_iter().chain(tally.since).min();
+            // The signs of a cause show only at the sender.
+            (row.cause, row.policed_bps) = (
+                row.cause.filter(|_| tally.lost == 0),
+                row.policed_bps.filter(|_| tally.lost == 0),
+            );
         }
         if let Some(drops) = &self.drops {
             (figures.host_drops, figures.data_dropped_here) =
@@ -205,6 +220,25 @@ impl Detail {
             settled.min(tally.lost)
         };
         figures.since = tally.since.and_then(|time| run.time_of_day(time));
+    }
+}
+
+/// Adds what was lost between the sender and a capture. Each such loss took one more transmission,
+/// and so did each duplicate that the source has not given as a retransmission.
+fn add_upstream(figures: &mut Figures, tally: &Tally) {
+    // What the capture alone has missed looks lost by its number.
+    let [lost_min, lost] =
+        [tally.lost_min, tally.lost].map(|count| count.saturating_sub(tally.unseen));
+    let more = lost + tally.duplicates.saturating_sub(figures.retransmitted);
+    figures.segments_sent += more;
+    figures.retransmitted += more;
+    figures.causes.retransmits[Trigger::Other as usize] += more;
+    figures.lost += lost;
+    figures.lost_paper += lost;
+    figures.lost_min += lost_min;
+    figures.lost_max += tally.lost_max;
+    if tally.is_overfull {
+        figures.warnings.insert(Warning::LedgerFull);
     }
 }
 

@@ -101,8 +101,10 @@ pub(super) struct Watch {
 
 #[derive(clap::Args)]
 pub(super) struct Read {
-    /// The file, which may be compressed with gzip; - is standard input
-    pub(super) file: PathBuf,
+    /// A recording, or the parts of one capture in any order; they may be compressed, and - is
+    /// standard input
+    #[arg(value_name = "FILE", required = true)]
+    pub(super) files: Vec<PathBuf>,
 
     #[command(flatten)]
     pub(super) common: Common,

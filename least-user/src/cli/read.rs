@@ -1,13 +1,13 @@
-//! Reports on a file.
+//! Reports on a recording, or on the files of a capture.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
@@ -23,42 +23,75 @@ use crate::source::{Sink, file};
 const LARGE: u64 = 32 << 20;
 
 pub(super) fn run(args: &Read) -> Result<ExitCode> {
-    let (path, common) = (&args.file, &args.common);
-    let file = open(path)?;
-    let metadata = file.metadata()?;
+    let (paths, common) = (&args.files, &args.common);
     ensure!(
-        !metadata.is_dir(),
-        "{path:?} is a directory; name one file, or join several with `mergecap -w - FILES | \
-         least-bpf read -`"
+        paths.iter().filter(|path| path.as_os_str() == "-").count() <= 1,
+        "standard input is named twice; name it once"
+    );
+    let size = |path: &PathBuf| match path.as_os_str() == "-" {
+        true => open(path).ok()?.metadata().ok(),
+        false => path.metadata().ok(),
+    };
+    let len = paths
+        .iter()
+        .filter_map(size)
+        .map(|metadata| metadata.len())
+        .sum();
+    // Rows that stream to the terminal would tear the bar.
+    let streams = matches!(common.format, Some(Format::Json | Format::Csv));
+    let has_bar = len >= LARGE && !(streams && io::stdout().is_terminal());
+    let run = Run {
+        bar: if has_bar {
+            bar(len)?
+        } else {
+            ProgressBar::hidden()
+        },
+        pipeline: RefCell::new(Pipeline::new(common)),
+        failure: Cell::new(None),
+    };
+    let input = |index: usize| {
+        let (path, run) = (&paths[index], &run);
+        let file = open(path)?;
+        let is_file = file.metadata()?.is_file();
+        let signals = (!is_file).then(signals).transpose()?;
+        Ok((
+            Input { file, signals, run },
+            is_file && path.as_os_str() != "-",
+        ))
+    };
+    let names: Vec<_> = paths
+        .iter()
+        .map(|path| format!("cannot read {path:?}"))
+        .collect();
+    let (filter, limit, sink) = (
+        common.filter(),
+        common.max_connections as usize,
+        &mut &run.pipeline,
+    );
+    let outcome = match &names[..] {
+        [name] => input(0).and_then(|(input, _)| file::read(name, input, &filter, limit, sink)),
+        _ => file::read_parts(&names, input, &filter, limit, sink),
+    };
+    run.bar.finish_and_clear();
+    run.failure.take().map_or(outcome, Err)?;
+    run.pipeline.into_inner().finish().map(ExitCode::from)
+}
+
+fn open(path: &Path) -> Result<File> {
+    let file = match path.as_os_str() == "-" {
+        true => io::stdin().as_fd().try_clone_to_owned()?.into(),
+        false => File::open(path)
+            .map_err(|error| anyhow!("cannot open {path:?} ({error}); check the path"))?,
+    };
+    ensure!(
+        !file.metadata()?.is_dir(),
+        "{path:?} is a directory; name the files in it"
     );
     ensure!(
         !file.is_terminal(),
         "the input is a terminal; name a file, or pipe one in"
     );
-    let pipeline = RefCell::new(Pipeline::new(common));
-    // Rows that stream to the terminal would tear the bar.
-    let streams = matches!(common.format, Some(Format::Json | Format::Csv));
-    let has_bar = metadata.len() >= LARGE && !(streams && io::stdout().is_terminal());
-    let mut failure = None;
-    let input = Input {
-        file,
-        bar: has_bar.then(|| bar(metadata.len())).transpose()?,
-        signals: (!metadata.is_file()).then(signals).transpose()?,
-        pipeline: &pipeline,
-        failure: &mut failure,
-    };
-    let limit = common.max_connections as usize;
-    let outcome = file::read(input, &common.filter(), limit, &mut &pipeline);
-    failure.map_or(Ok(()), Err)?;
-    outcome.with_context(|| format!("cannot read {path:?}"))?;
-    pipeline.into_inner().finish().map(ExitCode::from)
-}
-
-fn open(path: &Path) -> Result<File> {
-    if path.as_os_str() == "-" {
-        return Ok(io::stdin().as_fd().try_clone_to_owned()?.into());
-    }
-    File::open(path).map_err(|error| anyhow!("cannot open {path:?} ({error}); check the path"))
+    Ok(file)
 }
 
 /// Draws on standard error, and only if that is a terminal.
@@ -82,20 +115,25 @@ impl Sink for &RefCell<Pipeline> {
     }
 }
 
-/// The file, which sees to the output and the progress bar before each read.
+/// What the files share.
+struct Run {
+    bar: ProgressBar,
+    pipeline: RefCell<Pipeline>,
+    /// Why the report could not be written.
+    failure: Cell<Option<anyhow::Error>>,
+}
+
+/// A file, which sees to the output and the progress bar before each read.
 struct Input<'a> {
     file: File,
-    bar: Option<ProgressBar>,
     signals: Option<SignalFd>,
-    pipeline: &'a RefCell<Pipeline>,
-    /// Why the report could not be written.
-    failure: &'a mut Option<anyhow::Error>,
+    run: &'a Run,
 }
 
 impl io::Read for Input<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if let Err(error) = self.pipeline.borrow_mut().flush() {
-            *self.failure = Some(error);
+        if let Err(error) = self.run.pipeline.borrow_mut().flush() {
+            self.run.failure.set(Some(error));
             return Err(ErrorKind::Other.into());
         }
         // A table is written only at the end, so no failed write would tell of a closed pipe.
@@ -114,9 +152,16 @@ impl io::Read for Input<'_> {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         let count = self.file.read(buffer)?;
-        match count {
-            0 => self.bar = None,
-            _ => self.bar.iter().for_each(|bar| bar.inc(count as u64)),
+        self.run.bar.inc(count as u64);
+        // Warnings about the packets follow the last read.
+        if count == 0
+            && self
+                .run
+                .bar
+                .length()
+                .is_some_and(|len| self.run.bar.position() >= len)
+        {
+            self.run.bar.finish_and_clear();
         }
         Ok(count)
     }

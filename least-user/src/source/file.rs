@@ -1,99 +1,124 @@
 //! Tells what a file holds by its first bytes, and reads it.
 
-use std::io::{self, BufReader, ErrorKind, Read};
+use std::io::{BufReader, Read};
 
-use anyhow::{Result, bail};
-use flate2::read::MultiGzDecoder;
+use anyhow::{Context, Result, bail, ensure};
 
-use super::filter::{Filter, Filtered};
-use super::{Sink, capture, recording};
+use super::capture::{self, Part, Waiting};
+use super::filter::Filter;
+use super::unpack::Unpacked;
+use super::{Sink, recording};
 use crate::event::Event;
 
-const GZIP: [u8; 2] = [0x1f, 0x8b];
-/// Enough to tell text from a format unknown.
-const SAMPLE: u64 = 24;
-
-/// Passes on the events of a recording or a capture, either of which may be in gzip.
+/// Passes on the events of a recording or a capture, either of which may be compressed. `name`
+/// goes before its errors.
 pub(crate) fn read(
-    mut input: impl Read,
+    name: &str,
+    input: impl Read,
     filter: &Filter,
     max_connections: usize,
     sink: &mut impl Sink,
 ) -> Result<()> {
-    let mut start = sample(&mut input)?;
-    let mut input: Box<dyn Read> = Box::new(input);
-    if start.starts_with(&GZIP) {
-        input = Box::new(Gzip(MultiGzDecoder::new(
-            io::Cursor::new(start).chain(input),
-        )));
-        start = sample(&mut input)?;
-        if start.is_empty() {
-            bail!("its gzip data is empty, or damaged from the start; copy the file again");
-        }
-    }
-    let input = start.as_slice().chain(input);
-    if start.starts_with(&recording::MAGIC) {
+    let name = || name.to_owned();
+    let input = Unpacked::new(input).with_context(name)?;
+    if input.start().starts_with(&recording::MAGIC) {
         let input = BufReader::with_capacity(1 << 16, input);
-        recording::read(input, filter, max_connections, sink)
-    } else if capture::is_capture(&start) {
-        // A connection is read if either direction matches, and only that one is reported.
-        let mut sink = Filtered::new(filter.clone(), sink);
-        capture::read(input, filter, max_connections, &mut sink)
-    } else {
-        bail!(refusal(&start))
+        return recording::read(input, filter, max_connections, sink).with_context(name);
+    }
+    let file = Waiting::new(name(), part(input).with_context(name)?, None::<fn() -> _>);
+    capture::read(vec![file], filter, max_connections, sink)
+}
+
+/// The same for the files of one capture, by their names. `open` gives the one with an index, and
+/// tells whether it can give it again.
+pub(crate) fn read_parts<R: Read>(
+    names: &[String],
+    open: impl Fn(usize) -> Result<(R, bool)>,
+    filter: &Filter,
+    max_connections: usize,
+    sink: &mut impl Sink,
+) -> Result<()> {
+    let (mut files, open) = (Vec::new(), &open);
+    for (index, name) in names.iter().enumerate() {
+        let (input, can_reopen) = open(index)?;
+        let input = Unpacked::new(input).context(name.clone())?;
+        // tcpdump leaves the newest part so until it has a buffer's worth.
+        if input.start().is_empty() {
+            log::warn!("{name}: it is empty, and is left out");
+            continue;
+        }
+        let reopen = can_reopen.then_some(move || part(Unpacked::new(open(index)?.0)?));
+        files.push(Waiting::new(
+            name.clone(),
+            part(input).context(name.clone())?,
+            reopen,
+        ));
+    }
+    ensure!(!files.is_empty(), "all the files are empty; capture again");
+    capture::read(files, filter, max_connections, sink)
+}
+
+fn part(input: Unpacked) -> Result<Part> {
+    match input.start() {
+        start if capture::is_capture(start) => Part::new(input),
+        start if start.starts_with(&recording::MAGIC) => {
+            bail!("it is a recording, and no part of a capture; read it alone")
+        }
+        start => bail!(refusal(start)),
     }
 }
 
 /// All the events of a recording or a capture, for experiments that replay them many times.
 pub fn events(input: impl Read) -> Result<Vec<Event>> {
     let mut events = Vec::new();
-    read(input, &Filter::default(), usize::MAX, &mut events)?;
+    read(
+        "cannot read the file",
+        input,
+        &Filter::default(),
+        usize::MAX,
+        &mut events,
+    )?;
     Ok(events)
 }
 
-fn sample(input: &mut impl Read) -> io::Result<Vec<u8>> {
-    let mut start = Vec::new();
-    match input.take(SAMPLE).read_to_end(&mut start) {
-        Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
-        _ => Ok(start),
-    }
-}
-
-/// Makes damaged gzip data look like a file that ends early, which still gives a report.
-struct Gzip<R>(MultiGzDecoder<R>);
-
-impl<R: Read> Read for Gzip<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.kind() {
-            ErrorKind::InvalidInput | ErrorKind::InvalidData => ErrorKind::UnexpectedEof.into(),
-            _ => error,
-        })
-    }
-}
+/// Other tools' captures, by their first bytes.
+const FOREIGN: &[(&[u8], &str)] = &[
+    (b"snoop\0", "snoop"),
+    (b"btsnoop\0", "btsnoop"),
+    (b"GMBU", "NetMon"),
+    (b"RTSS", "NetMon"),
+    (b"XCP\0", "NetXRay or Sniffer"),
+    (b"VL\0\0", "NetXRay or Sniffer"),
+    (b"TRSNIFF data", "Sniffer"),
+    (b"iptrace ", "iptrace"),
+    (b"\x7fver", "Omnipeek"),
+    (b"ObserverPktBuffer", "Observer"),
+    (b"TR\0d\0", "nettl"),
+    (b"\0\0\0\x01\0\0\0\0\0\x07\xd0\0", "nettl"),
+    (b"\xaa\xaa\xaa\xaa", "5View"),
+    (b"\x05VNF", "Visual Networks"),
+    (b"\x01\x10\x4c\0", "LANalyzer"),
+    (b"cpse", "Capsa"),
+    (b"\0\0\x02\0\x12\x05\0\x10", "K12"),
+];
 
 /// Names a format that cannot be read, and the remedy.
 fn refusal(start: &[u8]) -> String {
     const WANTED: &str = "give a file from `tcpdump -w`, Wireshark or `least-bpf --write`";
-    let packed = |name: &str| {
-        format!("it is compressed with {name}; use `{name} -dc FILE | least-bpf read -`")
-    };
-    let foreign = |name: &str| {
-        format!("it is a {name} capture; convert it with `editcap -F pcapng FILE NEW`")
-    };
+    const EDITCAP: &str = "convert it with `editcap -F pcapng FILE NEW`";
+    if let Some((_, name)) = FOREIGN.iter().find(|(magic, _)| start.starts_with(magic)) {
+        return format!("it is a capture in the format of {name}; {EDITCAP}");
+    }
     let is_text = |byte: &u8| !byte.is_ascii_control() || byte.is_ascii_whitespace();
     let is_utf8 = str::from_utf8(start).map_or_else(|error| error.error_len().is_none(), |_| true);
     match start {
         [] => format!("it is empty; {WANTED}"),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => packed("zstd"),
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => packed("xz"),
-        [b'B', b'Z', b'h', ..] => packed("bzip2"),
-        [0x04, 0x22, 0x4d, 0x18, ..] => packed("lz4"),
-        [0x1f, 0x8b, ..] => packed("gzip").replace("gzip;", "gzip twice;"),
+        [b'7', b'z', 0xbc, 0xaf, ..] => {
+            "it is a 7-Zip archive; use `7z x -so FILE | least-bpf read -`".to_owned()
+        }
         [b'P', b'K', 3 | 5, ..] => {
             "it is a zip archive; use `unzip -p FILE | least-bpf read -`".to_owned()
         }
-        _ if start.starts_with(b"snoop\0") => foreign("snoop"),
-        _ if start.starts_with(b"GMBU") || start.starts_with(b"RTSS") => foreign("NetMon"),
         _ if start.starts_with(b"\x89LEAST") => {
             "it is a recording that was cut short or copied as text; copy it again".to_owned()
         }
@@ -106,7 +131,10 @@ fn refusal(start: &[u8]) -> String {
         },
         _ => {
             let magic = &start[..start.len().min(4)];
-            format!("its format is unknown (it begins with {magic:02x?}); {WANTED}")
+            format!(
+                "its format is unknown (it begins with {magic:02x?}); if Wireshark opens it, {EDITCAP}, \
+                 or for Windows' ETL with `pktmon etl2pcap FILE`"
+            )
         }
     }
 }

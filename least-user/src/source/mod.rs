@@ -6,6 +6,7 @@ pub(crate) mod filter;
 pub(crate) mod live;
 mod options;
 pub(crate) mod recording;
+mod unpack;
 
 use crate::event::Event;
 

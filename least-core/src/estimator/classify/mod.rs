@@ -103,6 +103,8 @@ pub(super) struct Stream {
     /// What was in flight when the timer last fired or the connection was abandoned, and in how
     /// many segments.
     stranded: Option<(Range<i64>, u32)>,
+    /// When the timer last fired, unless the connection was abandoned since.
+    last_timeout: Option<Nanos>,
 }
 
 impl Stream {
@@ -115,6 +117,7 @@ impl Stream {
             full_size: 0,
             original_size: 0,
             stranded: None,
+            last_timeout: None,
         }
     }
 
@@ -133,6 +136,7 @@ impl Stream {
         );
         if event.trigger == Trigger::Timeout {
             self.strand(flight, event.outstanding);
+            self.last_timeout = Some(time);
         }
         let start = offset(snd_nxt, event.range.start);
         Batch {
@@ -214,6 +218,7 @@ impl Stream {
     pub(super) fn on_abandoned(&mut self, time: Nanos, in_flight: &InFlight) {
         let snd_nxt = self.sent_up_to(time, in_flight.range.end);
         self.skip_to(in_flight.range.start);
+        self.last_timeout = None;
         self.strand(
             offset(snd_nxt, in_flight.range.start)..snd_nxt,
             in_flight.segments,
@@ -234,7 +239,8 @@ impl Stream {
 
     /// The segments in flight that no ACK has covered, if the connection was abandoned or is
     /// waiting out a timeout. The last transmission of each may be lost, and no copy tells of it.
-    pub(super) fn unacknowledged(&self) -> u64 {
+    /// A copy that leaves just `now` has not met the path yet.
+    pub(super) fn unacknowledged(&self, now: Nanos) -> u64 {
         let board = &self.scoreboard;
         let Some((flight, count)) = self.stranded.clone() else {
             return 0;
@@ -244,7 +250,9 @@ impl Stream {
         }
         let bytes = flight.end - flight.start;
         let largest = self.full_size.max(bytes / i64::from(count.max(1))).max(1);
-        u64::from(count).saturating_sub((board.sacked_bytes() / largest) as u64)
+        let is_leaving = self.last_timeout == Some(now);
+        u64::from(count)
+            .saturating_sub((board.sacked_bytes() / largest) as u64 + u64::from(is_leaving))
     }
 
     fn strand(&mut self, flight: Range<i64>, segments: u32) {

@@ -189,7 +189,7 @@ impl Refined {
             estimate.lost_max = copies;
         }
         estimate.duplications = path.duplications;
-        estimate.unacknowledged = stream.unacknowledged();
+        estimate.unacknowledged = stream.unacknowledged(path.now);
         estimate.lost_max += estimate.unacknowledged;
         for (warning, applies) in [
             (Warning::Unsettled, estimate.unacknowledged > 0),

@@ -1,7 +1,7 @@
 //! What a connection has shown of its path and its receiver.
 
 use crate::estimator::ablation::{Ablation, Part};
-use crate::estimator::classify::ClassifiedAck;
+use crate::estimator::classify::{Class, ClassifiedAck};
 use crate::event::Nanos;
 
 /// How often something happened, out of how many chances.
@@ -39,6 +39,8 @@ pub(crate) struct Path {
     pub(super) now: Nanos,
     pub(super) last_ack: Nanos,
     pub(super) last_gap: Nanos,
+    /// The cumulative ACK before and after its last advance.
+    pub(super) advance: (i64, i64),
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
     /// Surplus arrivals that no retransmission explains.
@@ -64,6 +66,9 @@ impl Path {
         self.has_sack = ack.has_sack;
         self.has_dsack = ack.has_sack && (self.has_dsack || ack.dsack.is_some());
         self.is_two_way |= !ack.is_pure;
+        if ack.class == Class::Advance {
+            self.advance = (ack.acked.start, ack.acked.end);
+        }
         if let Some(missing) = ack.missing.map(u64::from) {
             self.missing.add(missing, missing + 1);
         }

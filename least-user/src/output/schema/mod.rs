@@ -3,6 +3,7 @@
 
 mod host;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use serde::{Serialize, Serializer};
@@ -99,6 +100,7 @@ pub(super) struct SummaryLine<'a> {
     events_dropped: u64,
     connections_missed: u64,
     programs_skipped: u64,
+    packets_skipped: BTreeMap<&'a str, u64>,
     inbound: Option<InboundCounters<'a>>,
     handshakes: HandshakeSums,
     listeners: Vec<ListenerSum<'a>>,
@@ -122,6 +124,11 @@ impl<'a> SummaryLine<'a> {
             events_dropped: summary.health.events_dropped,
             connections_missed: summary.health.connections_missed,
             programs_skipped: summary.health.programs_skipped,
+            packets_skipped: summary
+                .skipped
+                .iter()
+                .map(|it| (&*it.what, it.packets))
+                .collect(),
             inbound: summary
                 .source
                 .sees_inbound

@@ -16,7 +16,6 @@ struct Packet {
     /// Absent once an ACK for it would be ambiguous.
     sent: Option<Nanos>,
     segments: u32,
-    ip_id: Option<u16>,
 }
 
 #[derive(Default)]
@@ -34,14 +33,13 @@ impl Flight {
         bytes: Range<i64>,
         segments: u32,
         sent: Option<Nanos>,
-        ip_id: Option<u16>,
         is_heard: bool,
     ) {
         let is_full = self.packets.len() >= if is_heard { MAX_PACKETS } else { MAX_UNHEARD };
         match self.packets.back_mut() {
             Some(last) if is_full => {
                 let segments = segments.min(u32::MAX - last.segments);
-                (last.bytes.end, last.sent, last.ip_id) = (bytes.end, None, None);
+                (last.bytes.end, last.sent) = (bytes.end, None);
                 last.segments += segments;
                 self.segments += u64::from(segments);
             }
@@ -51,7 +49,6 @@ impl Flight {
                     bytes,
                     sent,
                     segments,
-                    ip_id,
                 });
             }
         }
@@ -60,12 +57,6 @@ impl Flight {
     fn index(&self, offset: i64) -> usize {
         self.packets
             .partition_point(|packet| packet.bytes.end <= offset)
-    }
-
-    /// Whether these very bytes went out under this IP identification.
-    pub(super) fn holds(&self, bytes: &Range<i64>, ip_id: Option<u16>) -> bool {
-        (self.packets.get(self.index(bytes.start)))
-            .is_some_and(|packet| packet.bytes == *bytes && packet.ip_id == ip_id)
     }
 
     pub(super) fn on_resend(&mut self, bytes: &Range<i64>) {

@@ -1,13 +1,10 @@
-//! A captured frame, and the link headers before its IP packet.
+//! A captured frame, and a walk through its link and tunnel headers to the IP packet.
 
-use super::segment::Skip;
+use std::hash::{BuildHasher, Hash};
+
+use rustc_hash::FxBuildHasher;
+
 use crate::event::Nanos;
-
-const BSD_LOOPBACK: u16 = 0;
-const ETHERNET: u16 = 1;
-const OPENBSD_LOOPBACK: u16 = 108;
-const SLL: u16 = 113;
-const SLL2: u16 = 276;
 
 pub(super) struct Frame<'a> {
     pub(super) time: Nanos,
@@ -19,71 +16,79 @@ pub(super) struct Frame<'a> {
     pub(super) bytes: &'a [u8],
 }
 
-impl Frame<'_> {
-    /// Where the IP header begins.
-    pub(super) fn network(&self) -> Result<usize, Skip> {
-        let field = |at: usize| match self.bytes.get(at..at + 2) {
-            Some(&[high, low]) => Ok(u16::from_be_bytes([high, low])),
-            _ => Err(Skip::Cut),
-        };
-        let (mut protocol, mut start) = match self.link {
-            ETHERNET => (field(12)?, 14),
-            SLL => (field(14)?, 16),
-            SLL2 => (field(0)?, 20),
-            // The address family is in the byte order of a host unknown, and IPv6 has several.
-            BSD_LOOPBACK | OPENBSD_LOOPBACK => {
-                return match (field(0)? | field(2)?).to_be_bytes() {
-                    [0, 2 | 10 | 23 | 24 | 28 | 30] | [2 | 10 | 23 | 24 | 28 | 30, 0] => Ok(4),
-                    _ => Err(Skip::NotTcp),
-                };
-            }
-            link if is_raw(link) => return Ok(0),
-            _ => return Err(Skip::Link),
-        };
-        loop {
-            match protocol {
-                0x0800 | 0x86dd => return Ok(start),
-                // VLAN tags: 802.1Q, 802.1ad, and the latter's forerunner.
-                0x8100 | 0x88a8 | 0x9100 => (protocol, start) = (field(start + 2)?, start + 4),
-                _ => return Err(Skip::NotTcp),
-            }
+/// Why a frame gives no segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Skip {
+    NotTcp,
+    Link(u16),
+    Cut,
+    Fragment,
+    Malformed,
+    /// The named protocol may hold TCP, and is encrypted or not read.
+    Opaque(&'static str),
+}
+
+/// What comes next in a frame.
+#[derive(Clone, Copy)]
+pub(super) enum Layer {
+    /// A header of this link type.
+    Link(u16),
+    /// What this EtherType names.
+    Typed(u16),
+    Ip,
+}
+
+pub(super) struct Walk<'a> {
+    pub(super) rest: &'a [u8],
+    /// Differs between the places at which one packet may be captured.
+    pub(super) place: u32,
+    /// Differs between networks that may use the same addresses: VLANs, labels and tunnels.
+    pub(super) scope: u32,
+    /// The link layer says that it has sent this frame before.
+    pub(super) is_retry: bool,
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(frame: &Frame<'a>) -> Self {
+        Self {
+            rest: frame.bytes,
+            place: frame.interface,
+            scope: 0,
+            is_retry: false,
         }
+    }
+
+    /// The next `N` bytes, which are passed over.
+    pub(super) fn take<const N: usize>(&mut self) -> Result<&'a [u8; N], Skip> {
+        let (header, rest) = self.rest.split_first_chunk().ok_or(Skip::Cut)?;
+        self.rest = rest;
+        Ok(header)
+    }
+
+    pub(super) fn peek<const N: usize>(&self) -> Result<&'a [u8; N], Skip> {
+        self.rest.first_chunk().ok_or(Skip::Cut)
+    }
+
+    pub(super) fn skip(&mut self, len: usize) -> Result<(), Skip> {
+        self.rest = self.rest.get(len..).ok_or(Skip::Cut)?;
+        Ok(())
+    }
+
+    /// Takes an EtherType.
+    pub(super) fn typed(&mut self) -> Result<Layer, Skip> {
+        Ok(Layer::Typed(u16::from_be_bytes(*self.take()?)))
+    }
+
+    pub(super) fn note_place(&mut self, mark: impl Hash) {
+        self.place = FxBuildHasher.hash_one((self.place, mark)) as u32;
+    }
+
+    pub(super) fn note_scope(&mut self, mark: impl Hash) {
+        self.scope = FxBuildHasher.hash_one((self.scope, mark)) as u32;
     }
 }
 
-/// Systems differ in the number for raw IP, and each version of IP has one too.
-fn is_raw(link: u16) -> bool {
-    matches!(link, 12 | 14 | 101 | 228 | 229)
-}
-
-pub(super) fn is_known(link: u16) -> bool {
-    is_raw(link)
-        || matches!(
-            link,
-            BSD_LOOPBACK | ETHERNET | OPENBSD_LOOPBACK | SLL | SLL2
-        )
-}
-
-/// Names a link type that cannot be read, and the remedy.
-pub(super) fn refusal(link: u16) -> String {
-    let name = match link {
-        6 => " (Token Ring)",
-        9 | 50 | 51 => " (PPP)",
-        10 => " (FDDI)",
-        104 => " (Cisco HDLC)",
-        105 | 119 | 127 | 163 => " (802.11)",
-        117 => " (pflog)",
-        187 | 201 => " (Bluetooth)",
-        189 | 220 | 249 => " (USB)",
-        192 => " (PPI)",
-        197 => " (ERF)",
-        239 => " (NFLOG)",
-        253 => " (netlink)",
-        258 => " (PKTAP)",
-        _ => "",
-    };
-    format!(
-        "link type {link}{name} is not supported; capture on an Ethernet, loopback or tunnel \
-         device, or on Linux with `tcpdump -i any`"
-    )
+/// `N` bytes of a header that is known to hold them.
+pub(super) fn field<const N: usize>(header: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| header[at + index])
 }

@@ -57,8 +57,17 @@ pub(super) struct Holes {
     /// In stream order.
     holes: VecDeque<Hole>,
     has_forgotten: bool,
-    /// Data was lost or reordered before it reached the capture.
-    pub(super) is_upstream: bool,
+    /// The holes that later data showed, and that were then filled.
+    pub(super) filled: u32,
+}
+
+/// What filled a hole.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Filler {
+    /// Data that was recorded after its own ACK.
+    Acknowledged,
+    Original,
+    Copy,
 }
 
 impl Holes {
@@ -78,9 +87,27 @@ impl Holes {
         self.has_forgotten || !self.holes.is_empty()
     }
 
-    /// Takes a packet below the highest byte sent, and tells whether it is a late original.
-    pub(super) fn fill(&mut self, bytes: &Range<i64>, stamp: Stamp) -> bool {
-        let mut is_original = false;
+    /// Whether one ends within `acked`, which the receiver has just acknowledged.
+    pub(super) fn any_within(&self, acked: Range<i64>) -> bool {
+        let index = self
+            .holes
+            .partition_point(|hole| hole.bytes.end <= acked.start);
+        self.holes
+            .get(index)
+            .is_some_and(|hole| hole.bytes.end <= acked.end)
+    }
+
+    /// The segments of `size` that are missing from `offset` on.
+    pub(super) fn segments_from(&self, offset: i64, size: u32) -> u64 {
+        let later = self.holes.iter().filter(|hole| hole.bytes.end > offset);
+        later
+            .map(|hole| ((hole.bytes.end - hole.bytes.start) as u64).div_ceil(size.into()))
+            .sum()
+    }
+
+    /// Takes a packet below the highest byte sent, and tells what it is if it begins in a hole.
+    pub(super) fn fill(&mut self, bytes: &Range<i64>, stamp: Stamp) -> Option<Filler> {
+        let mut filler = None;
         let mut index = (self.holes).partition_point(|hole| hole.bytes.end <= bytes.start);
         while (self.holes.get(index)).is_some_and(|hole| hole.bytes.start < bytes.end)
             && let Some(Hole {
@@ -88,9 +115,14 @@ impl Holes {
                 successor,
             }) = self.holes.remove(index)
         {
-            self.is_upstream |= successor.is_some();
-            is_original |= hole.start <= bytes.start
-                && successor.is_none_or(|successor| stamp.was_overtaken_by(successor));
+            self.filled = self.filled.saturating_add(successor.is_some().into());
+            if hole.start <= bytes.start {
+                filler = Some(match successor {
+                    None => Filler::Acknowledged,
+                    Some(successor) if stamp.was_overtaken_by(successor) => Filler::Original,
+                    Some(_) => Filler::Copy,
+                });
+            }
             for bytes in [hole.start..bytes.start, bytes.end..hole.end] {
                 if !bytes.is_empty() {
                     self.holes.insert(index, Hole { bytes, successor });
@@ -99,6 +131,6 @@ impl Holes {
             }
         }
         self.trim();
-        is_original
+        filler
     }
 }

@@ -1,6 +1,7 @@
 //! A window on a stream, from which records are parsed in place.
 
 use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
 
 /// The longest record held. The largest packet, under BIG TCP, has 512 KiB.
 pub(super) const MAX_RECORD: usize = 1 << 20;
@@ -15,7 +16,7 @@ pub(super) enum Ending {
 }
 
 /// The byte order of a file's own fields.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Order {
     pub(super) is_big: bool,
 }
@@ -41,11 +42,11 @@ impl Order {
 }
 
 pub(super) struct Input<R> {
-    inner: R,
+    pub(super) inner: R,
     buffer: Vec<u8>,
     start: usize,
     end: usize,
-    /// The stream itself said that it was cut short, as gzip can.
+    /// The stream itself said that it was cut short, as a decompressor can.
     is_cut: bool,
 }
 
@@ -65,6 +66,11 @@ impl<R: Read> Input<R> {
     pub(super) fn peek(&mut self, len: usize) -> io::Result<Option<&[u8]>> {
         let is_there = self.end - self.start >= len || len <= MAX_RECORD && self.fill(len)?;
         Ok(is_there.then(|| &self.buffer[self.start..self.start + len]))
+    }
+
+    /// Some of the bytes that were last peeked at.
+    pub(super) fn held(&self, range: Range<usize>) -> &[u8] {
+        &self.buffer[self.start..][range]
     }
 
     /// Passes over `len` bytes, and tells whether there were as many.

@@ -4,20 +4,21 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 
-use super::frame::{self, Frame};
 use super::input::{Ending, Input, Order};
+use super::links;
+use super::parts::Record;
 
 const FILE_HEADER: usize = 24;
 
-/// What the magic number tells.
-#[derive(Clone, Copy)]
-pub(super) struct Layout {
+/// What the magic number tells, and the link type once the rest of the header is read.
+pub(super) struct Reader {
+    link: Option<u16>,
     order: Order,
     nanos_per_tick: u64,
     record_header: usize,
 }
 
-impl Layout {
+impl Reader {
     pub(super) fn of(start: &[u8]) -> Option<Self> {
         let magic = start.get(..4)?;
         [false, true].into_iter().find_map(|is_big| {
@@ -30,56 +31,56 @@ impl Layout {
                 _ => return None,
             };
             Some(Self {
+                link: None,
                 order,
                 nanos_per_tick,
                 record_header,
             })
         })
     }
-}
 
-pub(super) fn read(
-    input: &mut Input<impl Read>,
-    mut layout: Layout,
-    mut take: impl FnMut(&Frame),
-) -> Result<Ending> {
-    // Files joined by `cat` have a header each.
-    loop {
-        let Some(header) = input.peek(FILE_HEADER)? else {
-            return Ok(Ending::Damaged);
-        };
-        // The upper half tells of checksums at the end of each frame.
-        let link = layout.order.u32(header, 20) as u16;
-        ensure!(frame::is_known(link), frame::refusal(link));
-        input.skip(FILE_HEADER)?;
-        let order = layout.order;
-        layout = loop {
-            let Some(header) = input.peek(layout.record_header)? else {
-                return Ok(input.ending());
+    #[inline(always)]
+    pub(super) fn next(&mut self, input: &mut Input<impl Read>) -> Result<Result<Record, Ending>> {
+        loop {
+            let order = self.order;
+            let Some(link) = self.link else {
+                let Some(header) = input.peek(FILE_HEADER)? else {
+                    return Ok(Err(Ending::Damaged));
+                };
+                // The upper half tells of checksums at the end of each frame.
+                let link = *self.link.insert(order.u32(header, 20) as u16);
+                ensure!(links::is_known(link), links::refusal(link));
+                input.skip(FILE_HEADER)?;
+                continue;
             };
-            // Version 2.4 in either byte order, which rules out nearly every record at once.
+            let Some(header) = input.peek(self.record_header)? else {
+                return Ok(Err(input.ending()));
+            };
+            // Files joined by `cat` have a header each. Version 2.4, in either byte order, rules
+            // out nearly every record at once.
             if matches!(header[4..8], [2, 0, 4, 0] | [0, 2, 0, 4])
-                && let Some(next) = Layout::of(header)
+                && let Some(next) = Self::of(header)
                 && next.order.u16(header, 4) == 2
             {
-                break next;
+                *self = next;
+                continue;
             }
             let time = u64::from(order.u32(header, 0)) * 1_000_000_000
-                + u64::from(order.u32(header, 4)) * layout.nanos_per_tick;
+                + u64::from(order.u32(header, 4)) * self.nanos_per_tick;
             let (captured, wire_len) = (order.u32(header, 8), order.u32(header, 12));
-            let len = layout.record_header.saturating_add(captured as usize);
+            let len = self.record_header.saturating_add(captured as usize);
             // A crash can leave a file that ends in zeros.
-            let Some(record) = input.peek(len)?.filter(|_| captured > 0) else {
-                return Ok(Ending::Damaged);
-            };
-            take(&Frame {
+            if captured == 0 || input.peek(len)?.is_none() {
+                return Ok(Err(Ending::Damaged));
+            }
+            return Ok(Ok(Record {
                 time,
                 link,
                 interface: 0,
                 wire_len,
-                bytes: &record[layout.record_header..],
-            });
-            input.skip(len)?;
-        };
+                bytes: self.record_header..len,
+                len,
+            }));
+        }
     }
 }

@@ -4,8 +4,8 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 
-use super::frame::Frame;
 use super::input::{Ending, Input, Order};
+use super::parts::Record;
 use crate::event::Nanos;
 
 /// The type of a section's first block, which reads the same in either byte order.
@@ -69,26 +69,78 @@ impl Interface {
     }
 }
 
-struct Section {
+/// What is known of the current section.
+#[derive(Default)]
+pub(super) struct Reader {
     order: Order,
     interfaces: Vec<Interface>,
     /// The time of the last packet, for those that have none.
     time: Nanos,
 }
 
-impl Section {
-    /// Gives nothing if the block is damaged.
-    fn block(&mut self, kind: u32, block: &[u8], take: &mut impl FnMut(&Frame)) -> Option<()> {
-        let order = self.order;
-        let end = block.len() - 4;
-        let body = (order.u32(block, end) as usize == block.len()).then(|| &block[8..end])?;
-        if kind == INTERFACE {
-            self.interfaces.push(Interface::parse(body, order)?);
-            return (self.interfaces.len() <= MAX_INTERFACES).then_some(());
+impl Reader {
+    #[inline(always)]
+    pub(super) fn next(&mut self, input: &mut Input<impl Read>) -> Result<Result<Record, Ending>> {
+        const DAMAGED: Result<Record, Ending> = Err(Ending::Damaged);
+        while let Some(header) = input.peek(FRAMING)? {
+            let kind = self.order.u32(header, 0);
+            if kind == SECTION {
+                self.order.is_big = header[8] == 0x1a;
+                if self.order.u32(header, 8) != 0x1a2b_3c4d {
+                    return Ok(DAMAGED);
+                }
+                self.interfaces.clear();
+            }
+            let len = self.order.u32(header, 4) as usize;
+            if len < FRAMING || !len.is_multiple_of(4) {
+                return Ok(DAMAGED);
+            }
+            let is_sound = match kind {
+                OLD_PACKET | SIMPLE_PACKET | PACKET => {
+                    let record = input.peek(len)?.and_then(|block| self.packet(kind, block));
+                    return Ok(record.ok_or(Ending::Damaged));
+                }
+                INTERFACE => input
+                    .peek(len)?
+                    .and_then(|block| self.interface(block))
+                    .is_some(),
+                SECTION => {
+                    let version = input
+                        .peek(16)?
+                        .map_or(1, |header| self.order.u16(header, 12));
+                    ensure!(
+                        version == 1,
+                        "it is pcapng of version {version}; convert it with `editcap -F pcap FILE NEW`"
+                    );
+                    true
+                }
+                _ => true,
+            };
+            if !is_sound || !input.skip(len)? {
+                return Ok(DAMAGED);
+            }
         }
-        let (interface, wire_len, bytes) = if kind == SIMPLE_PACKET {
+        Ok(Err(input.ending()))
+    }
+
+    /// This and the next two give nothing if the block is damaged.
+    fn body<'a>(&self, block: &'a [u8]) -> Option<&'a [u8]> {
+        let end = block.len() - 4;
+        (self.order.u32(block, end) as usize == block.len()).then(|| &block[8..end])
+    }
+
+    fn interface(&mut self, block: &[u8]) -> Option<()> {
+        self.interfaces
+            .push(Interface::parse(self.body(block)?, self.order)?);
+        (self.interfaces.len() <= MAX_INTERFACES).then_some(())
+    }
+
+    #[inline(always)]
+    fn packet(&mut self, kind: u32, block: &[u8]) -> Option<Record> {
+        let (order, body) = (self.order, self.body(block)?);
+        let (interface, wire_len, start, captured) = if kind == SIMPLE_PACKET {
             let (header, bytes) = body.split_at_checked(4)?;
-            (0, order.u32(header, 0), bytes)
+            (0, order.u32(header, 0), 12, bytes.len())
         } else {
             let (header, rest) = body.split_at_checked(20)?;
             let interface = match kind {
@@ -98,53 +150,15 @@ impl Section {
             let ticks = u64::from(order.u32(header, 4)) << 32 | u64::from(order.u32(header, 8));
             self.time = self.interfaces.get(interface as usize)?.time(ticks);
             let bytes = rest.get(..order.u32(header, 12) as usize)?;
-            (interface, order.u32(header, 16), bytes)
+            (interface, order.u32(header, 16), 28, bytes.len())
         };
-        take(&Frame {
+        Some(Record {
             time: self.time,
             link: self.interfaces.get(interface as usize)?.link,
             interface,
             wire_len,
-            bytes,
-        });
-        Some(())
+            bytes: start..start + captured,
+            len: block.len(),
+        })
     }
-}
-
-pub(super) fn read(input: &mut Input<impl Read>, mut take: impl FnMut(&Frame)) -> Result<Ending> {
-    let mut section = Section {
-        order: Order { is_big: false },
-        interfaces: Vec::new(),
-        time: 0,
-    };
-    while let Some(header) = input.peek(FRAMING)? {
-        let kind = section.order.u32(header, 0);
-        if kind == SECTION {
-            section.order.is_big = header[8] == 0x1a;
-            if section.order.u32(header, 8) != 0x1a2b_3c4d {
-                return Ok(Ending::Damaged);
-            }
-            section.interfaces.clear();
-        }
-        let len = section.order.u32(header, 4) as usize;
-        if len < FRAMING || !len.is_multiple_of(4) {
-            return Ok(Ending::Damaged);
-        }
-        if kind == SECTION
-            && let Some(header) = input.peek(16)?
-        {
-            let version = section.order.u16(header, 12);
-            ensure!(
-                version == 1,
-                "it is pcapng of version {version}; convert it with `editcap -F pcap`"
-            );
-        }
-        let is_sound = !matches!(kind, INTERFACE | OLD_PACKET | SIMPLE_PACKET | PACKET)
-            || (input.peek(len)?)
-                .is_some_and(|block| section.block(kind, block, &mut take).is_some());
-        if !is_sound || !input.skip(len)? {
-            return Ok(Ending::Damaged);
-        }
-    }
-    Ok(input.ending())
 }

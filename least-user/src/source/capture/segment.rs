@@ -5,8 +5,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use rustc_hash::FxBuildHasher;
 
-use super::frame::Frame;
+use super::frame::{Frame, Layer, Skip, Walk, field};
 use super::input::MAX_RECORD;
+use super::{links, tunnels};
 use crate::event::{Nanos, Seq};
 
 pub(super) const FIN: u8 = 0x01;
@@ -20,19 +21,18 @@ const TCP_HEADER: usize = 20;
 /// About the year 2262. The cap leaves room to add any timer to a time.
 const LATEST: Nanos = 1 << 63;
 
-/// Why a frame gives no segment.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Skip {
-    NotTcp,
-    Link,
-    Cut,
-    Fragment,
-    Malformed,
-}
+/// The most tags, labels and tunnels in one frame. Real ones have under a dozen.
+const MAX_LAYERS: usize = 24;
 
 /// An address, as IPv6, and a port.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Endpoint(u128, u16);
+
+impl Endpoint {
+    pub(super) fn is_same_host(self, other: Self) -> bool {
+        self.0 == other.0
+    }
+}
 
 impl From<Endpoint> for SocketAddr {
     fn from(Endpoint(address, port): Endpoint) -> Self {
@@ -45,8 +45,10 @@ pub(super) struct Segment<'a> {
     pub(super) time: Nanos,
     pub(super) from: Endpoint,
     pub(super) to: Endpoint,
-    /// Differs between the places at which one packet may be captured.
-    pub(super) vantage: u32,
+    /// These three are as in [`Walk`].
+    pub(super) place: u32,
+    pub(super) scope: u32,
+    pub(super) is_retry: bool,
     pub(super) ip_id: Option<u16>,
     pub(super) ttl: u8,
     pub(super) seq: Seq,
@@ -72,6 +74,25 @@ impl Segment<'_> {
     pub(super) fn is_pure_ack(&self) -> bool {
         self.len == 0 && self.flags & (SYN | FIN | RST | ACK) == ACK
     }
+
+    /// A hash of `options`, and of the fields that no router or NAT changes.
+    pub(super) fn fingerprint(&self, options: &[u8]) -> u64 {
+        let fields = (
+            self.seq,
+            self.ack,
+            self.len,
+            self.flags,
+            self.window,
+            self.ip_id,
+        );
+        // A router may lower the MSS of a SYN.
+        let mss = if self.has(SYN) && options.starts_with(&[2, 4]) {
+            4
+        } else {
+            0
+        };
+        FxBuildHasher.hash_one((fields, options.get(mss..)))
+    }
 }
 
 struct Ip {
@@ -79,6 +100,7 @@ struct Ip {
     to: u128,
     id: Option<u16>,
     ttl: u8,
+    protocol: u8,
     fixed_len: usize,
     header_len: usize,
     /// Absent if the header leaves it to the network card, or has no room for it.
@@ -86,19 +108,40 @@ struct Ip {
 }
 
 pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
-    let (link, packet) = (frame.bytes.split_at_checked(frame.network()?)).ok_or(Skip::Cut)?;
-    let ip = match packet.first().ok_or(Skip::Cut)? >> 4 {
-        4 => ipv4(packet)?,
-        6 => ipv6(packet)?,
-        _ => return Err(Skip::Malformed),
-    };
+    let (mut walk, mut layer) = (Walk::new(frame), Layer::Link(frame.link));
+    for _ in 0..MAX_LAYERS {
+        if let Layer::Link(link) = layer {
+            layer = links::link(&mut walk, link)?;
+        }
+        if let Layer::Typed(ethertype) = layer {
+            layer = links::typed(&mut walk, ethertype)?;
+        }
+        if let Layer::Ip = layer {
+            let ip = match walk.peek::<1>()?[0] >> 4 {
+                4 => ipv4(walk.rest)?,
+                6 => ipv6(walk.rest)?,
+                _ => return Err(Skip::Malformed),
+            };
+            if ip.protocol == TCP {
+                return tcp(frame, &walk, &ip);
+            }
+            walk.skip(ip.header_len).or(Err(Skip::NotTcp))?;
+            layer = tunnels::enter(&mut walk, ip.protocol)?;
+        }
+    }
+    Err(Skip::Opaque("endless nesting"))
+}
+
+#[inline(always)]
+fn tcp<'a>(frame: &Frame, walk: &Walk<'a>, ip: &Ip) -> Result<Segment<'a>, Skip> {
+    let packet = walk.rest;
     let tcp = packet.get(ip.header_len..).ok_or(Skip::Cut)?;
     let (tcp, rest) = tcp.split_first_chunk::<TCP_HEADER>().ok_or(Skip::Cut)?;
     let options_len = (usize::from(tcp[12] >> 4) * 4).checked_sub(TCP_HEADER);
     let options_len = options_len.ok_or(Skip::Malformed)?;
     let headers_len = ip.header_len + TCP_HEADER + options_len;
     let len = (ip.total_len)
-        .unwrap_or((frame.wire_len as usize).saturating_sub(link.len()))
+        .unwrap_or((frame.wire_len as usize).saturating_sub(frame.bytes.len() - packet.len()))
         .checked_sub(headers_len)
         .filter(|&len| len <= MAX_RECORD)
         .ok_or(Skip::Malformed)?;
@@ -106,7 +149,9 @@ pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
         time: frame.time.min(LATEST),
         from: Endpoint(ip.from, u16::from_be_bytes(field(tcp, 0))),
         to: Endpoint(ip.to, u16::from_be_bytes(field(tcp, 2))),
-        vantage: FxBuildHasher.hash_one((frame.interface, ip.ttl, link)) as u32,
+        place: FxBuildHasher.hash_one((walk.place, walk.scope, ip.ttl)) as u32,
+        scope: walk.scope,
+        is_retry: walk.is_retry,
         ip_id: ip.id,
         ttl: ip.ttl,
         seq: Seq(u32::from_be_bytes(field(tcp, 4))),
@@ -121,20 +166,25 @@ pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
     })
 }
 
-fn field<const N: usize>(header: &[u8], at: usize) -> [u8; N] {
-    std::array::from_fn(|index| header[at + index])
-}
-
+#[inline(always)]
 fn ipv4(packet: &[u8]) -> Result<Ip, Skip> {
-    const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
+    const AUTHENTICATION: u8 = 51;
     let header: &[u8; 20] = packet.first_chunk().ok_or(Skip::Cut)?;
-    let header_len = usize::from(header[0] & 0xf) * 4;
-    if header[9] != TCP {
-        return Err(Skip::NotTcp);
-    } else if header_len < header.len() {
-        return Err(Skip::Malformed);
-    } else if u16::from_be_bytes(field(header, 6)) & MORE_FRAGMENTS_OR_OFFSET != 0 {
-        return Err(Skip::Fragment);
+    let (mut protocol, mut header_len) = (header[9], usize::from(header[0] & 0xf) * 4);
+    let fragment = u16::from_be_bytes(field(header, 6));
+    check_fragment(protocol, fragment & 0x1fff, fragment & 0x2000 != 0)?;
+    if header_len < header.len() {
+        return Err(if protocol == TCP {
+            Skip::Malformed
+        } else {
+            Skip::NotTcp
+        });
+    } else if protocol == AUTHENTICATION {
+        let extension = packet.get(header_len..header_len + 2).ok_or(Skip::Cut)?;
+        (protocol, header_len) = (
+            extension[0],
+            header_len + (usize::from(extension[1]) + 2) * 4,
+        );
     }
     let address = |at| Ipv4Addr::from(field::<4>(header, at)).to_ipv6_mapped();
     let total_len = usize::from(u16::from_be_bytes(field(header, 2)));
@@ -143,10 +193,20 @@ fn ipv4(packet: &[u8]) -> Result<Ip, Skip> {
         to: address(16).to_bits(),
         id: Some(u16::from_be_bytes(field(header, 4))),
         ttl: header[8],
+        protocol,
         fixed_len: header.len(),
         header_len,
         total_len: (total_len > 0).then_some(total_len),
     })
+}
+
+/// The first fragment of a tunnel's packet has all the inner headers, and the rest are not needed.
+fn check_fragment(protocol: u8, offset: u16, has_more: bool) -> Result<(), Skip> {
+    match (protocol, offset) {
+        (TCP, _) if offset > 0 || has_more => Err(Skip::Fragment),
+        (_, 0) => Ok(()),
+        _ => Err(Skip::NotTcp),
+    }
 }
 
 fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
@@ -155,7 +215,6 @@ fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
     const FRAGMENT: u8 = 44;
     const AUTHENTICATION: u8 = 51;
     const DESTINATION: u8 = 60;
-    const OFFSET_OR_MORE_FRAGMENTS: u16 = 0xfff9;
     let header: &[u8; 40] = packet.first_chunk().ok_or(Skip::Cut)?;
     let payload_len = usize::from(u16::from_be_bytes(field(header, 4)));
     let (mut next, mut header_len, mut fixed_len) = (header[6], header.len(), header.len());
@@ -164,12 +223,11 @@ fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
         let len = match next {
             HOP_BY_HOP | ROUTING | DESTINATION => (usize::from(extension()?[1]) + 1) * 8,
             AUTHENTICATION => (usize::from(extension()?[1]) + 2) * 4,
-            FRAGMENT => match u16::from_be_bytes(field(extension()?, 2)) {
-                place if place & OFFSET_OR_MORE_FRAGMENTS == 0 => 8,
-                _ if extension()?[0] == TCP => return Err(Skip::Fragment),
-                _ => return Err(Skip::NotTcp),
-            },
-            _ => return Err(Skip::NotTcp),
+            FRAGMENT => {
+                let place = u16::from_be_bytes(field(extension()?, 2));
+                check_fragment(extension()?[0], place >> 3, place & 1 != 0).map(|()| 8)?
+            }
+            _ => break,
         };
         // BIG TCP's jumbogram header never reaches the wire, so it takes nothing off the MSS.
         if next == HOP_BY_HOP && payload_len == 0 {
@@ -182,6 +240,7 @@ fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
         to: u128::from_be_bytes(field(header, 24)),
         id: None,
         ttl: header[7],
+        protocol: next,
         fixed_len,
         header_len,
         total_len: (payload_len > 0).then_some(header.len() + payload_len),

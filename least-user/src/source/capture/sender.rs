@@ -4,24 +4,33 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::flight::Flight;
-use super::holes::{Holes, Stamp};
+use super::holes::{Filler, Holes, Stamp};
 use super::limited_transmit::LimitedTransmit;
 use super::recovery::{Recovery, Resend};
 use super::segment::{FIN, SYN, Segment};
 use super::selector::Selector;
 use super::sizing::Sizing;
-use crate::event::{Ack, InFlight, Kind, Nanos, Retransmit, Seq, SeqRange, Totals, Trigger};
+use super::upstream::{Context, Upstream};
+use super::vantage::Vantage;
+use super::window::Window;
+use crate::event::{
+    Ack, InFlight, Kind, Nanos, Retransmit, Seq, SeqRange, Status, Totals, Trigger,
+};
 use crate::source::options::Options;
 
 /// A number further than this from the stream is taken for another connection's.
 const MAX_JUMP: u32 = 1 << 28;
+/// The same for a packet from another VLAN or tunnel, where another connection is to be expected.
+const NEAR: i64 = 1 << 18;
 
 /// Positions are offsets that never wrap, and whose low 32 bits are the sequence number.
 #[derive(Default)]
 pub(super) struct Sender {
     /// Whether SACK was agreed, if that is known.
     pub(super) sack: Option<bool>,
-    pub(super) window_scale: u8,
+    pub(super) vantage: Vantage,
+    pub(super) upstream: Upstream,
+    pub(super) window: Window,
     pub(super) sizing: Sizing,
     pub(super) flight: Flight,
     pub(super) holes: Holes,
@@ -31,11 +40,17 @@ pub(super) struct Sender {
     /// Whether a SYN or data has fixed `una` and `nxt`, and whether any data has been seen.
     is_placed: bool,
     has_data: bool,
+    /// Where the capture takes up the stream.
+    start: i64,
     una: i64,
     /// One past the highest byte of data. A FIN does not count.
     nxt: i64,
     sacked: i64,
     has_fin: bool,
+    /// Data on a SYN that the SYN-ACK left unacknowledged, and that is yet to be resent.
+    declined: Range<i64>,
+    /// A hole was filled since the last ACK.
+    is_ack_due: bool,
     /// The last byte sent only probed a closed window.
     is_probing: bool,
     /// All that was seen is one byte, with no handshake, which may have been a keep-alive.
@@ -44,6 +59,7 @@ pub(super) struct Sender {
     heard: Option<(Seq, u16)>,
     duplicates: u32,
     segments_sent: u64,
+    segments_resent: u64,
     control_retransmits: u64,
 }
 
@@ -61,6 +77,36 @@ impl Sender {
         self.is_placed && (self.is_far(seq) || self.has_fin && self.offset(seq) > self.nxt + 1)
     }
 
+    /// Whether `seq` lies in or close to the data in flight, if any is known.
+    pub(super) fn is_near(&self, seq: Seq) -> Option<bool> {
+        match self.heard {
+            _ if self.is_placed => {
+                Some((self.una - NEAR..self.nxt + NEAR).contains(&self.offset(seq)))
+            }
+            Some((ack, _)) => Some((-NEAR..64 * NEAR).contains(&seq.since(ack).into())),
+            None => None,
+        }
+    }
+
+    /// Whether the stream, as far as it was seen, began with a SYN numbered `seq`.
+    pub(super) fn began_after(&self, seq: Seq) -> bool {
+        let start = self.is_placed.then_some(Seq(self.start as u32));
+        start.or(self.heard.map(|(ack, _)| ack)) == Some(seq + 1)
+    }
+
+    pub(super) fn has_data(&self) -> bool {
+        self.has_data
+    }
+
+    /// Whether the receiver has acknowledged data that the capture never showed, or, at the sender,
+    /// whether any is missing.
+    pub(super) fn has_gaps(&self) -> bool {
+        match self.vantage {
+            Vantage::Sender => self.holes.any_unfilled(),
+            _ => self.holes.any_within(i64::MIN..self.una),
+        }
+    }
+
     pub(super) fn is_heard(&self) -> bool {
         self.heard.is_some()
     }
@@ -69,13 +115,16 @@ impl Sender {
         self.has_fin && (self.una >= self.nxt || !self.is_heard())
     }
 
-    fn place(&mut self, seq: Seq) {
+    /// Has the stream begin at `seq`.
+    pub(super) fn place(&mut self, seq: Seq) {
         self.nxt = seq.0.into();
+        self.start = self.nxt;
         self.heard
             .take_if(|(ack, _)| ack.since(seq).unsigned_abs() > MAX_JUMP);
         self.una = self.heard.map_or(self.nxt, |(ack, _)| self.offset(ack));
         self.nxt = self.nxt.max(self.una);
         (self.sacked, self.is_placed) = (i64::MIN, true);
+        self.upstream.resume(Seq(self.nxt as u32));
     }
 
     pub(super) fn on_syn(&mut self, seq: Seq, is_repeated: bool) {
@@ -99,9 +148,43 @@ impl Sender {
             let segments = ((offset - self.nxt) as u32).div_ceil(self.sizing.full());
             self.segments_sent += u64::from(segments);
             self.holes.open(self.nxt..offset, successor);
-            (self.flight).push(self.nxt..offset, segments, None, None, self.heard.is_some());
+            (self.flight).push(self.nxt..offset, segments, None, self.heard.is_some());
             self.nxt = offset;
         }
+    }
+
+    /// Takes a packet without data. Away from the sender, its number can show that others are lost.
+    pub(super) fn on_bare(&mut self, segment: &Segment, emit: &mut impl FnMut(Kind)) {
+        if self.is_placed
+            && (!self.has_data || self.vantage != Vantage::Sender)
+            && !self.is_far(segment.seq)
+        {
+            self.look_upstream(segment, 1, self.has_data, emit);
+        }
+    }
+
+    fn look_upstream(
+        &mut self,
+        segment: &Segment,
+        segments: u32,
+        is_wanted: bool,
+        emit: &mut impl FnMut(Kind),
+    ) {
+        let (full_size, window) = (self.sizing.full(), self.window.size);
+        let context = Context {
+            segments,
+            full_size,
+            window,
+            has_hole: self.has_hole(),
+        };
+        if let Some(arrival) = self.upstream.take(segment, &context).filter(|_| is_wanted) {
+            emit(Kind::Arrival(arrival));
+        }
+    }
+
+    /// Whether the receiver has told of data that it lacks.
+    fn has_hole(&self) -> bool {
+        self.duplicates > 0 || self.sacked > self.una
     }
 
     pub(super) fn on_data(
@@ -126,27 +209,28 @@ impl Sender {
         }
         let size = self.sizing.size(segment);
         let mut segments = segment.len.div_ceil(size);
+        let old = bytes.start..bytes.end.min(self.nxt);
+        let stamp = || Stamp::of(segment, has_ids);
+        let filler = (!old.is_empty())
+            .then(|| self.holes.fill(&old, stamp()))
+            .flatten();
+        if segment.has(SYN) {
+            self.upstream.resume(Seq(bytes.end as u32));
+        } else if self.vantage != Vantage::Sender {
+            let is_wanted =
+                filler != Some(Filler::Acknowledged) && !self.declined.contains(&old.start);
+            self.look_upstream(segment, segments, is_wanted, emit);
+        }
         if bytes.start > self.nxt {
-            self.skip_to(bytes.start, Some(Stamp::of(segment, has_ids)));
-        } else if bytes.start < self.nxt {
-            if has_ids && self.flight.holds(&bytes, segment.ip_id) {
-                return;
-            }
-            let (old, stamp) = (
-                bytes.start..bytes.end.min(self.nxt),
-                Stamp::of(segment, has_ids),
-            );
+            self.skip_to(bytes.start, Some(stamp()));
+        } else if !old.is_empty() {
             let old_segments = ((old.end - old.start) as u32).div_ceil(size);
             segments -= old_segments;
-            // A late original was counted with its hole.
-            if !self.holes.fill(&old, stamp) {
-                self.segments_sent += u64::from(old_segments);
-                emit(Kind::Retransmit(self.resend(
-                    segment.time,
-                    old,
-                    size,
-                    stamp,
-                )));
+            // A late original was counted with its hole. Away from the sender, so is whatever
+            // fills one: the inbound estimator tells what was lost before it.
+            self.is_ack_due |= filler.is_some();
+            if filler.is_none() || filler == Some(Filler::Copy) && self.vantage == Vantage::Sender {
+                self.on_repeat(segment, old, size, stamp(), emit);
             }
         }
         self.segments_sent += u64::from(segments);
@@ -156,14 +240,48 @@ impl Sender {
             let is_full = segment.len.is_multiple_of(self.sizing.full());
             self.limited_transmit.on_new_data(is_full);
             let sent = (bytes.start == self.nxt).then_some(now);
-            (self.flight).push(
-                self.nxt..bytes.end,
-                segments.max(1),
-                sent,
-                segment.ip_id,
-                is_heard,
-            );
+            (self.flight).push(self.nxt..bytes.end, segments.max(1), sent, is_heard);
+            self.window.on_new_data(&bytes, self.una);
             self.nxt = bytes.end;
+        }
+    }
+
+    /// Takes `bytes` that were sent before, in segments of `size`.
+    fn on_repeat(
+        &mut self,
+        segment: &Segment,
+        bytes: Range<i64>,
+        size: u32,
+        stamp: Stamp,
+        emit: &mut impl FnMut(Kind),
+    ) {
+        let segments = u64::from(((bytes.end - bytes.start) as u32).div_ceil(size));
+        if segment.has(SYN) {
+            return;
+        } else if self.declined.contains(&bytes.start) {
+            self.declined.start = bytes.end;
+            self.control_retransmits += segments;
+            return;
+        }
+        // The receiver still asks for what has passed, so loss lies beyond the capture too.
+        if self.vantage == Vantage::Receiver
+            && bytes.start == self.una
+            && self.has_hole()
+            && !self.is_ack_due
+        {
+            self.vantage = Vantage::Between;
+        }
+        // At the receiver it is a duplicate, which the inbound estimator counts.
+        if self.vantage != Vantage::Receiver {
+            self.segments_sent += segments;
+            self.segments_resent += segments;
+            self.window.on_resend(&bytes, size);
+            emit(Kind::Retransmit(self.resend(
+                segment.time,
+                bytes,
+                size,
+                stamp,
+            )));
         }
     }
 
@@ -240,8 +358,20 @@ impl Sender {
         let (now, before) = (segment.time, self.heard);
         if before.is_none_or(|(highest, _)| !segment.ack.before(highest)) || !self.is_placed {
             self.heard = Some((segment.ack, segment.window));
+            if self.is_placed && !self.has_fin {
+                self.window.on_ack(
+                    now,
+                    self.offset(segment.ack),
+                    segment.window,
+                    segment.has(SYN),
+                );
+            }
         }
         self.recovery.on_ack(now);
+        self.is_ack_due = false;
+        if segment.has(SYN) && before.is_none() && self.is_placed {
+            self.declined = self.offset(segment.ack)..self.nxt;
+        }
         if !self.has_data {
             return;
         }
@@ -261,11 +391,16 @@ impl Sender {
         // One more may be a FIN that is yet to show.
         if acked > self.nxt + 1 && !self.has_fin {
             self.skip_to(acked, None);
+            self.upstream.resume(ack.ack);
         }
         let acked = acked.min(self.nxt);
         if acked > self.una {
-            let had_hole = self.duplicates > 0 || self.sacked > self.una;
-            self.flight.on_ack(now, acked, had_hole);
+            self.flight.on_ack(now, acked, self.has_hole());
+            if self.vantage != Vantage::Sender && self.holes.any_within(self.una..acked) {
+                let mut status = Status::default();
+                status.rcv_nxt = Some(ack.ack);
+                emit(Kind::Status(status));
+            }
             let echo = ack.timestamps.map(|stamps| stamps.echo);
             self.recovery.on_advance(now, acked, echo);
             self.limited_transmit.on_advance();
@@ -286,19 +421,21 @@ impl Sender {
             && ack.window > 0
             && (is_same || repeats && (sacked.is_some() || segment.is_cut));
         if is_duplicate {
-            self.on_duplicate(ack.window);
+            self.on_duplicate();
         }
         let sent = self.nxt + i64::from(self.has_fin);
         ack.snd_nxt = Seq(sent.max(self.offset(ack.ack).min(self.nxt + 1)) as u32);
-        if self.selector.select(now, &mut ack, self.sack == Some(true)) {
+        if self.selector.select(now, &mut ack, self.sack == Some(true))
+            && self.vantage != Vantage::Receiver
+        {
             emit(Kind::Ack(ack));
         }
     }
 
-    fn on_duplicate(&mut self, window: u16) {
+    fn on_duplicate(&mut self) {
         self.duplicates = self.duplicates.saturating_add(1);
-        if !self.recovery.is_recovering() {
-            let edge = self.una + (i64::from(window) << self.window_scale);
+        if !self.recovery.is_recovering() && self.vantage == Vantage::Sender {
+            let edge = self.una + i64::from(self.window.size);
             let has_room = !self.has_fin && self.nxt + i64::from(self.sizing.full()) <= edge;
             self.limited_transmit
                 .on_duplicate(self.duplicates, has_room);
@@ -313,16 +450,47 @@ impl Sender {
         })
     }
 
+    pub(super) fn status(&self, now: Nanos) -> Status {
+        let mut status = Status::default();
+        if self.has_data {
+            (status.zero_window_ms, status.past_window) =
+                (self.window.closed_ms(now), self.window.resent);
+        }
+        status.mean_acked = self.in_flight().map(|in_flight| {
+            let acked = self
+                .segments_sent
+                .saturating_sub(self.segments_resent)
+                .saturating_sub(in_flight.segments.into());
+            ((self.una - self.start).max(0) as u64 / acked.max(1)) as u32
+        });
+        // With no handshake, what got through before the capture is unknown.
+        status
+            .mean_acked
+            .take_if(|_| self.sack.is_none() && self.una <= self.start);
+        status
+    }
+
     pub(super) fn totals(&self, peer: &Sender) -> Totals {
         let is_heard = self.is_heard() && self.has_data;
+        // The inbound estimator counts those that are lost.
+        let missing = match self.vantage {
+            Vantage::Sender => 0,
+            _ => self.holes.segments_from(self.una, self.sizing.full()),
+        };
         Totals {
-            segments_sent: self.segments_sent,
+            segments_sent: self.segments_sent.saturating_sub(missing),
             segments_received: peer.segments_sent,
             snd_una: is_heard.then_some(Seq(self.una as u32)),
             control_retransmits: self.control_retransmits,
-            rtt_min: self.flight.rtt_min.map(Duration::from_nanos),
+            rtt_min: self
+                .upstream
+                .rtt
+                .filter(|_| self.vantage != Vantage::Sender)
+                .or(self.flight.rtt_min)
+                .map(Duration::from_nanos),
             limited_transmit: self.limited_transmit.is_used(),
-            avoidable_timeouts: is_heard.then(|| self.limited_transmit.avoidable_timeouts()),
+            avoidable_timeouts: (is_heard && self.vantage == Vantage::Sender)
+                .then(|| self.limited_transmit.avoidable_timeouts()),
             ..Totals::default()
         }
     }

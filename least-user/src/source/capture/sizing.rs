@@ -22,6 +22,8 @@ pub(super) struct Sizing {
     /// The greatest common divisor of the last batches that did not fit, and their number.
     misfits: (u32, u8),
     longest: u32,
+    /// A packet was cut by a size that neither the handshake nor a usual MTU bears out.
+    pub(super) is_guessed: bool,
 }
 
 impl Sizing {
@@ -73,6 +75,7 @@ impl Sizing {
             let may_grow = self.agreed.is_none() && divisor + segment.headers_len <= ETHERNET_MTU;
             if self.misfits.1 >= MISFITS && (divisor < size || may_grow) {
                 (self.inferred, self.misfits) = (Some(divisor + options), (0, 0));
+                self.is_guessed = true;
                 return divisor;
             }
         }
@@ -91,6 +94,8 @@ impl Sizing {
             let count = tunnelled.find(|&count| len.is_multiple_of(count))?;
             Some(len / count)
         });
+        let is_plain = size.is_some_and(|size| size == most || Some(size) == seen);
+        self.is_guessed |= !is_plain && size != Some(len);
         self.inferred = size.map(|size| size + segment.options_len);
         size.unwrap_or(most)
     }

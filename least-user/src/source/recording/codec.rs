@@ -8,8 +8,8 @@ use bytes::{Buf, BufMut};
 
 use crate::event::{
     Ack, Arrival, Dropped, EndedBy, Event, Handshake, Health, HostDrop, InFlight, InboundMethod,
-    Kind, Listener, Open, Outcome, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Source, Status,
-    Timestamps, Totals, Trigger, Warning, Warnings,
+    Kind, Listener, Open, Outcome, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Skipped,
+    Source, Status, Timestamps, Totals, Trigger, Warning, Warnings,
 };
 
 /// Longer text is cut, so that any record's length fits its 16 bits. No path is longer.
@@ -101,14 +101,15 @@ open_structs! {
     HostDrop new { reason what segments }
     Handshake new { open outcome syn_retransmits delay }
     Listener new { open overflows }
+    Skipped new { what packets }
     Source { unix_time sees_inbound sees_drops is_capture }
     Arrival {
         range segments expected ip_id id_step tsval pause_us is_amid is_one_way rtt_min_us
         segment_size window
     }
     Status {
-        inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted mean_acked
-        inbound_warnings
+        inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted past_window
+        mean_acked inbound_warnings
     }
 }
 
@@ -237,6 +238,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
         Kind::HostDrop(drop) => with(14, drop, out),
         Kind::Handshake(handshake) => with(15, &**handshake, out),
         Kind::Listener(listener) => with(16, &**listener, out),
+        Kind::Skipped(skipped) => with(17, skipped, out),
         other => unreachable!("no source of this release yields {other:?}"),
     };
     out[start] = tag;
@@ -244,7 +246,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
 
 /// Whether records of this type hold an event that this release knows.
 pub(super) fn is_event(tag: u8) -> bool {
-    (1..=16).contains(&tag)
+    (1..=17).contains(&tag)
 }
 
 /// Reads what follows a record's type. Bytes left over are fields of a later release.
@@ -270,6 +272,7 @@ pub(crate) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
             14 => Kind::HostDrop(Field::get(bytes)?),
             15 => Kind::Handshake(Box::new(Field::get(bytes)?)),
             16 => Kind::Listener(Box::new(Field::get(bytes)?)),
+            17 => Kind::Skipped(Field::get(bytes)?),
             _ => return None,
         },
     })

@@ -86,12 +86,14 @@ fn was_missing(segment: &Segment, copy: &Copy) -> bool {
 }
 
 /// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that
-/// report can only be hidden by a gap in the ACKs, or by their end.
+/// report can only be hidden by a gap in the ACKs, or by their end. It is overdue once what was
+/// sent after the copy has had its own ACK.
 fn may_hide_report(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     let is_plain = segment
         .first_ack
         .is_some_and(|ack| !ack.is_sack && !ack.is_merged);
-    let is_overdue = path.now > segment.reports_until();
+    let is_passed = path.advance.0 >= segment.bytes.end && path.advance.1 > copy.snd_nxt;
+    let is_overdue = path.now > segment.reports_until() || is_passed && path.reorderings == 0;
     !(path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent)
 }
 

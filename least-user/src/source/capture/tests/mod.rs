@@ -13,7 +13,7 @@ use crate::source::file;
 
 fn events(file: &[u8], limit: usize) -> anyhow::Result<Vec<Event>> {
     let mut events = Vec::new();
-    file::read(file, &Default::default(), limit, &mut events)?;
+    file::read("file", file, &Default::default(), limit, &mut events)?;
     Ok(events)
 }
 
