@@ -14,8 +14,8 @@ pub const FIRST_PID_NAMESPACE: u32 = 0xefff_fffc;
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Config {
-    /// The id of the cgroup whose subtree is selected; 0 for any.
-    pub cgroup: u64,
+    /// 1 if only the subtrees of the cgroups in `CGROUPS` are selected.
+    pub by_cgroup: u64,
     /// The size of the ring in bytes.
     pub ring_size: u64,
     /// The inode of the selected network namespace; 0 for any.

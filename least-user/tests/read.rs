@@ -58,3 +58,44 @@ fn a_directory_is_refused() {
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("is a directory"));
 }
+
+#[test]
+fn a_large_file_shows_its_progress_on_a_terminal_and_clears_it() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let capture = cut_capture();
+    // Frames of 64 kB that are no TCP.
+    let header = [1, 0, 1 << 16, 1 << 16, 0x4500_0000]
+        .map(u32::to_be_bytes)
+        .concat();
+    let frame = [header, vec![0; (1 << 16) - 4]].concat();
+    std::fs::write(
+        &file,
+        [&capture[..capture.len() - 4], &frame.repeat(600)].concat(),
+    )
+    .unwrap();
+    let terminal = nix::pty::openpty(None, None).unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_least-bpf"));
+    command.arg("read").arg(file.path()).env("TERM", "xterm");
+    let child = command
+        .stdout(Stdio::piped())
+        .stderr(terminal.slave)
+        .spawn()
+        .unwrap();
+    drop(command);
+    let mut shown = Vec::new();
+    // A terminal ends with an error.
+    let _ = std::io::copy(&mut std::fs::File::from(terminal.master), &mut shown);
+    let (shown, output) = (
+        String::from_utf8(shown).unwrap(),
+        child.wait_with_output().unwrap(),
+    );
+    assert!(
+        shown.contains("of 37.51 MiB") && shown.ends_with("\x1b[2K"),
+        "{shown:?}"
+    );
+    assert!(
+        String::from_utf8(output.stdout)
+            .unwrap()
+            .contains("10.0.0.1:1000")
+    );
+}

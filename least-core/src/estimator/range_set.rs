@@ -8,6 +8,8 @@ use std::ops::Range;
 pub(crate) struct RangeSet {
     ranges: VecDeque<Range<i64>>,
     capacity: usize,
+    /// The sum of their lengths.
+    len: i64,
 }
 
 impl RangeSet {
@@ -16,20 +18,8 @@ impl RangeSet {
         Self {
             ranges: VecDeque::new(),
             capacity: capacity.max(1),
+            len: 0,
         }
-    }
-
-    /// The index of the first range that ends at or after `offset`.
-    fn first_reaching(&self, offset: i64) -> usize {
-        // SACK blocks mostly repeat the top few ranges.
-        let mut index = self.ranges.len();
-        for _ in 0..4 {
-            if index == 0 || self.ranges[index - 1].end < offset {
-                return index;
-            }
-            index -= 1;
-        }
-        self.ranges.partition_point(|range| range.end < offset)
     }
 
     /// Adds `new`, calls `added` with each part that was absent, and tells whether there was any.
@@ -37,12 +27,17 @@ impl RangeSet {
         if new.is_empty() {
             return false;
         }
-        if self.end() < Some(new.start) && self.ranges.len() < self.capacity {
+        let mut added = |part: Range<i64>| {
+            self.len += part.end - part.start;
+            added(part);
+        };
+        let end = self.ranges.back().map(|range| range.end);
+        if end < Some(new.start) && self.ranges.len() < self.capacity {
             added(new.clone());
             self.ranges.push_back(new);
             return true;
         }
-        let first = self.first_reaching(new.start);
+        let first = first_reaching(&self.ranges, new.start);
         let (mut last, mut next, mut merged) = (first, new.start, new.clone());
         while let Some(old) = self.ranges.get(last).filter(|old| old.start <= new.end) {
             if old.start <= new.start && new.end <= old.end {
@@ -61,7 +56,10 @@ impl RangeSet {
         if first == last {
             self.ranges.insert(first, merged);
             if self.ranges.len() > self.capacity {
-                self.ranges.pop_front();
+                self.len -= self
+                    .ranges
+                    .pop_front()
+                    .map_or(0, |lowest| lowest.end - lowest.start);
             }
         } else {
             self.ranges[first] = merged;
@@ -83,33 +81,39 @@ impl RangeSet {
             }
             self.ranges.pop_front();
         }
+        self.len -= removed;
         removed
     }
 
     /// Whether the set holds every byte of `range`.
     pub(crate) fn covers(&self, range: &Range<i64>) -> bool {
         self.ranges
-            .get(self.first_reaching(range.end))
+            .get(first_reaching(&self.ranges, range.end))
             .is_some_and(|r| r.start <= range.start)
     }
 
     /// How many bytes it holds.
     pub(crate) fn len(&self) -> i64 {
-        self.ranges
-            .iter()
-            .map(|range| range.end - range.start)
-            .sum()
+        self.len
     }
 
     /// How many ranges they make.
     pub(crate) fn count(&self) -> usize {
         self.ranges.len()
     }
+}
 
-    /// One past the highest byte in the set.
-    fn end(&self) -> Option<i64> {
-        self.ranges.back().map(|range| range.end)
+/// The index of the first range that ends at or after `offset`.
+fn first_reaching(ranges: &VecDeque<Range<i64>>, offset: i64) -> usize {
+    // SACK blocks mostly repeat the top few ranges.
+    let mut index = ranges.len();
+    for _ in 0..4 {
+        if index == 0 || ranges[index - 1].end < offset {
+            return index;
+        }
+        index -= 1;
     }
+    ranges.partition_point(|range| range.end < offset)
 }
 
 #[cfg(test)]

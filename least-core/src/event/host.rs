@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{InboundMethod, Nanos, Open, Seq, Warnings};
+use super::{InboundMethod, Nanos, Open, Seq, Warnings, Workload};
 
 /// What a source can see. Without this event, it is taken to see the sending side alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -130,6 +130,8 @@ pub enum Dropped {
 pub struct Handshake {
     /// Its addresses and owner.
     pub open: Open,
+    /// Its owner's names, which the tracker fills in.
+    pub workload: Workload,
     /// What came of it.
     pub outcome: Outcome,
     /// The SYNs, or at a server the SYN-ACKs, that were sent again.
@@ -148,6 +150,7 @@ impl Handshake {
     ) -> Self {
         Self {
             open,
+            workload: Workload::default(),
             outcome,
             syn_retransmits,
             delay,
@@ -208,6 +211,8 @@ impl Outcome {
 pub struct Listener {
     /// Its address and owner. The remote address means nothing.
     pub open: Open,
+    /// Its owner's names, which the tracker fills in.
+    pub workload: Workload,
     /// The SYNs and last ACKs of handshakes that it dropped, since the watch began.
     pub overflows: u64,
 }
@@ -215,6 +220,10 @@ pub struct Listener {
 impl Listener {
     /// From its fields.
     pub fn new(open: Open, overflows: u64) -> Self {
-        Self { open, overflows }
+        Self {
+            open,
+            workload: Workload::default(),
+            overflows,
+        }
     }
 }

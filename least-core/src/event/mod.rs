@@ -2,6 +2,7 @@
 
 mod host;
 mod inbound;
+mod workload;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use self::host::*;
 pub use self::inbound::*;
+pub use self::workload::*;
 pub use crate::seq::{Seq, SeqRange};
 
 /// Nanoseconds on the source's own clock. Only differences mean anything.
@@ -64,6 +66,8 @@ pub enum Kind {
     Listener(Box<Listener>),
     /// A capture holds packets that could not be read. `connection` is unused.
     Skipped(Skipped),
+    /// What runs in a cgroup. `connection` is unused.
+    Names(Box<Names>),
 }
 
 /// Which connection this is.

@@ -4,7 +4,7 @@ use std::ops::AddAssign;
 use std::time::SystemTime;
 
 use super::{Connection, Figures, HostDrops, Life, Method, either};
-use crate::event::{InboundMethod, Open, Warnings};
+use crate::event::{InboundMethod, Open, Warnings, Workload};
 
 /// The inbound counts for one connection, or the sum over many. All are in segments.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -90,6 +90,8 @@ pub struct Inbound {
     pub id: u64,
     /// Its addresses and owner. Here `local` is the receiver.
     pub open: Open,
+    /// Its owner's unit, container and pod.
+    pub workload: Workload,
     /// The evidence that the peer's packets offer.
     pub method: InboundMethod,
     /// Its counts.
@@ -124,6 +126,7 @@ impl Inbound {
         Connection {
             id: self.id,
             open: self.open.clone(),
+            workload: self.workload.clone(),
             method: Method::Sack,
             limited_transmit: None,
             figures,

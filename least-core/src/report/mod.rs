@@ -15,7 +15,7 @@ pub use inbound::*;
 pub use summary::*;
 pub use verdict::*;
 
-use crate::event::{EndedBy, Handshake, Nanos, Open, Warnings};
+use crate::event::{EndedBy, Handshake, Nanos, Open, Warnings, Workload};
 
 /// The evidence that a receiver offers, which decides the published algorithm used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -152,6 +152,8 @@ pub struct Connection {
     pub id: u64,
     /// Its addresses and owner.
     pub open: Open,
+    /// Its owner's unit, container and pod.
+    pub workload: Workload,
     /// The evidence that its receiver offers.
     pub method: Method,
     /// Whether the sender used Limited Transmit; known from captures only.

@@ -1,9 +1,10 @@
 //! Which connection it is, in few bytes: most connections never need more than this.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
-use crate::event::{Open, Owner};
+use crate::event::{Names, Open, Owner, Workload};
 
 /// What many connections have in common.
 #[derive(PartialEq)]
@@ -17,18 +18,58 @@ pub(super) struct Shared {
     v6: [Option<(u32, u32)>; 2],
 }
 
-/// The last [`Shared`] of each of some processes.
-pub(super) struct Pool([Option<Arc<Shared>>; 256]);
+/// The names of at least so many cgroups are kept. A source tells of one again before that.
+const GENERATION: usize = 8192;
+
+pub(super) struct Pool {
+    /// The last of each of some processes.
+    recent: [Option<Arc<(Shared, Workload)>>; 256],
+    /// The names of cgroups, in a younger and an older generation.
+    names: [HashMap<Arc<str>, Workload>; 2],
+}
 
 impl Default for Pool {
     fn default() -> Self {
-        Self([const { None }; 256])
+        Self {
+            recent: [const { None }; 256],
+            names: Default::default(),
+        }
+    }
+}
+
+impl Pool {
+    pub(super) fn learn(&mut self, names: &Names) {
+        if self.names[0].len() == GENERATION {
+            self.names.swap(0, 1);
+            self.names[0].clear();
+        }
+        if self.names[0]
+            .insert(names.cgroup.clone(), names.workload.clone())
+            .as_ref()
+            != Some(&names.workload)
+        {
+            self.recent.fill(None);
+        }
+    }
+
+    pub(super) fn workload(&self, owner: &Owner) -> Workload {
+        let find = |cgroup| {
+            self.names
+                .iter()
+                .find_map(|generation| generation.get(cgroup))
+        };
+        owner
+            .cgroup
+            .as_ref()
+            .and_then(find)
+            .cloned()
+            .unwrap_or_default()
     }
 }
 
 /// An [`Open`].
 pub(super) struct Identity {
-    shared: Arc<Shared>,
+    shared: Arc<(Shared, Workload)>,
     ends: [(Ipv6Addr, u16); 2],
 }
 
@@ -55,15 +96,17 @@ impl Identity {
         let kind = kind
             .into_iter()
             .fold(0, |bits, bit| bits << 1 | u32::from(bit));
-        let slot = &mut pool.0[open
-            .owner
-            .pid
-            .unwrap_or(0)
-            .wrapping_mul(17)
-            .wrapping_add(kind) as u8 as usize];
-        slot.take_if(|old| **old != shared);
+        let slot = usize::from(
+            open.owner
+                .pid
+                .unwrap_or(0)
+                .wrapping_mul(17)
+                .wrapping_add(kind) as u8,
+        );
+        let known = pool.recent[slot].take().filter(|old| old.0 == shared);
+        let shared = known.unwrap_or_else(|| Arc::new((shared, pool.workload(&open.owner))));
         Self {
-            shared: slot.get_or_insert_with(|| Arc::new(shared)).clone(),
+            shared: pool.recent[slot].insert(shared).clone(),
             ends: addresses.map(|address| match address.ip() {
                 IpAddr::V4(ip) => (ip.to_ipv6_mapped(), address.port()),
                 IpAddr::V6(ip) => (ip, address.port()),
@@ -72,11 +115,15 @@ impl Identity {
     }
 
     pub(super) fn sack(&self) -> bool {
-        self.shared.sack
+        self.shared.0.sack
+    }
+
+    pub(super) fn workload(&self) -> Workload {
+        self.shared.1.clone()
     }
 
     pub(super) fn open(&self) -> Open {
-        let shared = &self.shared;
+        let shared = &self.shared.0;
         let [local, remote] = [0, 1].map(|end| match (self.ends[end], shared.v6[end]) {
             ((ip, port), Some((flow, scope))) => SocketAddrV6::new(ip, port, flow, scope).into(),
             ((ip, port), None) => SocketAddr::new(ip.to_canonical(), port),

@@ -17,7 +17,9 @@ use self::connection::Tracked;
 use self::identity::Pool;
 use self::rows::Run;
 use crate::ablation::Ablation;
-use crate::event::{EndedBy, Event, Health, Kind, Nanos, Warning};
+use crate::event::{
+    EndedBy, Event, Handshake, Health, Kind, Listener, Nanos, Owner, Warning, Workload,
+};
 use crate::report::{Connection, Inbound, Judged, Place, Summary, Update};
 
 /// How a [`Tracker`] works.
@@ -79,14 +81,29 @@ impl Tracker {
                     epoch: Some(event.time),
                 }
             }
+            Kind::Names(names) => self.pool.learn(names),
+            Kind::Skipped(skipped) => self.closed.skipped.push(skipped.clone()),
             Kind::Handshake(handshake) => {
+                let workload = self.workload(&handshake.open.owner);
+                let handshake = Handshake {
+                    workload,
+                    ..(**handshake).clone()
+                };
                 let update =
                     self.attempts
-                        .on_handshake(event.connection, event.time, handshake, &self.run);
+                        .on_handshake(event.connection, event.time, &handshake, &self.run);
                 self.updates.extend(update);
             }
-            Kind::Skipped(skipped) => self.closed.skipped.push(skipped.clone()),
-            Kind::Listener(listener) => self.attempts.on_listener(event.connection, listener),
+            Kind::Listener(listener) => {
+                let workload = self.workload(&listener.open.owner);
+                self.attempts.on_listener(
+                    event.connection,
+                    &Listener {
+                        workload,
+                        ..(**listener).clone()
+                    },
+                );
+            }
             Kind::Open(open) => {
                 self.close(event.connection);
                 self.opened += 1;
@@ -154,6 +171,12 @@ impl Tracker {
             .values()
             .find(|tracked| tracked.id == id)?
             .row(&self.run, false)
+    }
+
+    /// The names that a connection of this owner's gets.
+    #[doc(hidden)]
+    pub fn workload(&self, owner: &Owner) -> Workload {
+        self.pool.workload(owner)
     }
 
     /// Turns on [`TrackerOptions::judgments`].

@@ -37,6 +37,7 @@ impl Tracked {
         let mut row = Connection {
             id: self.id,
             open: self.identity.open(),
+            workload: self.identity.workload(),
             method: self.method(),
             limited_transmit: totals.limited_transmit,
             figures: Figures {
@@ -82,6 +83,7 @@ impl Tracked {
         has_data.then(|| Inbound {
             id: self.id,
             open: self.identity.open(),
+            workload: self.identity.workload(),
             method: status.inbound_method,
             figures,
             life: self.life(run),

@@ -34,7 +34,7 @@ fn least_drop(ctx: BtfTracePointContext) {
 
 #[inline(always)]
 fn on_drop(skb: Ptr, reason: u32, receiver: u64) -> Option<()> {
-    let head: Ptr = skb.follow(&LAYOUT.skb_head);
+    let head = skb.follow_typed(&LAYOUT.skb_head);
     let network = head.add(skb.get_typed::<u16>(&LAYOUT.skb_network).into());
     let mut key = MaybeUninit::<Tuple>::uninit();
     let key = clear(&mut key);

@@ -42,7 +42,7 @@ fn on_state(ctx: &BtfTracePointContext) {
         // An MPTCP socket stands for its subflows.
         match new {
             state::SYN_SENT | state::LISTEN if sock.is_stream() => {
-                drop(claim(sock, sock.net().inode()))
+                claim(sock, sock.net().inode());
             }
             state::CLOSE => Socket::forget(sock),
             _ => {}

@@ -39,6 +39,10 @@ pub(crate) fn loaded<T: Copy>(value: &'static T) -> T {
 #[map]
 static RING: RingBuf = RingBuf::with_byte_size(1, 0);
 
+/// The ids of the selected cgroups.
+#[map]
+pub(crate) static CGROUPS: HashMap<u64, u8> = HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
+
 /// A table's maps. Their keys and values are given as words, since only the sizes matter.
 type Maps<const KEY: usize, const VALUE: usize> =
     ArrayOfMaps<btf_maps::HashMap<[u64; KEY], [u64; VALUE], 1, { BPF_F_NO_PREALLOC as usize }>, 2>;

@@ -18,6 +18,7 @@ fn least_locate(ctx: BtfTracePointContext) {
     let skb = Ptr(ctx.arg(0));
     let sock = skb.follow_typed(&LAYOUT.skb_sock);
     if !sock.is_null()
+        && sock.get_typed::<u16>(&LAYOUT.protocol) == IPPROTO_TCP.into()
         && let Some(socket) = Socket::of(Sock(sock))
         && socket.located == 0
         && socket.stage == stage::OPEN

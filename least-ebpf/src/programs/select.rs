@@ -4,12 +4,12 @@ use least_ebpf::config::{MAX_FILTERS, target};
 use least_ebpf::record::Tuple;
 
 use crate::kernel::{Task, cgroup_id};
-use crate::maps::{CONFIG, LAYOUT, TARGETS, loaded};
+use crate::maps::{CGROUPS, CONFIG, LAYOUT, TARGETS, loaded};
 
 /// Whether the selection depends on who holds a socket.
 #[inline(always)]
 pub(crate) fn by_process() -> bool {
-    loaded(&CONFIG.by_pid) != 0 || loaded(&CONFIG.cgroup) != 0
+    loaded(&CONFIG.by_pid) != 0 || loaded(&CONFIG.by_cgroup) != 0
 }
 
 /// A process's entry in `TARGETS`; 0 if it has none.
@@ -27,8 +27,7 @@ pub(crate) fn task(task: Task) -> bool {
     {
         return false;
     }
-    let wanted = loaded(&CONFIG.cgroup);
-    if wanted == 0 {
+    if loaded(&CONFIG.by_cgroup) == 0 {
         return true;
     }
     let mut cgroup = task.cgroup();
@@ -36,7 +35,7 @@ pub(crate) fn task(task: Task) -> bool {
         if cgroup.is_null() {
             break;
         }
-        if cgroup_id(cgroup) == wanted {
+        if CGROUPS.get_ptr(cgroup_id(cgroup)).is_some() {
             return true;
         }
         // `self` is a cgroup's first member, so the parent's is the parent.

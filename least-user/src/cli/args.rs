@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, value_parser};
 use ipnet::IpNet;
@@ -13,7 +14,7 @@ use super::{help, values};
 use crate::TrackerOptions;
 use crate::output::{Direction, Format, GroupBy};
 use crate::source::filter::Filter;
-use crate::source::live::{Limits, Selection};
+use crate::source::live::{Limits, Name, Selection};
 
 const SELECTORS: &str = "What to watch (the whole host, unless narrowed)";
 const LIMITS: &str = "Limits";
@@ -49,6 +50,9 @@ pub(super) enum Action {
     /// Report on a recording, a pcap or a pcapng file; needs no privileges
     #[command(after_help = help::READ_EXAMPLES, mut_args = without_watching)]
     Read(Read),
+    /// Ask a peer whether it sends D-SACKs, and so how exact its figures will be
+    #[command(after_help = help::PROBE)]
+    Probe(Probe),
     /// Tell what this kernel and user allow, and how to mend the rest
     Check,
 }
@@ -59,7 +63,19 @@ pub(super) struct Watch {
     #[arg(short, long, help_heading = SELECTORS, value_parser = value_parser!(u32).range(1..=1 << 22))]
     pid: Vec<u32>,
 
-    /// The processes in a cgroup v2 and below it
+    /// A systemd unit, such as nginx.service, also after a restart
+    #[arg(long, value_name = "NAME", help_heading = SELECTORS, value_parser = NonEmpty::new())]
+    unit: Option<String>,
+
+    /// A container of Docker, containerd, CRI-O or podman, also after a restart
+    #[arg(long, value_name = "NAME|ID", help_heading = SELECTORS, value_parser = NonEmpty::new())]
+    container: Option<String>,
+
+    /// A Kubernetes pod on this node, also after a restart
+    #[arg(long, value_name = "NAMESPACE/NAME", help_heading = SELECTORS, value_parser = NonEmpty::new())]
+    pod: Option<String>,
+
+    /// The processes in a cgroup v2 and below it, also after it is made anew
     #[arg(long, value_name = "PATH", help_heading = SELECTORS)]
     cgroup: Option<PathBuf>,
 
@@ -90,9 +106,13 @@ pub(super) struct Watch {
     #[arg(long, value_name = "[ADDR:]PORT", value_parser = values::listen_address)]
     pub(super) listen: Option<SocketAddr>,
 
-    /// The most groups with metrics of their own, 25 series each; later ones are summed as one
+    /// The most groups with metrics of their own, 25 series each; further ones are summed as one
     #[arg(long, value_name = "N", default_value_t = 1000, requires = "listen", help_heading = LIMITS, value_parser = value_parser!(u32).range(1..=1 << 16))]
     pub(super) max_metric_groups: u32,
+
+    /// At that cap, a group that has been idle for so long gives its series up to a new one
+    #[arg(long, value_name = "TIME", default_value = "10m", requires = "listen", help_heading = LIMITS, value_parser = values::duration)]
+    pub(super) metric_group_ttl: Duration,
 
     /// The kernel's buffer for records: a power of two from 4K to 1G
     #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = LIMITS, value_parser = values::ring_size)]
@@ -108,6 +128,23 @@ pub(super) struct Read {
 
     #[command(flatten)]
     pub(super) common: Common,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Probe {
+    /// A TCP server that you may connect to
+    #[arg(value_name = "HOST:PORT")]
+    pub(super) peer: String,
+
+    /// The form of the report
+    #[arg(long, default_value = "table")]
+    pub(super) format: ProbeFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(super) enum ProbeFormat {
+    Table,
+    Json,
 }
 
 /// What any source takes.
@@ -182,6 +219,14 @@ impl Watch {
             pids: self.pid.clone(),
             own_children: !self.command.is_empty(),
             cgroup: self.cgroup.clone(),
+            names: [
+                self.unit.clone().map(Name::Unit),
+                self.container.clone().map(Name::Container),
+                self.pod.clone().map(Name::Pod),
+            ]
+            .into_iter()
+            .flatten()
+            .collect(),
             netns: self.netns.clone(),
             filter: self.common.filter(),
         }

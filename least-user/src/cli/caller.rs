@@ -89,7 +89,7 @@ impl Account {
 }
 
 /// What a program prints, if it succeeds.
-fn ask(program: &str, arguments: &[&OsStr]) -> Option<Vec<u8>> {
+pub(super) fn ask(program: &str, arguments: &[&OsStr]) -> Option<Vec<u8>> {
     let mut command = Command::new(program);
     command.args(arguments).env_clear().env("PATH", SYSTEM_PATH);
     let output = command.output().ok()?;

@@ -12,7 +12,8 @@ needs root, and Linux 5.10 or later with BTF.";
 
 pub(super) const USAGE: &str = "\
 least-bpf [OPTIONS] [-- COMMAND...]
-       least-bpf read [OPTIONS] FILE
+       least-bpf read [OPTIONS] FILE...
+       least-bpf probe [OPTIONS] HOST:PORT
        least-bpf check";
 
 pub(super) const EXAMPLES: &str = "\
@@ -21,23 +22,28 @@ Examples:
     sudo least-bpf
   Find the peers that lose the most
     sudo least-bpf --duration 30s --group-by remote --format table
-  Watch a process, and record the run for later
-    sudo least-bpf --pid 1234 --write incident.least
+  Watch a service, and record the run for later
+    sudo least-bpf --unit nginx --write incident.least
   Run a command, and fail if over 1% of its segments are lost
     sudo least-bpf --fail-above 1% -- scp backup.tar host:
   Serve Prometheus metrics on loopback
     sudo least-bpf --listen 19464
-  Report on a capture made at the sender
+  Report on a capture
     least-bpf read upload.pcap";
 
 pub(super) const READ_EXAMPLES: &str = "\
 Examples:
-  Report on a capture made at the sender
-    least-bpf read upload.pcap
+  Report on a capture that tcpdump has rotated
+    least-bpf read trace.pcap*
   List each retransmission to one network, from a recording
     least-bpf read incident.least --events --remote 10.2.0.0/16
   Read from tcpdump as it captures
     sudo tcpdump -i eth0 -s 128 -U -w - tcp | least-bpf read -";
+
+pub(super) const PROBE: &str = "\
+It opens one connection of its own, and sends two bytes: a carriage return and a line feed. Its \
+first two segments overlap by one byte, which a peer with D-SACK reports. It touches no other \
+connection, and needs root or CAP_NET_RAW. What draws no answer is unknown.";
 
 pub(super) const EXIT_STATUS: &str = "\
 Exit status:

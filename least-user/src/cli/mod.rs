@@ -7,6 +7,7 @@ mod command;
 mod help;
 mod logger;
 mod pipeline;
+mod probe;
 mod read;
 mod record;
 mod spool;
@@ -32,6 +33,7 @@ pub fn main() -> ExitCode {
     let outcome = match args.action {
         Some(Action::Check) => check::run(),
         Some(Action::Read(args)) => read::run(&args),
+        Some(Action::Probe(args)) => probe::run(&args),
         None => watch::run(args.watch),
     };
     outcome.unwrap_or_else(|error| {

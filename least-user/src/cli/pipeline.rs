@@ -40,7 +40,7 @@ impl Sink for Pipeline {
             recording.record(event);
         }
         if let Some(metrics) = &mut self.metrics {
-            metrics.observe(event);
+            metrics.observe(event, &self.tracker);
         }
         self.tracker.observe(event);
         self.pass_updates();

@@ -19,8 +19,8 @@ use super::pipeline::Pipeline;
 use super::record::Recording;
 use super::spool::IS_STOPPING;
 use super::viewer::{self, Viewer};
-use crate::output::Metrics;
-use crate::source::live::{Live, Selection};
+use crate::output::{Cap, Metrics};
+use crate::source::live::{Live, Name, Selection};
 
 /// How often the ring is read when the programs see no reason to ask.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
@@ -50,8 +50,11 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
     let mut stop = Stop::listen()?;
-    let (group_by, max_groups) = (args.common.group_by, args.max_metric_groups as usize);
-    let serve = |address| Metrics::serve(address, group_by, max_groups);
+    let cap = Cap {
+        groups: args.max_metric_groups as usize,
+        ttl: args.metric_group_ttl,
+    };
+    let serve = |address| Metrics::serve(address, args.common.group_by, cap);
     let metrics = args.listen.map(serve).transpose()?;
     let recording = args.write.as_deref().map(Recording::create).transpose()?;
     let selection = args.selection();
@@ -189,6 +192,13 @@ fn describe(selection: &Selection) -> String {
         .map(|pid| format!("pid {pid}"))
         .collect();
     parts.extend(selection.own_children.then(|| "the command".into()));
+    parts.extend(
+        selection
+            .names
+            .iter()
+            .map(Name::parts)
+            .map(|(kind, name)| format!("{kind} {name:?}")),
+    );
     parts.extend(
         selection
             .cgroup

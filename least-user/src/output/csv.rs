@@ -23,7 +23,7 @@ const COUNTERS: &str = "segments_sent retransmitted spurious lost loss_rate lost
     timeouts/other lost_retransmits max_backoff stalled_ms repaired_without_timeout \
     control_retransmits rtt_min_ms local_drops avoidable_timeouts warnings unacknowledged host_drops \
     zero_window_ms";
-const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at";
+const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at unit container pod";
 /// With `--direction in` or `both`, which adds inbound rows and handshakes.
 const OTHER_TYPES: &str =
     "type segments_received duplicates reordered outcome syn_retransmits delay_ms at";

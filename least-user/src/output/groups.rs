@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Direction;
 use super::text::harmless;
 use crate::Tracker;
-use crate::event::Open;
+use crate::event::{Open, Workload};
 use crate::report::{Connection, Figures, Update};
 
 /// The most groups in a report. Each takes about 600 bytes.
@@ -24,6 +24,12 @@ pub(crate) enum GroupBy {
     Process,
     /// The process's cgroup
     Cgroup,
+    /// Its systemd unit
+    Unit,
+    /// Its container
+    Container,
+    /// Its pod
+    Pod,
 }
 
 impl GroupBy {
@@ -33,15 +39,21 @@ impl GroupBy {
             Self::Port => "port",
             Self::Process => "process",
             Self::Cgroup => "cgroup",
+            Self::Unit => "unit",
+            Self::Container => "container",
+            Self::Pod => "pod",
         }
     }
 
-    pub(super) fn key(self, open: &Open) -> Key {
+    pub(super) fn key(self, open: &Open, workload: &Workload) -> Key {
         let name = match self {
             Self::Remote => Some(open.remote.ip().to_string().into()),
             Self::Port => Some(server_port(open).to_string().into()),
             Self::Process => open.owner.comm.clone(),
             Self::Cgroup => open.owner.cgroup.clone(),
+            Self::Unit => workload.unit.clone(),
+            Self::Container => workload.container.clone(),
+            Self::Pod => workload.pod.clone(),
         };
         name.map_or(Key::Unknown, Key::Named)
     }
@@ -119,7 +131,7 @@ impl Groups {
     }
 
     fn add(&mut self, row: &Connection) {
-        let mut key = self.by.key(&row.open);
+        let mut key = self.by.key(&row.open, &row.workload);
         if self.sums.len() >= self.limit && !self.sums.contains_key(&key) {
             key = Key::Overflow;
         }
@@ -159,7 +171,8 @@ mod tests {
     #[test]
     fn keys() {
         let mut open = row(1, 0, 0, 0).open;
-        let name = |by: GroupBy, open: &Open| by.key(open).name().map(String::from);
+        let name =
+            |by: GroupBy, open: &Open| by.key(open, &Workload::default()).name().map(String::from);
         assert_eq!(name(GroupBy::Remote, &open).unwrap(), "10.0.0.2");
         assert_eq!(name(GroupBy::Process, &open).unwrap(), "nginx");
         assert_eq!(name(GroupBy::Cgroup, &open), None);

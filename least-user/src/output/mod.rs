@@ -19,7 +19,7 @@ use std::io::{self, BufWriter, Write};
 pub(crate) use self::finding::other_troubles;
 pub(crate) use self::groups::GroupBy;
 use self::groups::Groups;
-pub(crate) use self::metrics::Metrics;
+pub(crate) use self::metrics::{Cap, Metrics};
 pub(crate) use self::notice::notice;
 pub(crate) use self::text::percent;
 use crate::Tracker;

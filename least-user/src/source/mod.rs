@@ -4,7 +4,7 @@ mod capture;
 pub(crate) mod file;
 pub(crate) mod filter;
 pub(crate) mod live;
-mod options;
+pub(crate) mod options;
 pub(crate) mod recording;
 mod unpack;
 

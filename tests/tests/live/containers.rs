@@ -149,3 +149,36 @@ fn it_warns_when_its_pid_namespace_hides_processes() -> Result<()> {
     assert!(row["pid"].is_null(), "{row}");
     mixed::assert_right_or_warned(row, "acks_unseen")
 }
+
+#[test]
+fn a_name_is_followed_when_its_cgroup_is_made_anew() -> Result<()> {
+    for option in ["--unit", "--cgroup"] {
+        let first = Cgroup::new("shop.service")?;
+        let path = first.0.clone();
+        let unit = path.file_name().context("no name")?.to_string_lossy();
+        let name = if option == "--unit" {
+            &unit
+        } else {
+            &path.to_string_lossy()
+        };
+        let mut watch = Watch::start(&[option, name, "--format=json", "--interval=100ms"])?;
+        drop(first);
+        let second = Cgroup::at(path.clone())?;
+        let mut scene = mixed::scene()?;
+        second.admit(scene.sender.pid())?;
+        let socket = scene.sender.connect(scene.sink)?;
+        // What is sent before the watch has heard of the cgroup is not counted.
+        least_tests::wait_until("data from the new cgroup", || {
+            scene
+                .sender
+                .run(socket, &[Step::Segments(1), Step::Settle])?;
+            Ok(watch
+                .wait_for(|row| row["type"] == "summary")?
+                .count("segments_sent")?
+                > 0)
+        })?;
+        let report = watch.stop()?.report()?;
+        assert_eq!(report.of(socket)?["unit"], *unit);
+    }
+    Ok(())
+}

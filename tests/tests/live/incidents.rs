@@ -82,7 +82,7 @@ fn a_queue_that_drops_in_silence_is_not_the_path() -> Result<()> {
     // It drops the oldest packet to make room, and tells the sender of the newest that all is well.
     let qdiscs = format!(
         "qdisc add dev {DEVICE} root handle 1: tbf rate 2mbit burst 1600 limit 100000
-         qdisc add dev {DEVICE} parent 1: pfifo_head_drop limit 2"
+         qdisc add dev {DEVICE} parent 1: pfifo_head_drop limit 1"
     );
     scene.lab.sender.run("tc", &["-batch", "-"], &qdiscs)?;
     (scene.lab.sender).ip(&format!("link set {DEVICE} gso_max_segs 1"))?;
@@ -184,7 +184,8 @@ fn a_scan_is_summed() -> Result<()> {
     netns.ip("link set lo up")?;
     let watch = watch(&netns)?;
     netns.enter(|| {
-        Ok((1..=3000).for_each(|port| assert!(TcpStream::connect(("127.0.0.1", port)).is_err())))
+        assert!((1..=3000).all(|port| TcpStream::connect(("127.0.0.1", port)).is_err()));
+        Ok(())
     })?;
     let report = watch.stop()?.report()?;
     let (listed, sums) = (

@@ -22,6 +22,7 @@ mod output;
 mod overload;
 mod owners;
 mod privileges;
+mod probe;
 mod recording;
 mod refused;
 mod scene;

@@ -325,7 +325,7 @@ fn mpls() -> Result<()> {
         "",
     )?;
     far.ip(&format!(
-        "route add 10.78.1.1/32 encap mpls 100 dev cable {}",
+        "route add 10.78.1.1/32 encap mpls 100 via 10.78.1.1 dev cable {}",
         route_options()
     ))?;
     right_or_warned(ends, |ends| ends.transfer(address))

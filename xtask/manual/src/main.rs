@@ -126,7 +126,12 @@ mod tests {
         let (names, texts): (Vec<_>, Vec<_>) = pages()?.into_iter().unzip();
         assert_eq!(
             names,
-            ["least-bpf.1", "least-bpf-read.1", "least-bpf-check.1"]
+            [
+                "least-bpf.1",
+                "least-bpf-read.1",
+                "least-bpf-probe.1",
+                "least-bpf-check.1"
+            ]
         );
         for part in [
             ".SH EXAMPLES",

@@ -41,7 +41,7 @@ fn a_policer_is_named_with_its_rate_and_place() {
     (policed.cause, policed.policed_bps) = (Some(Cause::Policer), Some(1_520_000));
     let text = text(&summary(&[policed]));
     assert!(
-        text.contains("on the way to 10.0.0.2:443 (nginx). It looks like a policer at 1.5 Mbit/s"),
+        text.contains("on the way to 10.0.0.2:443 (nginx). It looks like a policer that holds it to 1.5 Mbit/s"),
         "{text}"
     );
 }

@@ -38,7 +38,8 @@ fn a_connection_and_its_summary() {
     let expected = [
         r#"{"schema":1,"type":"connection","final":true,"id":7,"local":"10.0.0.1:40007","#,
         r#""remote":"[fd00::1]:443","pid":812,"comm":"nginx","#,
-        r#""cgroup":"/system.slice/nginx.service","netns":null,"partial":false,"#,
+        r#""cgroup":"/system.slice/nginx.service","netns":null,"#,
+        r#""unit":null,"container":null,"pod":null,"partial":false,"#,
         r#""method":"dsack","limited_transmit":null,"#,
         counters,
         r#","cause":null,"policed_bps":null,"ended_by":null,"started_at":null,"ended_at":null}"#,
@@ -47,6 +48,7 @@ fn a_connection_and_its_summary() {
         r#""segments_received":0,"#,
         counters,
         r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
+        r#""packets_skipped":{},"#,
         r#""inbound":null,"handshakes":{"retried":0,"failed":0,"unlisted":0,"#,
         r#""listen_overflows":0},"listeners":[],"ended_by":{"fin":0,"peer_reset":0,"#,
         r#""local_reset":0,"timeout":0},"cause":null,"conclusion":"loss","#,

@@ -1,11 +1,12 @@
 //! Turns rows, whose figures may be revised, into counters that never go down.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::event::{EndedBy, Handshake, Health, Open, Warning, Warnings};
+use super::places::{Cap, Found, Places};
+use crate::event::{EndedBy, Handshake, Health, Nanos, Open, Warning, Warnings, Workload};
 use crate::output::groups::{GroupBy, Key};
 use crate::report::{Cause, Connection, Inbound, Summary, TimeoutCause};
 
@@ -40,13 +41,21 @@ pub(super) type Counts = [u64; Count::LostByCause as usize + Cause::ALL.len()];
 const INBOUND: u64 = 1 << 63;
 
 /// What is counted of an outbound or an inbound row.
+#[derive(Clone)]
 pub(super) struct Reading {
     id: u64,
     open: Open,
+    workload: Workload,
     /// The figures of a final row, or the part of an open one's that is not expected to fall.
     counts: Counts,
     warnings: Warnings,
     cause: Option<Cause>,
+}
+
+impl Reading {
+    pub(super) fn has_loss(&self) -> bool {
+        self.counts[Count::Lost as usize] + self.counts[Count::InboundLost as usize] > 0
+    }
 }
 
 /// All that a scrape shows.
@@ -55,6 +64,10 @@ pub(super) struct Snapshot {
     pub(super) by: Option<GroupBy>,
     /// Each with its label's value, which is harmless in a terminal.
     pub(super) groups: Vec<(Arc<str>, Counts)>,
+    /// The sum of the groups that have given their places up.
+    pub(super) retired: Option<Counts>,
+    /// The groups by peer, of the connections that have lost something.
+    pub(super) peers: Option<Box<Snapshot>>,
     /// What was counted and later proved too much, over all groups.
     pub(super) overcounted: Counts,
     /// Connections that got each warning, indexed by `Warning as usize`.
@@ -81,18 +94,19 @@ struct Counted {
 
 pub(super) struct Counters {
     snapshot: Snapshot,
-    /// The place of each label in the snapshot. With the standard hasher, as peers choose them.
-    places: HashMap<Arc<str>, usize>,
-    max_groups: usize,
+    /// Those of the named groups, which follow the fixed ones in the snapshot.
+    places: Places,
     open: FxHashMap<u64, Counted>,
 }
 
 /// The places of the groups that exist from the start. Without grouping there is only the first.
 const UNKNOWN: usize = 0;
 const OVERFLOW: usize = 1;
+const FIXED: usize = 2;
+pub(super) const RETIRED: &str = "(retired)";
 
 impl Counters {
-    pub(super) fn new(by: Option<GroupBy>, max_groups: usize) -> Self {
+    pub(super) fn new(by: Option<GroupBy>, cap: Cap) -> Self {
         let fixed = [Key::Unknown, Key::Overflow];
         let groups = fixed[..if by.is_some() { 2 } else { 1 }]
             .iter()
@@ -103,14 +117,17 @@ impl Counters {
                 groups: groups.collect(),
                 ..Snapshot::default()
             },
-            places: HashMap::new(),
-            max_groups,
+            places: Places::new(cap),
             open: FxHashMap::default(),
         }
     }
 
     pub(super) fn snapshot(&self) -> &Snapshot {
         &self.snapshot
+    }
+
+    pub(super) fn set_time(&mut self, time: Nanos) {
+        self.places.now = self.places.now.max(time);
     }
 
     pub(super) fn health(&mut self, now: &Health) {
@@ -127,11 +144,12 @@ impl Counters {
     pub(super) fn closed(&mut self, row: impl Into<Reading>) {
         let row = row.into();
         let counted = self.count(&row);
+        hold(&mut self.places, counted.group, false);
         write_off(&mut self.snapshot.overcounted, &counted, &row.counts);
     }
 
-    pub(super) fn handshake(&mut self, handshake: &Handshake) {
-        let group = self.place(&self.key(&handshake.open));
+    pub(super) fn handshake(&mut self, handshake: &Handshake, workload: &Workload) {
+        let group = self.place(&self.key(&handshake.open, workload));
         let counts = &mut self.snapshot.groups[group].1;
         counts[Count::HandshakesRetried as usize] += u64::from(handshake.syn_retransmits > 0);
         counts[Count::HandshakesFailed as usize] += u64::from(handshake.outcome.is_failure());
@@ -156,8 +174,8 @@ impl Counters {
         }
     }
 
-    fn key(&self, open: &Open) -> Key {
-        (self.snapshot.by).map_or(Key::Unknown, |by| by.key(open))
+    fn key(&self, open: &Open, workload: &Workload) -> Key {
+        (self.snapshot.by).map_or(Key::Unknown, |by| by.key(open, workload))
     }
 
     /// `rows` are all the open connections, so one that is missing has been forgotten.
@@ -171,17 +189,25 @@ impl Counters {
         }
         let (now, overcounted) = (self.snapshot.refreshes, &mut self.snapshot.overcounted);
         for (_, forgotten) in self.open.extract_if(|_, counted| counted.seen != now) {
+            hold(&mut self.places, forgotten.group, false);
             write_off(overcounted, &forgotten, &Counts::default());
         }
     }
 
     /// Adds to the row's present group whatever exceeds the most that it has shown before.
     fn count(&mut self, row: &Reading) -> Counted {
-        let key = self.key(&row.open);
+        let key = self.key(&row.open, &row.workload);
         let before = self.open.remove(&row.id);
         let group = match &before {
             Some(before) if before.key == key => before.group,
-            _ => self.place(&key),
+            _ => {
+                before
+                    .iter()
+                    .for_each(|before| hold(&mut self.places, before.group, false));
+                let group = self.place(&key);
+                hold(&mut self.places, group, true);
+                group
+            }
         };
         let (mut counts, mut warnings) =
             before.map_or_else(Default::default, |before| (before.counts, before.warnings));
@@ -217,19 +243,37 @@ impl Counters {
         let groups = &mut self.snapshot.groups;
         let mut label = key.shown(LABEL_COLUMNS);
         // A process may call itself what a fixed group is called.
-        if groups[..=OVERFLOW].iter().any(|fixed| *fixed.0 == label) {
+        if label == RETIRED || groups[..FIXED].iter().any(|fixed| *fixed.0 == label) {
             label = label.replace('(', r"\x28");
         }
-        if let Some(&place) = self.places.get(label.as_str()) {
-            return place;
+        match self.places.find(&label) {
+            Found::Known(index) => FIXED + index,
+            Found::Full => OVERFLOW,
+            Found::Taken(index, label) => {
+                let new = (label, Counts::default());
+                if let Some(old) = groups.get_mut(FIXED + index) {
+                    let (_, counts) = std::mem::replace(old, new);
+                    for (sum, count) in self
+                        .snapshot
+                        .retired
+                        .get_or_insert_default()
+                        .iter_mut()
+                        .zip(counts)
+                    {
+                        *sum = sum.saturating_add(count);
+                    }
+                } else {
+                    groups.push(new);
+                }
+                FIXED + index
+            }
         }
-        if self.places.len() >= self.max_groups {
-            return OVERFLOW;
-        }
-        let label: Arc<str> = label.into();
-        self.places.insert(label.clone(), groups.len());
-        groups.push((label, Counts::default()));
-        groups.len() - 1
+    }
+}
+
+fn hold(places: &mut Places, group: usize, is_open: bool) {
+    if let Some(index) = group.checked_sub(FIXED) {
+        places.hold(index, is_open);
     }
 }
 
@@ -238,6 +282,7 @@ impl From<&Connection> for Reading {
         Self {
             id: row.id,
             open: row.open.clone(),
+            workload: row.workload.clone(),
             counts: certain(row),
             warnings: row.figures.warnings,
             cause: row.cause,
@@ -254,6 +299,7 @@ impl From<&Inbound> for Reading {
         Self {
             id: row.id | INBOUND,
             open: row.open.clone(),
+            workload: row.workload.clone(),
             counts,
             warnings: figures.warnings,
             cause: None,

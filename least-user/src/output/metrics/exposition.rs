@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::ops::Range;
 
-use super::counters::{Count, Snapshot};
+use super::counters::{Count, Counts, RETIRED, Snapshot};
 use crate::event::{EndedBy, Warning};
 use crate::report::{Cause, TimeoutCause};
 
@@ -32,24 +32,56 @@ const GROUPED: [(Count, &str, &str); 15] = [
 impl Display for Snapshot {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
         self.groups(out)?;
+        self.peers.iter().try_for_each(|peers| peers.by_peer(out))?;
         self.host(out)?;
         self.doubts(out)
     }
 }
 
 impl Snapshot {
+    /// Each group's labels and counts. The retired ones' were counted under their own names before,
+    /// so they bear a second label, by which a rate can leave them out.
+    fn labelled(&self) -> impl Iterator<Item = ([Option<(&str, &str)>; 2], &Counts)> {
+        let named = |label| self.by.map(|by| (by.code(), label));
+        let living = self
+            .groups
+            .iter()
+            .map(move |(label, counts)| ([named(&**label), None], counts));
+        living.chain(
+            self.retired
+                .iter()
+                .map(move |counts| ([named(RETIRED), Some(("retired", "true"))], counts)),
+        )
+    }
+
+    fn by_peer(&self, out: &mut Formatter) -> fmt::Result {
+        let help = "Lost segments by peer and direction, for the peers that have lost any.";
+        let mut family = Family::counter(out, "peer_segments_lost", help)?;
+        for (peer, counts) in self.labelled() {
+            for (direction, count) in [("out", Count::Lost), ("in", Count::InboundLost)] {
+                family.sample(
+                    peer.into_iter().flatten().chain([("direction", direction)]),
+                    counts[count as usize],
+                )?;
+            }
+        }
+        Ok(())
+    }
+
     fn groups(&self, out: &mut Formatter) -> fmt::Result {
         for (count, name, help) in GROUPED {
             let mut family = Family::counter(out, name, help)?;
-            for (label, counts) in &self.groups {
-                let group = self.by.map(|by| (by.code(), &**label));
+            for (group, counts) in self.labelled() {
                 for (index, &value) in counts[span(count)].iter().enumerate() {
                     let cause = match count {
                         Count::Timeouts => Some(("cause", TimeoutCause::ALL[index].code())),
                         Count::LostByCause => Some(("cause", Cause::ALL[index].code())),
                         _ => None,
                     };
-                    family.sample(group.into_iter().chain(cause), Value(count, value))?;
+                    family.sample(
+                        group.into_iter().chain([cause]).flatten(),
+                        Value(count, value),
+                    )?;
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 mod counters;
 mod exposition;
+mod places;
 mod server;
 #[cfg(test)]
 mod tests;
@@ -10,7 +11,8 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 
-use self::counters::Counters;
+use self::counters::{Counters, Reading, Snapshot};
+pub(crate) use self::places::Cap;
 use self::server::Server;
 use super::GroupBy;
 use crate::Tracker;
@@ -20,52 +22,69 @@ use crate::report::Update;
 /// The metrics of a run. They are served until this is dropped.
 pub(crate) struct Metrics {
     counters: Counters,
+    /// The connections that have lost something, by peer.
+    peers: Counters,
     server: Server,
 }
 
 impl Metrics {
     /// Starts to serve zeros.
-    pub(crate) fn serve(
-        address: SocketAddr,
-        group_by: Option<GroupBy>,
-        max_groups: usize,
-    ) -> Result<Self> {
-        let counters = Counters::new(group_by, max_groups);
-        let server = Server::start(address, counters.snapshot().clone())?;
+    pub(crate) fn serve(address: SocketAddr, group_by: Option<GroupBy>, cap: Cap) -> Result<Self> {
+        let (counters, peers) = (
+            Counters::new(group_by, cap),
+            Counters::new(Some(GroupBy::Remote), cap),
+        );
+        let server = Server::start(address, page(&counters, &peers))?;
         log::info!("serving metrics at http://{}/metrics", server.address);
-        Ok(Self { counters, server })
+        Ok(Self {
+            counters,
+            peers,
+            server,
+        })
     }
 
     /// Takes note of what the source missed, and of handshakes, which may be too many for updates.
-    pub(crate) fn observe(&mut self, event: &Event) {
+    pub(crate) fn observe(&mut self, event: &Event, tracker: &Tracker) {
+        self.counters.set_time(event.time);
+        self.peers.set_time(event.time);
         match &event.kind {
             Kind::Health(health) => self.counters.health(health),
-            Kind::Handshake(handshake) if handshake.outcome != Outcome::Pending => {
-                self.counters.handshake(handshake)
-            }
+            Kind::Handshake(handshake) if handshake.outcome != Outcome::Pending => self
+                .counters
+                .handshake(handshake, &tracker.workload(&handshake.open.owner)),
             _ => {}
         }
     }
 
     /// Counts the rest of a connection that has closed.
     pub(crate) fn update(&mut self, update: &Update) {
-        match update {
-            Update::Closed(row) => self.counters.closed(&**row),
-            Update::Inbound(row) => self.counters.closed(&**row),
-            _ => {}
+        let reading = match update {
+            Update::Closed(row) => Reading::from(&**row),
+            Update::Inbound(row) => Reading::from(&**row),
+            _ => return,
+        };
+        if reading.has_loss() {
+            self.peers.closed(reading.clone());
         }
+        self.counters.closed(reading);
     }
 
     /// Counts what the open connections have added, and hands the server a new snapshot.
     pub(crate) fn publish(&mut self, tracker: &Tracker) {
-        let inbound = tracker.inbound().map(|row| (&row).into());
-        self.counters.refresh(
-            tracker
-                .connections()
-                .map(|row| (&row).into())
-                .chain(inbound),
-        );
+        let outbound = tracker.connections().map(|row| Reading::from(&row));
+        let mut lossy = Vec::new();
+        let all = outbound.chain(tracker.inbound().map(|row| Reading::from(&row)));
+        self.counters
+            .refresh(all.inspect(|row| lossy.extend(row.has_loss().then(|| row.clone()))));
+        self.peers.refresh(lossy.into_iter());
         self.counters.summary(&tracker.summary());
-        self.server.publish(self.counters.snapshot().clone());
+        self.server.publish(page(&self.counters, &self.peers));
+    }
+}
+
+fn page(counters: &Counters, peers: &Counters) -> Snapshot {
+    Snapshot {
+        peers: Some(Box::new(peers.snapshot().clone())),
+        ..counters.snapshot().clone()
     }
 }

@@ -31,6 +31,13 @@ fn sum(series: &BTreeMap<String, f64>, wanted: impl Fn(&str) -> bool) -> f64 {
     wanted.map(|(_, value)| value).sum()
 }
 
+fn cap(groups: usize) -> Cap {
+    Cap {
+        groups,
+        ttl: Duration::from_secs(600),
+    }
+}
+
 fn of_process(id: u64, name: &str, sent: u64) -> Connection {
     let mut row = row(id, sent, 0, 0);
     row.open.owner.comm = Some(name.into());
@@ -79,7 +86,7 @@ fn play(seed: u8, unruly: bool) -> bool {
     let rng = &mut TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]);
     let mut lives: Vec<_> = (0..6).map(|_| life(rng, unruly).into_iter()).collect();
     let mut tracker = Tracker::default();
-    let mut counters = Counters::new(Some(GroupBy::Process), 4);
+    let mut counters = Counters::new(Some(GroupBy::Process), cap(4));
     let mut before = series(&counters);
     for time in (0..).step_by(10_000_000) {
         let which = rng.random_range(0..lives.len());
@@ -152,7 +159,7 @@ fn what_is_taken_back_is_told_apart() {
 
 #[test]
 fn a_new_owner_gets_only_what_comes_later() {
-    let mut counters = Counters::new(Some(GroupBy::Process), 9);
+    let mut counters = Counters::new(Some(GroupBy::Process), cap(9));
     counters.refresh([(&of_process(1, "parent", 10)).into()].into_iter());
     counters.closed(&of_process(1, "child", 25));
     let series = series(&counters);
@@ -162,7 +169,7 @@ fn a_new_owner_gets_only_what_comes_later() {
 
 #[test]
 fn groups_past_the_cap_share_a_bucket() {
-    let mut counters = Counters::new(Some(GroupBy::Process), 2);
+    let mut counters = Counters::new(Some(GroupBy::Process), cap(2));
     let (others, fixed) = (
         r#"segments_sent_total{process="(all others)"}"#,
         series(&counters),
@@ -179,7 +186,7 @@ fn groups_past_the_cap_share_a_bucket() {
 
 #[test]
 fn doubts_have_series_from_the_start() {
-    let mut counters = Counters::new(None, 1);
+    let mut counters = Counters::new(None, cap(1));
     let start = series(&counters);
     let mut doubtful = row(1, 5, 0, 0);
     doubtful.figures.warnings.insert(Warning::AcksUnseen);
@@ -208,7 +215,7 @@ fn doubts_have_series_from_the_start() {
 
 #[test]
 fn names_stay_text() {
-    let mut counters = Counters::new(Some(GroupBy::Process), 9);
+    let mut counters = Counters::new(Some(GroupBy::Process), cap(9));
     let long = ["a", "b"].map(|end| "x".repeat(300) + end);
     for name in ["\"} 1\n\x1b[2J\\", "(all others)", &long[0], &long[1]] {
         counters.closed(&of_process(1, name, 1));
@@ -242,7 +249,7 @@ const GET: &str = "GET /metrics HTTP/1.1\r\n\r\n";
 
 #[test]
 fn requests_get_their_status() {
-    let server = server(&Counters::new(None, 1));
+    let server = server(&Counters::new(None, cap(1)));
     let endless = format!("GET /{}", "x".repeat(MAX_REQUEST));
     for (request, status) in [
         (GET, "200"),
@@ -260,19 +267,47 @@ fn requests_get_their_status() {
 #[test]
 fn a_client_that_stops_reading_holds_nobody_up() {
     // Some 16 MB, which is more than the sockets' buffers take.
-    let mut large = Counters::new(Some(GroupBy::Process), 4000);
+    let mut large = Counters::new(Some(GroupBy::Process), cap(4000));
     (0..4000).for_each(|id| large.closed(&of_process(id, &format!("{id:250}"), 1)));
     let server = server(&large);
     let mut stuck = send(&server, GET);
     stuck.read_exact(&mut [0]).unwrap();
-    server.publish(Counters::new(None, 1).snapshot().clone());
+    server.publish(Counters::new(None, cap(1)).snapshot().clone());
     assert!(ask(&server, GET).contains("\nleast_bpf_segments_sent_total 0\n"));
 }
 
 #[test]
 fn the_oldest_client_gives_way() {
-    let server = server(&Counters::new(None, 1));
+    let server = server(&Counters::new(None, cap(1)));
     let mut idle: Vec<_> = (0..MAX_CLIENTS).map(|_| send(&server, "")).collect();
     assert!(ask(&server, GET).starts_with("HTTP/1.1 200"));
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn idle_groups_give_their_places_up_and_the_sum_holds() {
+    const SECOND: u64 = 1_000_000_000;
+    let mut counters = Counters::new(Some(GroupBy::Process), cap(1000));
+    let mut steady = of_process(0, "steady", 5);
+    steady.is_final = false;
+    counters.refresh([(&steady).into()].into_iter());
+    let (mut brief, mut sizes) = (of_process(1, "", 3), Vec::new());
+    for index in 1..=100_000 {
+        counters.set_time(index * SECOND);
+        brief.open.owner.comm = Some(format!("pod-{index:06}").into());
+        counters.closed(&brief);
+        sizes.extend((index % 20_000 == 0).then(|| series(&counters).len()));
+    }
+    assert_eq!(sizes, [sizes[0]; 5]);
+    let all = series(&counters);
+    let sent = |label: &str| all[&format!("segments_sent_total{{process={label}}}")];
+    // A group with an open connection is not idle.
+    assert_eq!(
+        [r#""steady""#, r#""pod-100000""#, r#""(all others)""#].map(sent),
+        [5.0, 3.0, 0.0]
+    );
+    assert_eq!(
+        sum(&all, |name| name.starts_with("segments_sent_total")),
+        300_005.0
+    );
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Serialize, Serializer};
 
 use super::{SCHEMA, codes};
-use crate::event::{EndedBy, Handshake, Listener, Open, Warnings};
+use crate::event::{EndedBy, Handshake, Listener, Open, Warnings, Workload};
 use crate::report::{Handshakes, HostDrops, Inbound, InboundFigures, Life};
 
 /// A socket's addresses and owner.
@@ -18,10 +18,13 @@ pub(super) struct Whose<'a> {
     comm: Option<&'a str>,
     cgroup: Option<&'a str>,
     netns: Option<u64>,
+    unit: Option<&'a str>,
+    container: Option<&'a str>,
+    pod: Option<&'a str>,
 }
 
 impl<'a> Whose<'a> {
-    pub(super) fn new(open: &'a Open) -> Self {
+    pub(super) fn new(open: &'a Open, workload: &'a Workload) -> Self {
         Self {
             local: open.local,
             remote: open.remote,
@@ -29,6 +32,9 @@ impl<'a> Whose<'a> {
             comm: open.owner.comm.as_deref(),
             cgroup: open.owner.cgroup.as_deref(),
             netns: open.netns,
+            unit: workload.unit.as_deref(),
+            container: workload.container.as_deref(),
+            pod: workload.pod.as_deref(),
         }
     }
 }
@@ -101,7 +107,7 @@ impl<'a> InboundLine<'a> {
             r#type: "inbound",
             r#final: row.is_final,
             id: row.id,
-            whose: Whose::new(&row.open),
+            whose: Whose::new(&row.open, &row.workload),
             partial: row.open.partial,
             method: row.method.code(),
             counters: InboundCounters::new(&row.figures),
@@ -157,7 +163,7 @@ impl<'a> HandshakeLine<'a> {
         Self {
             schema: SCHEMA,
             r#type: "handshake",
-            whose: Whose::new(&handshake.open),
+            whose: Whose::new(&handshake.open, &handshake.workload),
             outcome: handshake.outcome.code(),
             syn_retransmits: handshake.syn_retransmits,
             delay_ms: handshake
@@ -197,7 +203,7 @@ pub(super) struct ListenerSum<'a> {
 impl<'a> ListenerSum<'a> {
     pub(super) fn new(listener: &'a Listener) -> Self {
         Self {
-            whose: Whose::new(&listener.open),
+            whose: Whose::new(&listener.open, &listener.workload),
             overflows: listener.overflows,
         }
     }

@@ -47,7 +47,7 @@ impl<'a> ConnectionLine<'a> {
             r#type: "connection",
             r#final: row.is_final,
             id: row.id,
-            whose: Whose::new(&row.open),
+            whose: Whose::new(&row.open, &row.workload),
             partial: row.open.partial,
             method: row.method.code(),
             limited_transmit: row.limited_transmit,

@@ -123,7 +123,7 @@ impl Board {
     }
 
     fn group(&mut self, row: &Connection) -> Option<&mut Group> {
-        let (mut key, number) = (self.by?.key(&row.open), self.groups.len());
+        let (mut key, number) = (self.by?.key(&row.open, &row.workload), self.groups.len());
         if number >= MAX_GROUPS && !self.groups.contains_key(&key) {
             key = Key::Overflow;
         }

@@ -51,6 +51,8 @@ pub(super) struct Sender {
     declined: Range<i64>,
     /// A hole was filled since the last ACK.
     is_ack_due: bool,
+    /// An original has come late. A receiver may discard such a one (RFC 7323, section 5.3).
+    has_late_originals: bool,
     /// The last byte sent only probed a closed window.
     is_probing: bool,
     /// All that was seen is one byte, with no handshake, which may have been a keep-alive.
@@ -229,6 +231,7 @@ impl Sender {
             // A late original was counted with its hole. Away from the sender, so is whatever
             // fills one: the inbound estimator tells what was lost before it.
             self.is_ack_due |= filler.is_some();
+            self.has_late_originals |= filler == Some(Filler::Original);
             if filler.is_none() || filler == Some(Filler::Copy) && self.vantage == Vantage::Sender {
                 self.on_repeat(segment, old, size, stamp(), emit);
             }
@@ -267,7 +270,7 @@ impl Sender {
         if self.vantage == Vantage::Receiver
             && bytes.start == self.una
             && self.has_hole()
-            && !self.is_ack_due
+            && !(self.is_ack_due || self.has_late_originals)
         {
             self.vantage = Vantage::Between;
         }

@@ -4,14 +4,15 @@ use std::fs;
 use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 use rustc_hash::FxHashMap;
 
 /// The kernel's own default limit on cgroups with a memory controller.
 const MAX_PATHS: usize = 65_536;
-const WALK_INTERVAL: Duration = Duration::from_secs(5);
+/// Walks take at most one part in so many of the time.
+const WALK_SHARE: u32 = 50;
 
 /// Where the v2 hierarchy is mounted.
 pub(super) fn root() -> Option<&'static Path> {
@@ -24,7 +25,7 @@ pub(super) fn root() -> Option<&'static Path> {
 #[derive(Default)]
 pub(super) struct Cgroups {
     paths: FxHashMap<u64, Arc<str>>,
-    walked: Option<Instant>,
+    next_walk: Option<Instant>,
 }
 
 impl Cgroups {
@@ -48,12 +49,10 @@ impl Cgroups {
                 .is_ok_and(|metadata| metadata.ino() == id)
         {
             self.paths.insert(id, format!("/{path}").into());
-        } else if self
-            .walked
-            .is_none_or(|walked| walked.elapsed() > WALK_INTERVAL)
-        {
+        } else if self.next_walk.is_none_or(|due| due <= Instant::now()) {
+            let start = Instant::now();
             self.walk(root);
-            self.walked = Some(Instant::now());
+            self.next_walk = Some(start + start.elapsed() * WALK_SHARE);
         }
     }
 

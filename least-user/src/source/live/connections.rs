@@ -108,17 +108,20 @@ impl Connections {
         if snapshot.id == 0 || snapshot.flags & flag::FOREIGN != 0 {
             return;
         }
-        let mut emit = emitter(snapshot.id, sink);
         if snapshot.flags & flag::LISTENER != 0 {
-            let listener = Listener::new(open(snapshot, &mut self.owners), snapshot.retries.into());
-            return emit(snapshot.time, Kind::Listener(Box::new(listener)));
+            let listener = Listener::new(
+                open(snapshot, &mut self.owners, sink),
+                snapshot.retries.into(),
+            );
+            return emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));
         }
         let Entry::Vacant(slot) = self.known.entry(snapshot.id) else {
             return;
         };
-        let (open, is_attempt) = (
-            open(snapshot, &mut self.owners),
+        let open = open(snapshot, &mut self.owners, sink);
+        let (is_attempt, mut emit) = (
             snapshot.flags & flag::ATTEMPT != 0,
+            emitter(snapshot.id, sink),
         );
         if is_attempt || snapshot.retries > 0 {
             let delay = (snapshot.handshake_us > 0)
@@ -147,17 +150,16 @@ impl Connections {
         else {
             return;
         };
-        let mut emit = emitter(snapshot.id, sink);
         if snapshot.flags & flag::FOREIGN != 0 {
             self.known.remove(&snapshot.id);
-            return emit(snapshot.time, Kind::Forget);
+            return emitter(snapshot.id, sink)(snapshot.time, Kind::Forget);
         }
         let owner = hash(&snapshot.owner);
-        if std::mem::replace(&mut connection.owner, owner) != owner {
-            emit(
-                snapshot.time,
-                Kind::Owner(Box::new(self.owners.get(&snapshot.owner))),
-            );
+        let new_owner = (std::mem::replace(&mut connection.owner, owner) != owner)
+            .then(|| self.owners.get(&snapshot.owner, snapshot.time, sink));
+        let mut emit = emitter(snapshot.id, sink);
+        if let Some(owner) = new_owner {
+            emit(snapshot.time, Kind::Owner(Box::new(owner)));
         }
         let closed = snapshot.flags & flag::CLOSED != 0;
         connection.missed_sweeps = 0;
@@ -276,13 +278,13 @@ fn hash(owner: &record::Owner) -> u32 {
     FxBuildHasher.hash_one(owner) as u32
 }
 
-fn open(snapshot: &Snapshot, owners: &mut Owners) -> Open {
+fn open(snapshot: &Snapshot, owners: &mut Owners, sink: &mut impl Sink) -> Open {
     let (tuple, has) = (&snapshot.tuple, |flag| snapshot.flags & flag != 0);
     Open {
         local: decode::address(tuple.local, tuple.local_port),
         remote: decode::address(tuple.remote, tuple.remote_port),
         netns: Some(tuple.netns.into()),
-        owner: owners.get(&snapshot.owner),
+        owner: owners.get(&snapshot.owner, snapshot.time, sink),
         is_server: (!has(flag::PARTIAL)).then_some(has(flag::ACCEPTED | flag::LISTENER)),
         partial: has(flag::PARTIAL),
         sack: has(flag::SACK),

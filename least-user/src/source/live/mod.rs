@@ -9,6 +9,8 @@ mod connections;
 mod decode;
 mod drops;
 mod hooks;
+mod members;
+mod names;
 mod namespace;
 mod namespaces;
 mod order;
@@ -22,7 +24,7 @@ mod tables;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use least_ebpf::config::{counter, hooked, target};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::time::{ClockId, clock_getres};
@@ -31,13 +33,16 @@ pub(crate) use self::btf::Kernel;
 pub(crate) use self::check::check;
 use self::clock::now;
 use self::connections::Connections;
+use self::members::Members;
+pub(crate) use self::names::Name;
 use self::namespaces::{Namespaces, Wanted};
 use self::programs::{Maps, Programs};
 pub(crate) use self::selection::{Limits, Selection};
 use super::Sink;
 use crate::event::{Event, Health, Kind, Nanos, Source, Warning};
 
-/// The key of the ring among the descriptors that are polled. The others' are namespace inodes.
+/// The key of the ring, and of news of cgroups, among the descriptors that are polled. The others'
+/// are namespace inodes.
 const RING: u64 = 0;
 
 /// A watch in progress. Dropping it detaches everything.
@@ -46,6 +51,7 @@ pub(crate) struct Live {
     limits: Limits,
     /// The inode of the one selected namespace, if there is one.
     only_netns: Option<u32>,
+    members: Option<Members>,
     namespaces: Namespaces,
     programs: Programs,
     maps: Maps,
@@ -73,6 +79,7 @@ impl Live {
     ) -> Result<Self> {
         privileges::to_watch()?;
         let (config, netns) = selection.resolve()?;
+        let members = Members::find(&selection)?;
         let kernel = Kernel::running()?;
         let (programs, maps) = Programs::load(&kernel, config, selection.pids.len() + 1, limits)?;
         log::debug!("programs loaded");
@@ -82,7 +89,11 @@ impl Live {
             &maps.ring,
             EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING),
         )?;
+        if let Some(cgroups) = members.as_ref().and_then(Members::news) {
+            news.add(cgroups, EpollEvent::new(EpollFlags::EPOLLIN, RING))?;
+        }
         let mut live = Self {
+            members,
             selection,
             limits,
             only_netns: netns.is_some().then_some(config.netns),
@@ -119,6 +130,7 @@ impl Live {
         });
         live.publish_health(now(), sink);
         live.maps.tables.make_room(0)?;
+        live.select_cgroups()?;
         if source.sees_drops {
             live.programs.attach(programs::DROPS)?;
         }
@@ -150,6 +162,11 @@ impl Live {
                 log::warn!("{error:#}");
             }
         }
+        if self.members.as_mut().is_some_and(Members::refresh) {
+            self.select_cgroups()?;
+            // Finds what its processes have opened meanwhile.
+            self.sweep(sink)?;
+        }
         self.drain(sink)?;
 
         let known = &self.namespaces;
@@ -175,6 +192,20 @@ impl Live {
         self.maps.tables.make_room(self.connections.lingering())?;
         self.release_deleted();
         self.follow_nat()
+    }
+
+    /// Tells the programs which cgroups are selected now.
+    fn select_cgroups(&mut self) -> Result<()> {
+        let (map, ids) = (
+            &mut self.maps.cgroups,
+            Vec::from_iter(self.members.iter().flat_map(Members::ids)),
+        );
+        for gone in Vec::from_iter(map.keys().flatten().filter(|id| !ids.contains(id))) {
+            map.remove(&gone)?;
+        }
+        ids.iter()
+            .try_for_each(|id| map.insert(id, 1, 0))
+            .context("over 4096 cgroups have that name; select by what holds them")
     }
 
     /// A deleted namespace keeps its interfaces and their names for as long as we hold it.

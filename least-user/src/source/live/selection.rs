@@ -11,10 +11,9 @@ use ipnet::IpNet;
 use least_ebpf::config::{Config, MAX_FILTERS, Network};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
-use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 use nix::unistd::Pid;
 
-use super::cgroups;
+use super::names::Name;
 use super::namespace::Door;
 use crate::source::filter::Filter;
 
@@ -26,6 +25,8 @@ pub(crate) struct Selection {
     /// The processes that this one starts from now on, and their descendants.
     pub(crate) own_children: bool,
     pub(crate) cgroup: Option<PathBuf>,
+    /// A unit, a container or a pod, or several.
+    pub(crate) names: Vec<Name>,
     /// A name from `ip netns`, or a path.
     pub(crate) netns: Option<PathBuf>,
     pub(crate) filter: Filter,
@@ -54,15 +55,19 @@ impl Selection {
     }
 
     pub(super) fn by_process(&self) -> bool {
-        self.by_pid() || self.cgroup.is_some()
+        self.by_pid() || self.by_cgroup()
+    }
+
+    fn by_cgroup(&self) -> bool {
+        self.cgroup.is_some() || !self.names.is_empty()
     }
 
     /// Whether it takes a list of all the host's processes to find what is selected.
     pub(super) fn spans_pid_namespaces(&self) -> bool {
-        !self.by_pid() && (self.cgroup.is_some() || self.netns.is_none())
+        !self.by_pid() && (self.by_cgroup() || self.netns.is_none())
     }
 
-    /// Checks that all it names exists. Gives the selected network namespace too.
+    /// Checks that its processes and its namespace exist. Gives the selected network namespace too.
     pub(super) fn resolve(&self) -> Result<(Config, Option<Door>)> {
         for &pid in &self.pids {
             ensure!(
@@ -77,7 +82,7 @@ impl Selection {
         );
         let netns = self.netns.as_deref().map(open_netns).transpose()?;
         let mut config = Config {
-            cgroup: self.cgroup.as_deref().map_or(Ok(0), cgroup_id)?,
+            by_cgroup: self.by_cgroup().into(),
             netns: netns.as_ref().map_or(Ok(0), |door| inode(&door.file))?,
             pid_namespace: own_namespace("pid")?,
             by_pid: self.by_pid().into(),
@@ -136,25 +141,6 @@ fn open_netns(name: &Path) -> Result<Door> {
         file,
         path: path.into(),
     })
-}
-
-/// Takes a directory, or a path as `/proc/PID/cgroup` gives it.
-fn cgroup_id(path: &Path) -> Result<u64> {
-    let mounted = cgroups::root().map(|root| root.join(path.strip_prefix("/").unwrap_or(path)));
-    let is_cgroup = |path: &PathBuf| {
-        path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
-    };
-    match [Some(path.to_owned()), mounted]
-        .into_iter()
-        .flatten()
-        .find(is_cgroup)
-    {
-        Some(directory) => Ok(directory.metadata()?.ino()),
-        None => bail!(
-            "{path:?} is no cgroup v2 directory; \
-             give one such as /sys/fs/cgroup/system.slice/nginx.service"
-        ),
-    }
 }
 
 fn network(range: IpNet) -> Network {

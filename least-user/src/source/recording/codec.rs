@@ -8,8 +8,8 @@ use bytes::{Buf, BufMut};
 
 use crate::event::{
     Ack, Arrival, Dropped, EndedBy, Event, Handshake, Health, HostDrop, InFlight, InboundMethod,
-    Kind, Listener, Open, Outcome, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Skipped,
-    Source, Status, Timestamps, Totals, Trigger, Warning, Warnings,
+    Kind, Listener, Names, Open, Outcome, Owner, Resume, Retransmit, Sacks, Seq, SeqRange, Skipped,
+    Source, Status, Timestamps, Totals, Trigger, Warning, Warnings, Workload,
 };
 
 /// Longer text is cut, so that any record's length fits its 16 bits. No path is longer.
@@ -102,6 +102,8 @@ open_structs! {
     Handshake new { open outcome syn_retransmits delay }
     Listener new { open overflows }
     Skipped new { what packets }
+    Workload new { unit container pod }
+    Names new { cgroup workload }
     Source { unix_time sees_inbound sees_drops is_capture }
     Arrival {
         range segments expected ip_id id_step tsval pause_us is_amid is_one_way rtt_min_us
@@ -239,6 +241,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
         Kind::Handshake(handshake) => with(15, &**handshake, out),
         Kind::Listener(listener) => with(16, &**listener, out),
         Kind::Skipped(skipped) => with(17, skipped, out),
+        Kind::Names(names) => with(18, &**names, out),
         other => unreachable!("no source of this release yields {other:?}"),
     };
     out[start] = tag;
@@ -246,7 +249,7 @@ pub(super) fn encode(event: &Event, out: &mut Vec<u8>) {
 
 /// Whether records of this type hold an event that this release knows.
 pub(super) fn is_event(tag: u8) -> bool {
-    (1..=17).contains(&tag)
+    (1..=18).contains(&tag)
 }
 
 /// Reads what follows a record's type. Bytes left over are fields of a later release.
@@ -273,6 +276,7 @@ pub(crate) fn decode(tag: u8, mut bytes: &[u8]) -> Option<Event> {
             15 => Kind::Handshake(Box::new(Field::get(bytes)?)),
             16 => Kind::Listener(Box::new(Field::get(bytes)?)),
             17 => Kind::Skipped(Field::get(bytes)?),
+            18 => Kind::Names(Box::new(Field::get(bytes)?)),
             _ => return None,
         },
     })

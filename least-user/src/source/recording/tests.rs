@@ -73,6 +73,11 @@ fn events() -> Vec<Event> {
             Kind::HostDrop(HostDrop::new("XDP".into(), Dropped::InboundUnseen, 2)),
             Kind::Handshake(Box::new(handshake)),
             Kind::Listener(Box::new(listener)),
+            Kind::Skipped(Skipped::new("IPsec".into(), 3)),
+            Kind::Names(Box::new(Names::new(
+                "/a".into(),
+                Workload::new(Some("a.service".into()), None, Some("b/c".into())),
+            ))),
             Kind::Forget,
             Kind::Close,
         ]);
@@ -115,6 +120,16 @@ fn played_with_warning(file: &[u8]) -> Vec<Event> {
 #[test]
 fn every_event_comes_back_as_it_was() {
     assert_eq!(played(&recorded()), events());
+}
+
+/// It holds the record types 1 to 18. Never replace it.
+#[test]
+fn the_stored_file_with_every_type_still_opens_whole() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/recordings/v1-types-1-to-18.least"
+    );
+    assert_eq!(played(&std::fs::read(path).unwrap()), events());
 }
 
 #[test]

@@ -96,11 +96,16 @@ fn what_a_dead_path_swallowed_is_in_the_range() {
         .resend(1, Timeout)
         .at(600)
         .resend(1, Timeout);
-    for script in [script.clone(), script.at(1400).abandon()] {
+    for script in [
+        script.clone().at(700).ack(1).carrying_data(),
+        script.clone().at(1400).abandon(),
+    ] {
         let estimate = after(&script).estimate(|_| ());
         assert_eq!((range(estimate), estimate.unacknowledged), ([0, 2, 42], 40));
         assert_eq!(with_sack(&script).warnings, ["unsettled"]);
     }
+    // The observation ends just as the last copy leaves.
+    assert_eq!(range(after(&script).estimate(|_| ())), [0, 2, 41]);
 }
 
 #[test]
@@ -111,7 +116,12 @@ fn sacked_data_is_not_unacknowledged_and_an_answer_ends_the_doubt() {
         .sack(11..41)
         .at(200)
         .resend(1, Timeout);
-    assert_eq!(after(&script).estimate(|_| ()).unacknowledged, 10);
+    assert_eq!(
+        after(&script.clone().at(300).abandon())
+            .estimate(|_| ())
+            .unacknowledged,
+        10
+    );
     assert_eq!(
         after(&script.at(210).ack(41))
             .estimate(|_| ())

@@ -88,6 +88,9 @@ fn facts(connection: &Connection, ends: &Ends) -> String {
             format!("method {}", connection.method.code())
         }),
         rtt.map(|rtt| format!("least RTT {:.2} ms", rtt.as_secs_f64() * 1e3)),
+        (connection.workload.pod.as_deref()).map(|pod| format!("pod {}", harmless(pod, 100))),
+        (connection.workload.container.as_deref())
+            .map(|name| format!("container {}", harmless(name, 100))),
         (open.owner.cgroup.as_deref()).map(|cgroup| format!("cgroup {}", harmless(cgroup, 200))),
     ];
     facts.into_iter().flatten().collect::<Vec<_>>().join(", ")

@@ -99,10 +99,8 @@ fn cut_headers_are_told() {
 #[test]
 fn other_formats_are_named() {
     for (file, name) in [
-        (&b"\x28\xb5\x2f\xfd"[..], "zstd"),
-        (b"\xfd7zXZ\0", "xz"),
-        (b"BZh9", "bzip2"),
-        (b"\x04\x22\x4d\x18", "lz4"),
+        (&b"\x28\xb5\x2f\xfd"[..], "damaged"),
+        (b"XCP\0", "editcap"),
         (b"PK\x03\x04", "zip"),
         (b"snoop\0\0\0", "snoop"),
         (b"GMBU", "NetMon"),
@@ -110,9 +108,9 @@ fn other_formats_are_named() {
         (b" {\"a\":1}", "JSON"),
         (b"", "empty"),
         (b"\0\x01\x02", "unknown"),
-        (&pcap(&[], 127, false, false), "802.11"),
+        (&pcap(&[], 189, false, false), "USB"),
     ] {
-        let error = events(file, 9).unwrap_err().to_string();
+        let error = format!("{:#}", events(file, 9).unwrap_err());
         assert!(error.contains(name) && error.contains(';'), "{error}");
     }
 }

@@ -2,8 +2,10 @@
 
 mod files;
 mod fuzz;
+mod places;
 mod tcp;
 mod wire;
+mod wrapped;
 
 use self::wire::Packet;
 use crate::Tracker;

@@ -171,11 +171,9 @@ fn a_poor_vantage_is_told() {
         (counts(&gap), warnings(&gap)),
         ([3, 0, 0], vec![Warning::CaptureGaps])
     );
-    let far = holed(&[data(50, 1000, 1000), ack(70, 3000)]);
-    assert_eq!(
-        (counts(&far), warnings(&far)),
-        ([4, 1, 1], vec![Warning::NotAtSender])
-    );
+    // One hole does not outweigh the handshake: the capture missed an original that was lost.
+    let missed = holed(&[data(50, 1000, 1000), ack(70, 3000)]);
+    assert_eq!((counts(&missed), warnings(&missed)), ([4, 1, 1], vec![]));
 }
 
 #[test]

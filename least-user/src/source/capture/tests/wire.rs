@@ -162,6 +162,15 @@ impl Frame {
         self
     }
 
+    pub(super) fn at(self, ms: u32) -> Self {
+        Self { ms, ..self }
+    }
+
+    pub(super) fn changed(mut self, index: usize, byte: u8) -> Self {
+        self.bytes[index] = byte;
+        self
+    }
+
     pub(super) fn cut(mut self, len: usize) -> Self {
         self.left_out += self.bytes.drain(len.min(self.bytes.len())..).len() as u32;
         self

@@ -1,0 +1,222 @@
+//! Finds the cgroups that are selected by name, and those that take their place after a restart.
+
+use std::collections::HashMap;
+use std::fs;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+
+use super::names::{self, Name};
+use super::{Selection, cgroups};
+use crate::event::Workload;
+
+/// For how long a new container is asked after its name, which its runtime may write down late.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// How often the whole tree is walked if the kernel will not tell of new cgroups.
+const WALK_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Paths are as `/proc/PID/cgroup` gives them, with the root's empty.
+pub(super) struct Members {
+    mount: PathBuf,
+    /// What `--cgroup` gave.
+    within: Option<String>,
+    names: Vec<Name>,
+    /// The outermost cgroups that match, by id.
+    selected: HashMap<u64, String>,
+    /// Absent if the host has run out of instances.
+    news: Option<Inotify>,
+    watched: HashMap<WatchDescriptor, String>,
+    /// Cgroups that lack a name, and since when.
+    unnamed: Vec<(String, Instant)>,
+    /// When to walk the tree again, if news may have been missed.
+    next_walk: Option<Instant>,
+}
+
+impl Members {
+    /// Gives nothing if the selection names no cgroup, and fails if none has that name.
+    pub(super) fn find(selection: &Selection) -> Result<Option<Self>> {
+        let (mount, within) = match (&selection.cgroup, selection.names.is_empty()) {
+            (None, true) => return Ok(None),
+            (Some(path), _) => split(path).map(|(mount, path)| (mount, Some(path)))?,
+            (None, false) => {
+                let mount = cgroups::root()
+                    .context("names need cgroup v2, which is not mounted; use --pid or --netns")?;
+                (mount.into(), None)
+            }
+        };
+        let mut members = Self {
+            mount,
+            within,
+            names: selection.names.clone(),
+            selected: HashMap::new(),
+            news: Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok(),
+            watched: HashMap::new(),
+            unnamed: Vec::new(),
+            next_walk: None,
+        };
+        let mut passed_over = Vec::new();
+        members.walk(String::new(), Instant::now(), &mut passed_over);
+        if members.selected.is_empty() {
+            let is_unknown = |name: &&Name| {
+                !passed_over
+                    .iter()
+                    .any(|(path, workload)| name.matches(path, workload))
+            };
+            match members.names.iter().find(is_unknown) {
+                Some(name) => {
+                    bail!(name.unknown(passed_over.iter().filter_map(|it| name.of(&it.1))))
+                }
+                None => bail!("nothing that runs has all those names; give fewer"),
+            }
+        }
+        members.unnamed.clear();
+        Ok(Some(members))
+    }
+
+    /// Readable when a cgroup has been made.
+    pub(super) fn news(&self) -> Option<BorrowedFd<'_>> {
+        self.news.as_ref().map(AsFd::as_fd)
+    }
+
+    pub(super) fn ids(&self) -> impl Iterator<Item = u64> {
+        self.selected.keys().copied()
+    }
+
+    /// Looks at the cgroups that are new, and tells whether any is selected.
+    pub(super) fn refresh(&mut self) -> bool {
+        let now = Instant::now();
+        let mut new = std::mem::take(&mut self.unnamed);
+        let events = self.news.as_ref().and_then(|news| news.read_events().ok());
+        for event in events.unwrap_or_default() {
+            let parent = self.watched.get(&event.wd);
+            let child = parent
+                .zip(event.name)
+                .map(|(parent, name)| format!("{parent}/{}", name.display()));
+            match child {
+                Some(child) if event.mask.contains(AddWatchFlags::IN_CREATE) => {
+                    new.push((child, now))
+                }
+                Some(gone) => self.unwatch(&gone),
+                None if event.mask.contains(AddWatchFlags::IN_Q_OVERFLOW) => {
+                    self.next_walk = Some(now)
+                }
+                None => {}
+            }
+        }
+        if self.next_walk.take_if(|due| *due <= now).is_some() {
+            new = vec![(String::new(), now)];
+        }
+        let mut has_grown = false;
+        for (path, since) in new {
+            has_grown |= self.walk(path, since, &mut Vec::new());
+        }
+        if has_grown {
+            let mount = &self.mount;
+            self.selected
+                .retain(|&id, path| id_of(mount, path) == Some(id));
+        }
+        has_grown
+    }
+
+    /// The kernel keeps a watch on a cgroup that has been removed.
+    fn unwatch(&mut self, gone: &str) {
+        for (watch, _) in self.watched.extract_if(|_, path| path == gone) {
+            let _ = self.news.as_ref().map(|news| news.rm_watch(watch));
+        }
+    }
+
+    /// Selects what matches from `top` down, and watches the rest for new cgroups.
+    fn walk(
+        &mut self,
+        top: String,
+        since: Instant,
+        passed_over: &mut Vec<(String, Workload)>,
+    ) -> bool {
+        let (mut pending, mut has_grown) = (vec![top], false);
+        while let Some(path) = pending.pop() {
+            let within = self.within.as_deref().unwrap_or("");
+            let is_inside = Path::new(&path).starts_with(within);
+            let Some(id) = id_of(&self.mount, &path)
+                .filter(|_| is_inside || Path::new(within).starts_with(&path))
+            else {
+                continue;
+            };
+            let named = (!self.names.is_empty()).then(|| names::name(&path, Path::new("/")));
+            let matches = |name: &Name| {
+                named
+                    .as_ref()
+                    .is_some_and(|named| name.matches(&path, &named.workload))
+            };
+            if is_inside && self.names.iter().all(matches) {
+                has_grown |= self.selected.insert(id, path).is_none();
+                continue;
+            }
+            if let Some(named) = named {
+                if named.lacks_name
+                    && since.elapsed() < PATIENCE
+                    && self.unnamed.iter().all(|it| it.0 != path)
+                {
+                    self.unnamed.push((path.clone(), since));
+                }
+                passed_over.push((path.clone(), named.workload));
+            }
+            let directory = directory(&self.mount, &path);
+            let changes = AddWatchFlags::IN_CREATE | AddWatchFlags::IN_DELETE;
+            match self
+                .news
+                .as_ref()
+                .and_then(|news| news.add_watch(&directory, changes).ok())
+            {
+                Some(watch) => drop(self.watched.insert(watch, path.clone())),
+                None => self.next_walk = Some(Instant::now() + WALK_INTERVAL),
+            }
+            let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+            let children =
+                entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+            pending.extend(children.map(|entry| format!("{path}/{}", entry.file_name().display())));
+        }
+        has_grown
+    }
+}
+
+fn directory(mount: &Path, path: &str) -> PathBuf {
+    mount.join(path.trim_start_matches('/'))
+}
+
+/// A cgroup's id is its directory's inode.
+fn id_of(mount: &Path, path: &str) -> Option<u64> {
+    Some(directory(mount, path).metadata().ok()?.ino())
+}
+
+/// Takes a directory, or a path as `/proc/PID/cgroup` gives it. Gives the mount, and the path in it.
+fn split(given: &Path) -> Result<(PathBuf, String)> {
+    let mounted = cgroups::root().map(|root| root.join(given.strip_prefix("/").unwrap_or(given)));
+    let is_cgroup = |path: &Path| {
+        path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
+    };
+    let Some(directory) = [Some(given.to_owned()), mounted]
+        .into_iter()
+        .flatten()
+        .find(|path| is_cgroup(path))
+    else {
+        bail!(
+            "{given:?} is no cgroup v2 directory; give one such as /sys/fs/cgroup/system.slice/nginx.service"
+        );
+    };
+    let directory = directory.canonicalize()?;
+    let mount = directory
+        .ancestors()
+        .take_while(|path| is_cgroup(path))
+        .last()
+        .unwrap_or(&directory);
+    let names = directory.strip_prefix(mount)?.iter();
+    Ok((
+        mount.into(),
+        names.map(|name| format!("/{}", name.display())).collect(),
+    ))
+}
