@@ -93,6 +93,7 @@ pub(crate) fn run(subcommand: &str, args: &[String]) -> Result<()> {
 pub(crate) fn papers() -> Result<()> {
     Executables::build(&["--bin=least-sim"])?
         .command("least-sim")?
-        .arg("papers")
+        .args(["papers", "--svg"])
+        .arg(crate::dirs::workspace().join("docs/recovery.svg"))
         .run()
 }

@@ -12,7 +12,11 @@ use least_tests::sim::{Score, papers};
 #[command(name = "least-sim")]
 enum Task {
     /// Repeat the papers' experiments, and print each result beside the published one
-    Papers,
+    Papers {
+        /// Draw the SACK+ paper's model against the simulator
+        #[arg(long, value_name = "FILE")]
+        svg: Option<std::path::PathBuf>,
+    },
     /// List the transfers of the grid where `lost` is further off than `lost_paper`, the range
     /// misses the truth, or a timeout is misjudged
     Faults,
@@ -58,7 +62,12 @@ fn show(out: &mut dyn Write, name: &str) -> Result<()> {
 fn main() -> Result<()> {
     let out = &mut io::stdout().lock();
     match Task::parse() {
-        Task::Papers => Ok(papers::report(out)?),
+        Task::Papers { svg } => {
+            papers::report(out)?;
+            Ok(svg.map_or(Ok(()), |file| {
+                std::fs::write(file, papers::recovery_plot::draw())
+            })?)
+        }
         Task::Faults => Ok(faults(out)?),
         Task::Show { case } => show(out, &case),
     }

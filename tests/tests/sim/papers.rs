@@ -6,6 +6,8 @@ use least_core::event::Trigger::{Fast, Timeout};
 use least_core::report::TimeoutCause;
 use least_tests::sim::Recovery::{NewReno, Reno, Sack1, Sack2, SackPlus};
 use least_tests::sim::Sampling;
+use least_tests::sim::papers::recovery_model::Model;
+use least_tests::sim::papers::sack_plus::predicted_rate;
 use least_tests::sim::papers::sack_plus::{FIGURE_1, FIGURE_2, exchange, figure, recovery_rate};
 use least_tests::sim::papers::{karn, least, limited_transmit};
 
@@ -87,5 +89,37 @@ fn karns_rule_recovers_within_six_samples() {
     for factor in [4, 10, 100, 1000] {
         let samples = karn::samples_to_recover(&karn::jump(Sampling::Karn, factor));
         assert!(samples.is_some_and(|n| n <= 6), "{factor}: {samples:?}");
+    }
+}
+
+#[test]
+fn the_recovery_model_gives_what_a_count_by_hand_does() {
+    let repairs = |recovery, limited_transmit, u| {
+        Model {
+            recovery,
+            limited_transmit,
+            max_window: 32,
+            loss: 0.5,
+        }
+        .repairs(u)
+    };
+    // Three packets draw too few duplicate ACKs, unless two new ones arrive as well.
+    assert_eq!(repairs(Reno, false, 3), [0.0, 0.0]);
+    assert_eq!(repairs(Reno, true, 3), [1.0 / 32.0, 0.0]);
+    // Of five, SACK can do without one more, in any of four places.
+    assert_eq!(repairs(Sack1, false, 5), [1.0 / 32.0 + 4.0 / 64.0, 0.0]);
+    // Three arrive, the retransmission does not, and then a new packet and the second one do.
+    assert_eq!(repairs(SackPlus, false, 4), [1.0 / 16.0, 1.0 / 64.0]);
+}
+
+#[test]
+fn the_recovery_model_is_near_the_simulator_at_one_percent() {
+    for recovery in [Reno, Sack1, SackPlus] {
+        let [simulated, predicted] =
+            [recovery_rate, predicted_rate].map(|rate| rate(recovery, false, 0.01));
+        assert!(
+            (simulated - predicted).abs() < 5.0,
+            "{recovery:?}: {simulated} and {predicted}"
+        );
     }
 }

@@ -3,6 +3,8 @@
 pub mod karn;
 pub mod least;
 pub mod limited_transmit;
+pub mod recovery_model;
+pub mod recovery_plot;
 pub mod sack_plus;
 
 use std::io::{Result, Write};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use least_core::event::Trigger;
 
+use super::recovery_model::Model;
 use super::{percent, table};
 use crate::sim::{Outcome, Recovery, Setup};
 use crate::wire::script::lose_copies;
@@ -14,6 +15,9 @@ use crate::wire::{Bottleneck, Path};
 pub const FIGURE_1: &[(u32, u32)] = &[(7, 1), (7, 2)];
 /// What Figure 2 drops.
 pub const FIGURE_2: &[(u32, u32)] = &[(7, 1), (12, 1), (12, 2)];
+
+pub(super) const LOSSES: [f64; 7] = [0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2];
+pub(super) const SENDERS: [Recovery; 3] = [Recovery::Reno, Recovery::Sack1, Recovery::SackPlus];
 
 fn setup(recovery: Recovery) -> Setup {
     let mut path = Path::clean(Duration::from_millis(100));
@@ -64,6 +68,19 @@ pub fn recovery_rate(recovery: Recovery, limited_transmit: bool, loss: f64) -> f
     percent(recovered, dropped)
 }
 
+/// The same by the paper's model.
+pub fn predicted_rate(recovery: Recovery, limited_transmit: bool, loss: f64) -> f64 {
+    let max_window = setup(recovery).max_window as i32;
+    100.0
+        * Model {
+            recovery,
+            limited_transmit,
+            max_window,
+            loss,
+        }
+        .recovery_probability()
+}
+
 pub(super) fn exchanges(out: &mut dyn Write) -> Result<()> {
     let rows = [
         (1, FIGURE_1, Recovery::Sack1, "R7 15 16 17 ... T7"),
@@ -94,16 +111,19 @@ pub(super) fn exchanges(out: &mut dyn Write) -> Result<()> {
 }
 
 pub(super) fn probabilities(out: &mut dyn Write) -> Result<()> {
-    let rows = [0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2].map(|loss| {
+    let rows = LOSSES.map(|loss| {
         let mut row = vec![format!("{:.1}%", 100.0 * loss)];
         for limited in [false, true] {
-            for recovery in [Recovery::Reno, Recovery::Sack1, Recovery::SackPlus] {
-                row.push(format!("{:.1}", recovery_rate(recovery, limited, loss)));
+            for recovery in SENDERS {
+                let [simulated, predicted] =
+                    [recovery_rate, predicted_rate].map(|rate| rate(recovery, limited, loss));
+                row.push(format!("{simulated:.1} ({predicted:.1})"));
             }
         }
         row
     });
-    let title = "SACK+: % of losses resent without a timeout (LT: Limited Transmit)";
+    let title =
+        "SACK+: % of losses resent without a timeout, and by the model (LT: Limited Transmit)";
     let columns = [
         "Loss",
         "Reno",
