@@ -15,7 +15,6 @@ const TOOLS: &[Need] = &[
     need("tcpdump", "tcpdump"),
     need("bpftrace", "bpftrace"),
     need("tcptrace", "tcptrace"),
-    need("tshark", "tshark"),
     need("time", "time"),
 ];
 

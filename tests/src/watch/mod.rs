@@ -125,7 +125,7 @@ impl Watch {
 }
 
 impl Drop for Watch {
-    /// Asks before the kill, which would leave TC filters behind on kernels without TCX.
+    /// Asks before the kill, so that it can end what it has started.
     fn drop(&mut self) {
         if self.signal(Signal::SIGTERM).is_ok() && self.signal(Signal::SIGCONT).is_ok() {
             let _ = self.process.wait();

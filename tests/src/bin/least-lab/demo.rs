@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use least_tests::lab::{Config, Lab, RECEIVER_V4, RECEIVER_V6};
 use least_tests::peer::{Peer, Stats, Step};
 use least_tests::watch::Watch;
-use least_tests::wire::{Log, Path, Truth};
+use least_tests::wire::{Log, Path};
 
 const SEGMENTS: u32 = 2000;
 /// Each takes under a second; the limit keeps the whole demo short on a very slow machine.
@@ -25,6 +25,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         path.forward.loss = 0.005;
         path.forward.late = 0.02;
         path.forward.late_by = Duration::from_millis(8);
+        path.reverse.loss = 0.005;
     });
     let lab = Lab::new(&Config::seeded(path, options.seed))?;
     let mut receiver = Peer::spawn(&lab.receiver)?;
@@ -34,8 +35,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let pid = sender.pid().to_string();
 
     println!(
-        "Process {pid} makes three transfers of {SEGMENTS} segments over a private link,\n\
-         which drops 0.5% of packets and lets 2% be overtaken.\n\n\
+        "Process {pid} sends {SEGMENTS} segments three times, and fetches as many, over a private\n\
+         link that drops 0.5% of packets and lets 2% of those on the way out be overtaken.\n\n\
          $ least-bpf --pid {pid} --format table"
     );
     let watch = Watch::start(&["--pid", &pid, "--format", "table"])?;
@@ -54,9 +55,16 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         );
         transfers.push(stats);
     }
+    let source = receiver.serve(RECEIVER_V4, &[Step::Segments(SEGMENTS), Step::Finish])?;
+    let download = sender.transfer(source, &[Step::Drain])?.socket;
     sender.exit()?;
     println!("{}\n", watch.finish()?.stdout);
-    print_truth(&lab.link.drained()?, &transfers);
+    let log = lab.link.drained()?;
+    print_truth(&log, &transfers);
+    println!(
+        "On the way in it dropped {}.",
+        log.truth(download.remote, download.local).dropped
+    );
     Ok(())
 }
 
@@ -71,7 +79,7 @@ fn print_truth(log: &Log, transfers: &[Stats]) {
         "{:<16} {:<16} {:>6} {:>8} {:>8}",
         "LOCAL", "REMOTE", "SENT", "RETRANS", "DROPPED"
     );
-    for (truth, stats) in rows {
+    for (truth, stats) in &rows {
         println!(
             "{:<16} {:<16} {:>6} {:>8} {:>8}",
             stats.socket.local,
@@ -81,13 +89,12 @@ fn print_truth(log: &Log, transfers: &[Stats]) {
             truth.dropped
         );
     }
-    let total: Truth = log.entries.iter().collect();
+    let dropped: u64 = rows.iter().map(|(truth, _)| truth.dropped).sum();
     let dsacks: u64 = transfers.iter().map(|stats| stats.dsack_dups).sum();
     let resent: u64 = transfers.iter().map(|stats| stats.total_retrans).sum();
     println!(
-        "\nThe link really dropped {} segments. The kernel's retransmission count says {resent},\n\
-         and `retrans - dsack_dups` from `ss -ti` says {}.",
-        total.dropped,
+        "\nThe link really dropped {dropped} segments on the way out. The kernel's retransmission count\n\
+         says {resent}, and `retrans - dsack_dups` from `ss -ti` says {}.",
         resent as i64 - dsacks as i64
     );
 }

@@ -39,7 +39,7 @@ pub(crate) struct Options {
     /// Labs to run at once [default: 3 for each core]
     #[arg(long)]
     jobs: Option<NonZeroUsize>,
-    /// Score `least-bpf read` on tcpdump's capture at the sender, in place of the watch
+    /// Score `least-bpf read` on tcpdump's capture at the watched end, in place of the watch
     #[arg(long)]
     capture: bool,
     /// Draw the distribution of the errors on the ten paths

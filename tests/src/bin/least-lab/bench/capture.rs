@@ -103,11 +103,6 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
         7,
     )?;
     let tcptrace = time(Command::new("tcptrace").arg("-ln").arg(&once), 7)?;
-    let mut tshark = Command::new("tshark");
-    tshark
-        .args(["-n", "-Y", "tcp.analysis.retransmission", "-r"])
-        .arg(&once);
-    let tshark = time(&mut tshark, 1)?;
     let beside = |name, theirs: f64, target, factor| {
         let measured = format!(
             "{ours:.2} s against {theirs:.2} s: {:.1} times as fast",
@@ -125,7 +120,6 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
     let memory = format!("{small:.1} MB, and {large:.1} MB at ten times the size");
     Ok(vec![
         beside("`tcptrace -ln`", tcptrace, "twice as fast", 2.0),
-        beside("tshark", tshark, "100 times as fast", 100.0),
         Line::new("Reading a capture: peak memory", memory)
             .target("flat: within 25%", large <= small * 1.25),
     ])

@@ -1,9 +1,12 @@
 //! What the running tool's TC program takes for a packet that it does not report.
 
 use std::io::{Read, Write};
-use std::net::Ipv6Addr;
+use std::net::{Ipv6Addr, TcpStream};
+use std::os::fd::AsRawFd;
 
 use anyhow::{Result, ensure};
+use nix::errno::Errno;
+use nix::libc;
 
 use super::Scale;
 use super::bpf::Program;
@@ -15,10 +18,46 @@ use super::veth::{Veth, pin};
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 
-/// An ACK with timestamps, from the far end of the connection with these ports.
-fn tcp((near, far): (u16, u16), payload: usize) -> Vec<u8> {
-    let ports = [far.to_be_bytes(), near.to_be_bytes()].concat();
-    let numbers = [0, 0, 0, 1, 0, 0, 0, 1];
+/// The ports, and the sequence and acknowledgment numbers, that the far end's next packet bears.
+type Next = ([u16; 2], [u32; 2]);
+
+/// Asks the socket, in the mode that CRIU uses.
+fn next_at(near: &TcpStream) -> Result<Next> {
+    let (fd, level) = (near.as_raw_fd(), libc::IPPROTO_TCP);
+    // SAFETY: the kernel reads or writes no more than the one word.
+    let set = |option, value: u32| {
+        Errno::result(unsafe { libc::setsockopt(fd, level, option, (&raw const value).cast(), 4) })
+    };
+    set(libc::TCP_REPAIR, 1)?;
+    // Of the receive queue and of the send queue.
+    let mut numbers = [1, 2];
+    for number in &mut numbers {
+        set(libc::TCP_REPAIR_QUEUE, *number)?;
+        // SAFETY: as above.
+        Errno::result(unsafe {
+            libc::getsockopt(
+                fd,
+                level,
+                libc::TCP_QUEUE_SEQ,
+                std::ptr::from_mut(number).cast(),
+                &mut 4,
+            )
+        })?;
+    }
+    // Off, with no window probe.
+    set(libc::TCP_REPAIR, u32::MAX)?;
+    Ok((
+        [near.peer_addr()?.port(), near.local_addr()?.port()],
+        numbers,
+    ))
+}
+
+/// An ACK with timestamps.
+fn tcp((ports, numbers): Next, payload: usize) -> Vec<u8> {
+    let (ports, numbers) = (
+        ports.map(u16::to_be_bytes).concat(),
+        numbers.map(u32::to_be_bytes).concat(),
+    );
     let rest = [8 << 4, 0x10, 1, 0, 0, 0, 0, 0];
     let timestamps = [1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 1];
     [&ports, &numbers[..], &rest, &timestamps, &vec![0; payload]].concat()
@@ -47,18 +86,16 @@ type Frames = Vec<(&'static str, Vec<u8>)>;
 /// For each frame: its name, the nanoseconds over an empty program, and that program's own.
 fn time(
     scale: Scale,
-    sack: bool,
-    frames: impl FnOnce((u16, u16)) -> Frames,
+    frames: impl FnOnce(Next) -> Frames,
 ) -> Result<Vec<(&'static str, f64, f64)>> {
     let veth = Veth::new(true)?;
-    (veth.near).sysctl(&[("ipv4/tcp_sack", if sack { "1" } else { "0" })])?;
     let running = Tool::LeastVerbose.start(&veth.near)?;
     let (mut near, mut far) = veth.connect()?;
     near.write_all(&[1])?;
     far.read_exact(&mut [0])?;
-    let frames = frames((near.local_addr()?.port(), far.local_addr()?.port()));
+    let frames = frames(next_at(&near)?);
     let ours = Program::find(&running.programs()?, c"least_ethernet")?;
-    let (empty, repeat) = (Program::empty()?, scale.pick(1_000_000, 20_000));
+    let (empty, repeat) = (Program::empty()?, scale.pick(300_000, 20_000));
     let times = veth.near.enter(|| {
         pin(0)?;
         let mut times = Vec::new();
@@ -87,17 +124,19 @@ pub(super) fn per_packet(scale: Scale) -> Result<Vec<Line>> {
         Line::new(format!("TC program, {name}"), format!("{extra:+.0} ns"))
             .beside(Tool::None, Ok(format!("{bare:.0} ns (empty program)")))
     };
-    let usual = time(scale, true, |ports| {
+    // Data cannot be repeated and stay in order, so only the clean flows measure a watched one's.
+    let usual = time(scale, |next| {
+        let other = ([9, 9], next.1);
         vec![
-            ("ACK with timestamps", ipv4(TCP, &tcp(ports, 0))),
-            ("data packet", ipv4(TCP, &tcp(ports, 1448))),
+            ("a watched connection's ACK", ipv4(TCP, &tcp(next, 0))),
+            ("another's data", ipv4(TCP, &tcp(other, 1448))),
+            ("another's IPv6 ACK", ipv6(TCP, &tcp(other, 0))),
             ("UDP", ipv4(UDP, &[0, 9, 0, 9, 0, 12, 0, 0, 1, 2, 3, 4])),
-            ("IPv6 ACK", ipv6(TCP, &tcp(ports, 0))),
         ]
     })?;
-    // A repeated pure ACK would be a duplicate. One with data takes the path of an ACK with news.
-    let attended = time(scale, false, |ports| {
-        vec![("flow without SACK", ipv4(TCP, &tcp(ports, 1)))]
+    let attended = time(scale, |(ports, numbers)| {
+        let astray = (ports, numbers.map(|number| number ^ 1 << 31));
+        vec![("a packet that needs a look", ipv4(TCP, &tcp(astray, 0)))]
     })?;
     let judged =
         (usual.into_iter()).map(|time| line(time).target("+40 ns or less", time.1 <= 40.0));

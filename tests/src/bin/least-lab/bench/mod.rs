@@ -11,6 +11,7 @@ mod stats;
 mod table;
 mod throughput;
 mod tool;
+mod turns;
 mod veth;
 
 use anyhow::{Result, ensure};
@@ -34,6 +35,8 @@ pub(crate) struct Options {
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Row {
     Throughput,
+    Requests,
+    Flood,
     Tc,
     Ring,
     Loss,
@@ -59,6 +62,8 @@ impl Scale {
 fn measure(row: Row, scale: Scale) -> Result<Vec<Line>> {
     match row {
         Row::Throughput => throughput::clean(scale),
+        Row::Requests => turns::requests(scale),
+        Row::Flood => turns::flood(scale),
         Row::Tc => classifier::per_packet(scale),
         Row::Ring => flows::ring(scale),
         Row::Loss => flows::loss(scale),

@@ -113,7 +113,10 @@ pub(super) fn memory(scale: Scale) -> Result<Vec<Line>> {
         sizes.push(resident);
         lines.push(match count {
             0 => line
-                .target("30 MB or less", resident <= 30.0)
+                .target(
+                    "30 MB or less, and maps 8 MB",
+                    resident <= 30.0 && maps <= 8.0,
+                )
                 .beside_rivals(rival),
             _ if count == most => line.target("150 MB or less", resident <= 150.0),
             _ => line,
@@ -122,6 +125,12 @@ pub(super) fn memory(scale: Scale) -> Result<Vec<Line>> {
     let rows = running.stop()?.rows;
     ensure!(rows == most, "{rows} rows for {most} connections");
 
+    let each = (sizes[4] - sizes[0]) * 1e6 / most as f64;
+    let line = Line::new(
+        "Resident memory for a clean connection",
+        format!("{each:.0} bytes"),
+    );
+    lines.push(line.target("200 bytes or less", each <= 200.0));
     let [first, second, last] = [1, 2, 3]
         .map(|at| (sizes[at + 1] - sizes[at]) * 1e6 / (counts[at + 1] - counts[at]) as f64);
     let growth = format!("{first:.0}, {second:.0} and {last:.0} bytes");

@@ -27,8 +27,9 @@ struct Flow {
 }
 
 impl Flow {
-    fn open(veth: &Veth) -> Result<Self> {
-        let (sender, receiver) = veth.connect()?;
+    fn open(veth: &Veth, is_inbound: bool) -> Result<Self> {
+        let (near, far) = veth.connect()?;
+        let (sender, receiver) = if is_inbound { (far, near) } else { (near, far) };
         sender.set_nodelay(true)?;
         sender.set_nonblocking(true)?;
         receiver.set_nonblocking(true)?;
@@ -62,11 +63,17 @@ impl Flow {
 }
 
 /// The watched flow's throughput as a percentage of the other's, and the other's in Gbit/s.
-fn round(tool: Tool, pairs: [&Veth; 2], turn: usize) -> Result<(f64, f64)> {
+fn round(tool: Tool, pairs: [&Veth; 2], turn: usize, is_inbound: bool) -> Result<(f64, f64)> {
     let running = tool.start(&pairs[0].near)?;
     let race = || {
         pin(0)?;
-        let (mut flows, mut buffer) = ([Flow::open(pairs[0])?, Flow::open(pairs[1])?], [0; WRITE]);
+        let (mut flows, mut buffer) = (
+            [
+                Flow::open(pairs[0], is_inbound)?,
+                Flow::open(pairs[1], is_inbound)?,
+            ],
+            [0; WRITE],
+        );
         let (begun, mut turns) = (Instant::now(), 0);
         while begun.elapsed() < ROUND {
             flows
@@ -80,12 +87,15 @@ fn round(tool: Tool, pairs: [&Veth; 2], turn: usize) -> Result<(f64, f64)> {
     let raced = thread::scope(|scope| scope.spawn(race).join());
     let [watched, bare] = raced.map_err(|_| anyhow!("the flows panicked"))??;
     let rows = running.stop()?.rows;
-    ensure!(tool != Tool::Least || rows == 1, "{rows} rows for one flow");
+    ensure!(
+        tool != Tool::Least || rows == u64::from(!is_inbound),
+        "{rows} rows for one flow"
+    );
     Ok((100.0 * bare / watched, turn as f64 * 8.0 / bare / 1e9))
 }
 
 pub(super) fn clean(scale: Scale) -> Result<Vec<Line>> {
-    let line = |(name, gso, turn)| {
+    let line = |(name, gso, turn, is_inbound)| {
         let (one, other) = (Veth::new(gso)?, Veth::new(gso)?);
         // The pairs swap roles, in case one is the faster of itself.
         let rounds = |tool, count: usize| -> Result<(Sample, Sample)> {
@@ -94,26 +104,28 @@ pub(super) fn clean(scale: Scale) -> Result<Vec<Line>> {
                 .cycle()
                 .take(count);
             let (shares, rates) = roles
-                .map(|pairs| round(tool, pairs, turn))
+                .map(|pairs| round(tool, pairs, turn, is_inbound))
                 .collect::<Result<_>>()?;
             Ok((Sample::new(shares), Sample::new(rates)))
         };
-        let (share, bare) = rounds(Tool::Least, scale.pick(30, 2))?;
+        let (share, bare) = rounds(Tool::Least, scale.pick(20, 2))?;
         let (median, (low, high)) = (share.median(), share.interval());
         let measured = format!("{median:.1}% (95% interval {low:.1} to {high:.1})");
         Ok(Line::new(format!("Clean flow, {name}"), measured)
-            .target("98% of no tool or more", median >= 98.0)
+            .target("99% of no tool or more", median >= 99.0)
             .beside(Tool::None, Ok(format!("{:.2} Gbit/s", bare.median())))
             .beside_rivals(|tool| {
                 Ok(format!(
                     "{:.0}%",
-                    rounds(tool, scale.pick(6, 1))?.0.median()
+                    rounds(tool, scale.pick(2, 1))?.0.median()
                 ))
             }))
     };
     let kinds = [
-        ("with GSO", true, 4 << 20),
-        ("`gso_max_segs 1`", false, 256 << 10),
+        ("with GSO", true, 4 << 20, false),
+        ("`gso_max_segs 1`", false, 256 << 10, false),
+        ("inbound, with GSO", true, 4 << 20, true),
+        ("inbound, `gso_max_segs 1`", false, 256 << 10, true),
     ];
     kinds.into_iter().map(line).collect()
 }

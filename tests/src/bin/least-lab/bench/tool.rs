@@ -216,7 +216,7 @@ impl Running {
 }
 
 impl Drop for Running {
-    /// Asks before the kill, which would leave TC filters behind on kernels without TCX.
+    /// Asks before the kill, so that it can end what it has started.
     fn drop(&mut self) {
         let _ = self.interrupt();
         let _ = self.child.kill();

@@ -56,7 +56,7 @@ impl Veth {
         let limit = if gso { "" } else { "gso_max_segs 1" };
         let peer = far.path();
         near.ip(&format!(
-            "link add {DEVICE} {limit} type veth peer name {DEVICE} netns {}",
+            "link add {DEVICE} {limit} type veth peer name {DEVICE} {limit} netns {}",
             peer.display()
         ))?;
         for (netns, host) in [(&near, 1), (&far, 2)] {
@@ -83,8 +83,10 @@ impl Veth {
         let address = listener.local_addr()?;
         let near = (self.near).enter(|| Ok(TcpStream::connect_timeout(&address, DEADLINE)?))?;
         let (far, _) = listener.accept()?;
-        setsockopt(&near, sockopt::TcpCongestion, &self.congestion.into())
-            .with_context(|| format!("this kernel offers no {}", self.congestion))?;
+        for end in [&near, &far] {
+            setsockopt(end, sockopt::TcpCongestion, &self.congestion.into())
+                .with_context(|| format!("this kernel offers no {}", self.congestion))?;
+        }
         near.set_write_timeout(Some(DEADLINE))?;
         far.set_read_timeout(Some(DEADLINE))?;
         Ok((near, far))
