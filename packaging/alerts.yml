@@ -1,13 +1,13 @@
 # Example rules for a scrape job named least-bpf. They work with any --group-by, or none.
-# The thresholds are starting points.
+# retired="" leaves out what was counted under other names before. The thresholds are starting points.
 groups:
   - name: least-bpf
     rules:
       # The floor on traffic keeps one loss on an idle host from counting as a high rate.
       - alert: LeastBpfHighLoss
         expr: >
-          rate(least_bpf_segments_lost_total[5m]) / rate(least_bpf_segments_sent_total[5m]) > 0.01
-          and rate(least_bpf_segments_sent_total[5m]) > 10
+          rate(least_bpf_segments_lost_total{retired=""}[5m]) / rate(least_bpf_segments_sent_total{retired=""}[5m]) > 0.01
+          and rate(least_bpf_segments_sent_total{retired=""}[5m]) > 10
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -15,8 +15,8 @@ groups:
 
       - alert: LeastBpfNeedlessRetransmissions
         expr: >
-          rate(least_bpf_segments_spurious_total[5m]) / rate(least_bpf_segments_sent_total[5m]) > 0.01
-          and rate(least_bpf_segments_sent_total[5m]) > 10
+          rate(least_bpf_segments_spurious_total{retired=""}[5m]) / rate(least_bpf_segments_sent_total{retired=""}[5m]) > 0.01
+          and rate(least_bpf_segments_sent_total{retired=""}[5m]) > 10
         for: 10m
         labels: { severity: info }
         annotations:
@@ -24,14 +24,14 @@ groups:
 
       # On a dead path no ACK settles a loss, but the stalled time grows with each timeout.
       - alert: LeastBpfStalled
-        expr: rate(least_bpf_stalled_seconds_total[5m]) > 0.5
+        expr: rate(least_bpf_stalled_seconds_total{retired=""}[5m]) > 0.5
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: Connections stand waiting for the retransmission timer.
 
       - alert: LeastBpfLocalDrops
-        expr: rate(least_bpf_local_drops_total[5m]) > 1
+        expr: rate(least_bpf_local_drops_total{retired=""}[5m]) > 1
         for: 10m
         labels: { severity: warning }
         annotations:
@@ -62,6 +62,9 @@ groups:
           or least_bpf_connections_total{port="(all others)"} > 0
           or least_bpf_connections_total{process="(all others)"} > 0
           or least_bpf_connections_total{cgroup="(all others)"} > 0
+          or least_bpf_connections_total{unit="(all others)"} > 0
+          or least_bpf_connections_total{container="(all others)"} > 0
+          or least_bpf_connections_total{pod="(all others)"} > 0
         labels: { severity: info }
         annotations:
           summary: New groups get no series of their own; raise --max-metric-groups.
@@ -79,3 +82,52 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: least-bpf cannot be scraped.
+
+      - alert: LeastBpfInboundLoss
+        expr: >
+          rate(least_bpf_inbound_segments_lost_total{retired=""}[5m]) / rate(least_bpf_segments_received_total{retired=""}[5m]) > 0.01
+          and rate(least_bpf_segments_received_total{retired=""}[5m]) > 10
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The network loses data on its way to this host.
+
+      - alert: LeastBpfHostDrops
+        expr: >
+          rate(least_bpf_host_drop_reasons_total[5m]) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The host's own kernel drops segments; see the label reason.
+
+      - alert: LeastBpfListenOverflows
+        expr: >
+          rate(least_bpf_listen_overflows_total[5m]) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A listener turns connections away; raise its backlog, or accept faster.
+
+      - alert: LeastBpfHandshakesRetried
+        expr: >
+          rate(least_bpf_handshakes_retried_total{retired=""}[5m]) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: SYNs go unanswered, and each costs a second or more.
+
+      - alert: LeastBpfZeroWindow
+        expr: >
+          rate(least_bpf_zero_window_seconds_total{retired=""}[5m]) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Data waits because a peer does not read; that is not the network.
+
+      - alert: LeastBpfMtuBlackHole
+        expr: >
+          rate(least_bpf_segments_lost_by_cause_total{cause="mtu_black_hole",retired=""}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Large packets vanish; look for a tunnel and blocked ICMP.

@@ -47,7 +47,7 @@ enum Task {
     Papers,
     /// Run every check: lints, unit tests, the eBPF build, and live tests on six kernels
     Test {
-        /// Run all the live tests in each VM, and not only a short set
+        /// Run all the live tests in each VM, and not only a short set, and then `services`
         #[arg(long)]
         full: bool,
     },
@@ -71,7 +71,9 @@ enum Task {
         #[command(flatten)]
         options: live::Options,
     },
-    /// Build the static binary, a tarball and a .deb, for this machine and arm64, in target/dist
+    /// Test names, restarts, the unit and the image in a VM with systemd and podman
+    Services,
+    /// Build the static binary, a tarball, a .deb and an image, for this machine and arm64, in target/dist
     Dist {
         /// Then install it in every way, and have each copy measure lossy transfers
         #[arg(long)]
@@ -103,6 +105,7 @@ fn run(task: Task) -> Result<()> {
         Task::Live(options) => live::run(&options),
         Task::Prometheus => prometheus::run(),
         Task::Vm { kernel, options } => vm::run(&kernel, &options),
+        Task::Services => vm::services::run(),
         Task::Dist { verify: false } => dist::build().map(drop),
         Task::Dist { verify: true } => dist::verify(),
         Task::BuildEbpf { check: false } => ebpf::update_committed(),

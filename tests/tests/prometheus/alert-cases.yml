@@ -138,3 +138,77 @@ tests:
           - exp_labels: { severity: warning, instance: bad, job: least-bpf }
             exp_annotations:
               summary: least-bpf cannot be scraped.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_segments_received_total{instance="bad"}', values: 0+6000x30 }
+      - { series: 'least_bpf_inbound_segments_lost_total{instance="bad"}', values: 0+120x30 }
+      - { series: 'least_bpf_segments_received_total{instance="good"}', values: 0+6000x30 }
+      - { series: 'least_bpf_inbound_segments_lost_total{instance="good"}', values: 0+30x30 }
+    alert_rule_test:
+      - alertname: LeastBpfInboundLoss
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: The network loses data on its way to this host.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_host_drop_reasons_total{instance="bad"}', values: 0+600x30 }
+      - { series: 'least_bpf_host_drop_reasons_total{instance="good"}', values: 0+6x30 }
+    alert_rule_test:
+      - alertname: LeastBpfHostDrops
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: The host's own kernel drops segments; see the label reason.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_listen_overflows_total{instance="bad"}', values: 0+60x30 }
+      - { series: 'least_bpf_listen_overflows_total{instance="good"}', values: 0+0x30 }
+    alert_rule_test:
+      - alertname: LeastBpfListenOverflows
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: A listener turns connections away; raise its backlog, or accept faster.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_handshakes_retried_total{instance="bad"}', values: 0+60x30 }
+      - { series: 'least_bpf_handshakes_retried_total{instance="good"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: LeastBpfHandshakesRetried
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: SYNs go unanswered, and each costs a second or more.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_zero_window_seconds_total{instance="bad"}', values: 0+60x30 }
+      - { series: 'least_bpf_zero_window_seconds_total{instance="good"}', values: 0+6x30 }
+    alert_rule_test:
+      - alertname: LeastBpfZeroWindow
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: Data waits because a peer does not read; that is not the network.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_segments_lost_by_cause_total{instance="bad",cause="mtu_black_hole"}', values: 0+4x30 }
+      - { series: 'least_bpf_segments_lost_by_cause_total{instance="good",cause="mtu_black_hole"}', values: 0+0x30 }
+    alert_rule_test:
+      - alertname: LeastBpfMtuBlackHole
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, cause: mtu_black_hole }
+            exp_annotations:
+              summary: Large packets vanish; look for a tunnel and blocked ICMP.

@@ -88,6 +88,32 @@ fn query(netns: &Netns, expression: &str) -> Result<f64> {
         .parse()?)
 }
 
+/// Each of its queries gives a number, with Grafana's variables filled in.
+fn check_dashboard(netns: &Netns, text: &str) -> Result<()> {
+    let dashboard: Value = serde_json::from_str(text)?;
+    let panels = dashboard["panels"].as_array().context("no panels")?;
+    let targets = Vec::from_iter(
+        panels
+            .iter()
+            .filter_map(|panel| panel["targets"].as_array())
+            .flatten(),
+    );
+    assert!(targets.len() >= panels.len());
+    for target in targets {
+        let expression = target["expr"].as_str().context("no query")?;
+        let mut expression = expression
+            .replace("$instance", ".*")
+            .replace("$group", "remote")
+            .replace("$__rate_interval", "1m");
+        // Its series come with the first drop, and this host has dropped nothing.
+        if expression.contains("host_drop_reasons") {
+            expression += " or vector(0)";
+        }
+        wait_until(&expression, || Ok(query(netns, &expression).is_ok()))?;
+    }
+    Ok(())
+}
+
 fn check_metrics(netns: &Netns, page: &str) -> Result<()> {
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, page)?;
@@ -152,7 +178,9 @@ fn prometheus_learns_what_the_link_dropped_despite_stuck_clients() -> Result<()>
 
     let page = get(netns, address, "/metrics")?;
     check_metrics(netns, &page)?;
-    let rules = fs::read_to_string(source(RULES)?)?;
+    let dashboard = fs::read_to_string(source("packaging/grafana.json")?)?;
+    check_dashboard(netns, &dashboard)?;
+    let rules = fs::read_to_string(source(RULES)?)? + &dashboard;
     let words = rules.split(|c: char| c != '_' && !c.is_alphanumeric());
     for name in words.filter(|word| word.starts_with("least_bpf_")) {
         assert!(page.contains(&format!("# TYPE {name} ")), "no {name}");

@@ -2,6 +2,7 @@
 
 mod binary;
 mod deb;
+mod image;
 mod notices;
 mod verify;
 
@@ -14,6 +15,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 pub(crate) use self::binary::build as binary;
+pub(crate) use self::image::build as image;
 pub(crate) use self::verify::run as verify;
 use crate::lab::Executables;
 use crate::packages::{self, Need, need};
@@ -108,6 +110,7 @@ fn pack(built: &Path, architecture: &str, metadata: &Value, out: &Path) -> Resul
         .arg(&stem)
         .current_dir(&scratch)
         .run()?;
+    image(built, architecture, &out.join(format!("{stem}.oci.tar")))?;
     let deb = deb::build(&tree, &scratch.path().join("deb"), architecture, out)?;
     Ok(Release { binary, deb })
 }

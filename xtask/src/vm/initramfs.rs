@@ -120,18 +120,20 @@ pub(super) fn build(
         add_modules(&root, modules)?;
     }
 
+    pack(&root, scratch)
+}
+
+/// Writes an archive of `root` in `scratch`, and returns its path.
+pub(super) fn pack(root: &Path, scratch: &Path) -> Result<PathBuf> {
     // Tests that drop privileges must find the files readable, whatever the caller's umask.
-    Command::new("chmod")
-        .args(["-R", "a+rX"])
-        .arg(&root)
-        .run()?;
+    Command::new("chmod").args(["-R", "a+rX"]).arg(root).run()?;
     let archive = scratch.join("initramfs.cpio");
     Command::new("sh")
         .args([
             "-c",
             "find . | cpio --create --format=newc --owner=0:0 --quiet",
         ])
-        .current_dir(&root)
+        .current_dir(root)
         .stdout(File::create(&archive)?)
         .run()?;
     Ok(archive)

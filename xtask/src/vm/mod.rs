@@ -2,6 +2,7 @@
 
 mod initramfs;
 mod kernel;
+pub(crate) mod services;
 
 use std::fs::File;
 use std::process::Command;
@@ -28,6 +29,8 @@ const TOOLS: &[Need] = &[
     need("xz", "xz-utils"),
     need("zstd", "zstd"),
 ];
+
+const MPTCP_TEST: &str = "each_multipath_subflow_has_a_row";
 
 /// What `init.sh` prints before the tests' exit status.
 const EXIT_MARK: &str = "vm: the tests exited with status ";
@@ -77,13 +80,12 @@ impl Machine {
         let kernel = Kernel::get(name)?;
         let executables = executables()?;
         let scratch = tempfile::tempdir()?;
-        let initramfs = initramfs::build(
-            scratch.path(),
-            &kernel,
-            &executables,
-            is_arm64,
-            &options.args,
-        )?;
+        let mut args = options.args.clone();
+        if name == "5.10" {
+            eprintln!("xtask: not run on 5.10, which Debian builds without MPTCP: {MPTCP_TEST}");
+            args.extend(["--skip".into(), MPTCP_TEST.into()]);
+        }
+        let initramfs = initramfs::build(scratch.path(), &kernel, &executables, is_arm64, &args)?;
 
         let accelerator = if !is_arm64 && kvm_works(&kernel) {
             "kvm"
