@@ -116,9 +116,11 @@ fn the_fields_are_those_documented() {
     let types = objects
         .iter()
         .map(|object| object["type"].as_str().unwrap().to_owned());
-    // The recording has no timeout.
-    let of_a_timeout = ["timeout", "cause", "backoff", "outstanding"].map(String::from);
-    let real: Names = fields.chain(types).chain(of_a_timeout).collect();
+    // The recording has no timeout, inbound row or handshake.
+    let others = "timeout backoff outstanding duplicates reordered handshake outcome \
+                  syn_retransmits delay_ms";
+    let others = others.split(' ').map(String::from);
+    let real: Names = fields.chain(types).chain(others).collect();
 
     let page = file("../docs/report.md");
     let in_words = ["schema", "final"].map(String::from);
