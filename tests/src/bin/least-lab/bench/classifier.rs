@@ -24,8 +24,8 @@ type Next = ([u16; 2], [u32; 2]);
 /// Asks the socket, in the mode that CRIU uses.
 fn next_at(near: &TcpStream) -> Result<Next> {
     let (fd, level) = (near.as_raw_fd(), libc::IPPROTO_TCP);
-    // SAFETY: the kernel reads or writes no more than the one word.
     let set = |option, value: u32| {
+        // SAFETY: the kernel reads or writes no more than the one word.
         Errno::result(unsafe { libc::setsockopt(fd, level, option, (&raw const value).cast(), 4) })
     };
     set(libc::TCP_REPAIR, 1)?;
