@@ -3,18 +3,13 @@
 use std::hash::BuildHasher;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
+pub(super) use least_ebpf::inflow::tcp_flag::{ACK, FIN, PSH, RST, SYN};
 use rustc_hash::FxBuildHasher;
 
 use super::frame::{Frame, Layer, Skip, Walk, field};
 use super::input::MAX_RECORD;
 use super::{links, tunnels};
 use crate::event::{Nanos, Seq};
-
-pub(super) const FIN: u8 = 0x01;
-pub(super) const SYN: u8 = 0x02;
-pub(super) const RST: u8 = 0x04;
-pub(super) const PSH: u8 = 0x08;
-pub(super) const ACK: u8 = 0x10;
 
 const TCP: u8 = 6;
 const TCP_HEADER: usize = 20;

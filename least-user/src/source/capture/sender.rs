@@ -455,10 +455,8 @@ impl Sender {
 
     pub(super) fn status(&self, now: Nanos) -> Status {
         let mut status = Status::default();
-        if self.has_data {
-            (status.zero_window_ms, status.past_window) =
-                (self.window.closed_ms(now), self.window.resent);
-        }
+        status.zero_window_ms = self.window.closed_ms(now);
+        status.past_window = self.window.resent;
         status.mean_acked = self.in_flight().map(|in_flight| {
             let acked = self
                 .segments_sent
