@@ -28,6 +28,11 @@ pub enum Medium {
 impl Medium {
     /// Makes the device in this thread's namespace. It goes when the file closes.
     pub(super) fn open(self, napi: bool) -> Result<File> {
+        self.open_as(DEVICE, napi)
+    }
+
+    /// As [`Medium::open`], under another name than [`DEVICE`].
+    pub(super) fn open_as(self, name: &str, napi: bool) -> Result<File> {
         let file = OpenOptions::new()
             .read(true)
             .write(true)
@@ -43,7 +48,7 @@ impl Medium {
         // SAFETY: `ifreq` is plain data, for which all zeroes is valid.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         request.ifr_ifru.ifru_flags = flags as libc::c_short;
-        for (slot, byte) in request.ifr_name.iter_mut().zip(DEVICE.bytes()) {
+        for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
             *slot = byte as libc::c_char;
         }
         // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.

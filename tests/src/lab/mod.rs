@@ -7,6 +7,7 @@ mod device;
 mod firewall;
 mod link;
 mod netns;
+pub mod smoltcp;
 pub mod veth;
 
 use std::fs::File;
@@ -29,6 +30,10 @@ pub const RECEIVER_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 77, 0, 2));
 pub const SENDER_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, 1));
 /// The receiver's IPv6 address.
 pub const RECEIVER_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, 2));
+/// An IPv4 address that the sender routes to the receiver's side, free for a [`smoltcp::Server`].
+pub const SMOLTCP_V4: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 77, 0, 3));
+/// The same for IPv6.
+pub const SMOLTCP_V6: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, 3));
 
 /// Packets that a device keeps for the link. An overflow would be loss that no log shows.
 const DEVICE_QUEUE: u32 = 20_000;

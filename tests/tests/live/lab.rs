@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use least_tests::lab::{Config, RECEIVER_V4};
+use least_tests::lab::smoltcp::{Server, Service};
+use least_tests::lab::{Config, RECEIVER_V4, SMOLTCP_V4, SMOLTCP_V6};
 use least_tests::peer::Step;
 use least_tests::wire::script::lose;
 use least_tests::wire::{Class, Path};
@@ -85,5 +86,28 @@ fn a_limit_ends_a_transfer_that_cannot() -> Result<()> {
     let limit = Step::Limit(Duration::from_millis(50));
     let stats = (scene.sender).transfer(scene.sink, &[limit, Step::Bytes(1), Step::Finish])?;
     assert!(stats.timed_out);
+    Ok(())
+}
+
+#[test]
+fn smoltcp_answers_and_counts_what_the_link_delivered() -> Result<()> {
+    let (request, response) = (30_000, 200_000);
+    let ask = Step::Ask {
+        count: 2,
+        request,
+        response,
+    };
+    for address in [SMOLTCP_V4, SMOLTCP_V6] {
+        let mut scene = Scene::new(&Config::scripted(), lose([3]))?;
+        let service = Service::Answer { request, response };
+        let server = Server::start(&scene.lab.receiver, address, 1500, service)?;
+        for _ in 0..2 {
+            let sent = (scene.sender).transfer(server.address(), &[ask.clone(), Step::Finish])?;
+            let on_link = Figures::on_link(&scene.lab.link.drained()?, sent.socket);
+            let counters = server.counters()[&sent.socket.local];
+            assert!(!sent.timed_out);
+            assert_eq!(counters.data_segs_in, on_link.sent - on_link.lost);
+        }
+    }
     Ok(())
 }

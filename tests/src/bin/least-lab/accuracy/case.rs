@@ -3,6 +3,7 @@
 use std::fmt;
 
 use anyhow::{Result, ensure};
+use clap::ValueEnum;
 use least_tests::lab::ReceiverKind;
 use serde::{Deserialize, Serialize};
 
@@ -23,10 +24,37 @@ pub(super) struct Selection {
     path: Vec<String>,
     /// Only these receivers
     #[arg(long, value_enum, value_delimiter = ',')]
-    receiver: Vec<ReceiverKind>,
+    receiver: Vec<Receiver>,
     /// Only these congestion controls
     #[arg(long, value_parser = CONGESTION, value_delimiter = ',')]
     congestion: Vec<String>,
+}
+
+/// The far end of a transfer: Linux with each of its settings, or another stack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(super) enum Receiver {
+    /// Linux with SACK, D-SACK and timestamps, as by default
+    Dsack,
+    /// Linux with SACK and D-SACK, without timestamps
+    DsackNoTimestamps,
+    /// Linux with SACK and timestamps, without D-SACK
+    Sack,
+    /// Linux with timestamps alone
+    NoSack,
+    /// smoltcp: one SACK block at a time, no D-SACK and no timestamps
+    Smoltcp,
+}
+
+impl Receiver {
+    /// The settings of the far end's kernel, which only forwards to smoltcp.
+    fn kernel(self) -> ReceiverKind {
+        match self {
+            Self::Dsack | Self::Smoltcp => ReceiverKind::Dsack,
+            Self::DsackNoTimestamps => ReceiverKind::DsackNoTimestamps,
+            Self::Sack => ReceiverKind::Sack,
+            Self::NoSack => ReceiverKind::NoSack,
+        }
+    }
 }
 
 /// One transfer.
@@ -74,7 +102,11 @@ impl Selection {
         let mut cases = Vec::new();
         for scenario in self.scenarios()? {
             for round in 1..=rounds.unwrap_or(Set::of(&scenario.name).rounds()) {
-                for receiver in ReceiverKind::ALL {
+                for &receiver in Receiver::value_variants() {
+                    // The other sets need more of their far end than a stack that drains.
+                    if receiver == Receiver::Smoltcp && Set::of(&scenario.name) != Set::Paths {
+                        continue;
+                    }
                     for congestion in CONGESTION {
                         let case = Case {
                             scenario: scenario.name.clone(),
@@ -84,7 +116,7 @@ impl Selection {
                             seed,
                         };
                         let mut scenario = scenario.clone();
-                        scenario.config.receiver = receiver;
+                        scenario.config.receiver = receiver.kernel();
                         scenario.config.congestion = congestion;
                         scenario.seed(case.link_seed());
                         cases.push((case, scenario));

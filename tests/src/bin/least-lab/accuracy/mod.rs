@@ -42,6 +42,9 @@ pub(crate) struct Options {
     /// Score `least-bpf read` on tcpdump's capture at the watched end, in place of the watch
     #[arg(long)]
     capture: bool,
+    /// Have another least-bpf binary watch the same transfers over the link, and score it too
+    #[arg(long, value_name = "BINARY")]
+    baseline: Option<PathBuf>,
     /// Draw the distribution of the errors on the ten paths
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -49,7 +52,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
     /// Run no transfer: score today's binary on the recordings that --keep saved
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds", "baseline"])]
     rescore: Option<PathBuf>,
     /// Score the same transfers again with each rule left out, and each constant scaled
     #[arg(long, conflicts_with = "capture")]
@@ -121,9 +124,14 @@ fn measure(options: &Options, keep: Option<&Path>, jobs: usize) -> Result<Vec<Ou
     let seed = options.seed.unwrap_or_else(|| rand::random::<u32>().into());
     let cases = options.selection.cases(options.rounds, seed)?;
     println!("{} transfers, {jobs} at once, --seed {seed}.", cases.len());
+    let observers = transfer::Observers {
+        keep,
+        capture: options.capture,
+        baseline: options.baseline.as_deref(),
+    };
     let done = AtomicUsize::new(0);
     Ok(in_parallel(&cases, jobs, |(case, scenario)| {
-        let outcome = transfer::run(case, scenario, keep, options.capture);
+        let outcome = transfer::run(case, scenario, observers);
         let done = done.fetch_add(1, Ordering::Relaxed) + 1;
         eprintln!("[{done}/{}] {outcome}", cases.len());
         outcome

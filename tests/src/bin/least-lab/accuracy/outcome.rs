@@ -25,13 +25,15 @@ pub(super) enum Ending {
     Unsettled,
 }
 
-/// What the link and the socket say.
+/// What the link, the socket and the baseline say.
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub(super) struct Facts {
     pub(super) ending: Ending,
     #[serde(with = "TruthFields")]
     pub(super) truth: Truth,
     pub(super) counters: Stats,
+    /// `lost`, by the binary of `--baseline`.
+    pub(super) baseline: Option<u64>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -105,6 +107,7 @@ pub(super) struct Sample<'a> {
     pub(super) case: &'a Case,
     pub(super) truth: &'a Truth,
     pub(super) counters: &'a Stats,
+    pub(super) baseline: Option<u64>,
     pub(super) estimate: &'a Estimate,
 }
 
@@ -130,6 +133,7 @@ impl Outcome {
             case: &self.case,
             truth: &facts.truth,
             counters: &facts.counters,
+            baseline: facts.baseline,
             estimate,
         })
     }

@@ -1,7 +1,6 @@
 //! Draws the distribution of each figure's error as an SVG, one panel for each receiver.
 
-use least_tests::lab::ReceiverKind;
-
+use super::case::Receiver;
 use super::outcome::Sample;
 use super::score::{Figure, percent_error};
 use super::targets::by_receiver;
@@ -51,13 +50,14 @@ pub(super) fn draw(samples: &[Sample]) -> String {
     svg.join("\n") + "\n</svg>\n"
 }
 
-fn panel(kind: ReceiverKind, samples: &[Sample]) -> Vec<String> {
+fn panel(kind: Receiver, samples: &[Sample]) -> Vec<String> {
     let (width, height) = AXES;
     let name = match kind {
-        ReceiverKind::Dsack => "D-SACK",
-        ReceiverKind::DsackNoTimestamps => "D-SACK, no timestamps",
-        ReceiverKind::Sack => "SACK only",
-        ReceiverKind::NoSack => "No SACK",
+        Receiver::Dsack => "D-SACK",
+        Receiver::DsackNoTimestamps => "D-SACK, no timestamps",
+        Receiver::Sack => "SACK only",
+        Receiver::NoSack => "No SACK",
+        Receiver::Smoltcp => "smoltcp",
     };
     let title = format!(
         r#"<tspan font-weight="bold">{name}</tspan> (n = {})"#,
@@ -122,7 +122,7 @@ fn line(figure: Figure, path: &str) -> String {
         Figure::Retransmits => ("#c4629f", 2.0, "2 3"),
         Figure::Ss => ("#d97a06", 2.0, "7 4"),
         Figure::Paper => ("#1a9e77", 1.5, "10 3 2 3"),
-        Figure::Lost => ("#2f81f7", 2.5, "none"),
+        Figure::Lost | Figure::Baseline => ("#2f81f7", 2.5, "none"),
     };
     format!(
         r#"<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}"/>"#

@@ -24,6 +24,11 @@ impl Share {
     pub(super) fn at_most(self, percent: u64) -> bool {
         self.part * 100 <= self.whole * percent
     }
+
+    /// Whether it is no more than `points` percentage points below `other`.
+    pub(super) fn at_most_below(self, other: Self, points: u64) -> bool {
+        (self.part * 100 + self.whole * points) * other.whole >= other.part * 100 * self.whole
+    }
 }
 
 /// In percent, to the precision asked for.
@@ -45,10 +50,23 @@ pub(super) enum Figure {
     Ss,
     Paper,
     Lost,
+    /// `lost`, as the binary of `--baseline` has it.
+    Baseline,
 }
 
 impl Figure {
     pub(super) const ALL: [Self; 4] = [Self::Retransmits, Self::Ss, Self::Paper, Self::Lost];
+
+    /// Whether all of `samples` have this figure.
+    pub(super) fn is_in(self, samples: &[Sample]) -> bool {
+        !matches!(self, Self::Baseline) || samples.iter().all(|sample| sample.baseline.is_some())
+    }
+
+    /// The figures that all of `samples` have.
+    pub(super) fn all_in(samples: &[Sample]) -> Vec<Self> {
+        let figures = Self::ALL.into_iter().chain([Self::Baseline]);
+        figures.filter(|figure| figure.is_in(samples)).collect()
+    }
 
     pub(super) fn name(self) -> &'static str {
         match self {
@@ -56,6 +74,7 @@ impl Figure {
             Self::Ss => "ss",
             Self::Paper => "lost_paper",
             Self::Lost => "lost",
+            Self::Baseline => "baseline",
         }
     }
 
@@ -67,6 +86,7 @@ impl Figure {
             Self::Ss => counters.total_retrans as i64 - counters.dsack_dups as i64,
             Self::Paper => sample.estimate.lost_paper as i64,
             Self::Lost => sample.estimate.lost as i64,
+            Self::Baseline => sample.baseline.unwrap_or(0) as i64,
         }
     }
 
@@ -176,5 +196,7 @@ mod tests {
         assert_eq!(share(8499, 10_000).to_string(), "85.0%");
         assert!(!share(8499, 10_000).at_least(85));
         assert!(!share(201, 10_000).at_most(2));
+        assert!(share(88, 100).at_most_below(share(108, 120), 2));
+        assert!(!share(105, 120).at_most_below(share(108, 120), 2));
     }
 }

@@ -21,15 +21,21 @@ pub(super) fn print(set: Set, samples: &[Sample]) {
          `ss` is retrans - dsack_dups. The range's width is summed, over summed retransmissions.",
         set.name()
     );
-    scores("All paths", "receiver", &receivers);
+    let figures = Figure::all_in(samples);
+    scores("All paths", "receiver", &figures, &receivers);
     for (name, samples) in &receivers {
-        scores(&format!("Receiver {name}"), "path", &by_path(samples));
+        scores(
+            &format!("Receiver {name}"),
+            "path",
+            &figures,
+            &by_path(samples),
+        );
     }
     if set == Set::Paths {
         lost_retransmits(&receivers);
         timeouts(&by_path(samples));
     }
-    worst(samples);
+    worst(&figures, samples);
 }
 
 pub(super) fn print_checks(checks: &[Check]) {
@@ -73,14 +79,14 @@ fn by_path<'a>(samples: &[Sample<'a>]) -> Vec<Group<'a>> {
         .collect()
 }
 
-fn scores(title: &str, key: &str, groups: &[Group]) {
+fn scores(title: &str, key: &str, figures: &[Figure], groups: &[Group]) {
     let mut header = vec![key, "transfers", "dropped"];
-    header.extend(Figure::ALL.map(Figure::name));
+    header.extend(figures.iter().map(|figure| figure.name()));
     header.extend(["range holds", "range width"]);
     let rows = groups.iter().map(|(name, samples)| {
         let dropped: u64 = samples.iter().map(|sample| sample.truth.dropped).sum();
         let mut row = vec![name.clone(), samples.len().to_string(), dropped.to_string()];
-        row.extend(Figure::ALL.map(|figure| {
+        row.extend(figures.iter().map(|figure| {
             let score = figure.score(samples);
             format!("{:.0} / {:.0} / {}", score.exact, score.close, score.error)
         }));
@@ -120,16 +126,16 @@ fn timeouts(paths: &[Group]) {
     table("Timeouts", &["path", "timeouts", "spurious"], rows);
 }
 
-fn worst(samples: &[Sample]) {
+fn worst(figures: &[Figure], samples: &[Sample]) {
     let error = |sample: &Sample| sample.estimate.lost.abs_diff(sample.truth.dropped);
     let mut misses: Vec<_> = samples.iter().filter(|sample| error(sample) > 0).collect();
     misses.sort_by_key(|sample| Reverse(error(sample)));
     let mut header = vec!["transfer", "dropped"];
-    header.extend(Figure::ALL.map(Figure::name));
+    header.extend(figures.iter().map(|figure| figure.name()));
     header.push("range");
     let rows = misses.into_iter().take(WORST).map(|sample| {
         let mut row = vec![sample.case.to_string(), sample.truth.dropped.to_string()];
-        row.extend(Figure::ALL.map(|figure| figure.of(sample).to_string()));
+        row.extend(figures.iter().map(|figure| figure.of(sample).to_string()));
         let (min, max) = (sample.estimate.lost_min, sample.estimate.lost_max);
         row.push(format!("{min}..{max}"));
         row

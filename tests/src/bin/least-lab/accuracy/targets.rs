@@ -1,11 +1,15 @@
 //! The accuracy that `lost` must reach.
 
-use least_tests::lab::ReceiverKind;
+use clap::ValueEnum;
 
+use super::case::Receiver;
 use super::causes;
 use super::outcome::Sample;
 use super::scenario::{Set, value_name};
 use super::score::{Figure, RangeScore, Share};
+
+/// How many percentage points a receiver's scores may lie below those of `--baseline`.
+const BELOW_BASELINE: u64 = 2;
 
 pub(super) struct Check {
     /// The set and the receiver.
@@ -16,19 +20,23 @@ pub(super) struct Check {
 }
 
 /// The samples of each kind of receiver that has any.
-pub(super) fn by_receiver<'a>(samples: &[Sample<'a>]) -> Vec<(ReceiverKind, Vec<Sample<'a>>)> {
+pub(super) fn by_receiver<'a>(samples: &[Sample<'a>]) -> Vec<(Receiver, Vec<Sample<'a>>)> {
     let group = |kind| {
         let name = value_name(kind);
         let mut own = samples.to_vec();
         own.retain(|sample| sample.case.receiver == name);
         (!own.is_empty()).then_some((kind, own))
     };
-    ReceiverKind::ALL.into_iter().filter_map(group).collect()
+    Receiver::value_variants()
+        .iter()
+        .copied()
+        .filter_map(group)
+        .collect()
 }
 
 /// The least shares that are exact and within 10%, and the most summed error, in percent.
-fn floors(set: Set, kind: ReceiverKind) -> [Option<u64>; 3] {
-    use ReceiverKind::{NoSack, Sack};
+fn floors(set: Set, kind: Receiver) -> [Option<u64>; 3] {
+    use Receiver::{NoSack, Sack};
     match (set, kind) {
         (Set::Paths, NoSack) => [Some(65), Some(90), Some(12)],
         (Set::Paths, Sack) => [Some(82), Some(92), Some(8)],
@@ -51,7 +59,7 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
     // These targets are for all receivers together.
     let is_pooled = set.is_inbound() || set == Set::Causes;
     let groups = if is_pooled {
-        vec![(ReceiverKind::Dsack, samples.to_vec())]
+        vec![(Receiver::Dsack, samples.to_vec())]
     } else {
         by_receiver(samples)
     };
@@ -93,7 +101,7 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
             _ => None,
         };
         // Without SACK there is no block to shift.
-        if let Some(code) = code.filter(|_| (set, kind) != (Set::Shifted, ReceiverKind::NoSack)) {
+        if let Some(code) = code.filter(|_| (set, kind) != (Set::Shifted, Receiver::NoSack)) {
             let mut warned = Share::default();
             for sample in samples
                 .iter()
@@ -114,6 +122,20 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
             (set == Set::Paths).then_some(25),
             false,
         );
+        if set == Set::Paths && Figure::Baseline.is_in(&samples) {
+            let baseline = Figure::Baseline.score(&samples);
+            for (what, measured, theirs) in [
+                ("exact", score.exact, baseline.exact),
+                ("within 10%", score.close, baseline.close),
+            ] {
+                checks.push(Check {
+                    row: row.clone(),
+                    target: format!("{what}: the baseline's {theirs} less {BELOW_BASELINE} points"),
+                    measured,
+                    met: measured.at_most_below(theirs, BELOW_BASELINE),
+                });
+            }
+        }
     }
     checks
 }

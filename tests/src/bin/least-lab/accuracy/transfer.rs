@@ -2,21 +2,24 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use least_core::event::Event;
+use least_tests::lab::smoltcp::{Server, Service};
 use least_tests::lab::veth::Veth;
-use least_tests::lab::{DEVICE, Lab, Netns};
+use least_tests::lab::{DEVICE, Lab, Netns, SMOLTCP_V4};
 use least_tests::peer::{Peer, Socket, Stats, Step};
 use least_tests::watch::{Output, Watch};
 use least_tests::wire::Log;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tempfile::TempDir;
 
-use super::case::Case;
+use super::case::{Case, Receiver};
 use super::outcome::{Ending, Estimate, Facts, Outcome};
-use super::scenario::{Scenario, Set};
+use super::scenario::{Scenario, Set, value_name};
 
 /// Without SACK a flow can back off for minutes.
 const LIMIT: Duration = Duration::from_secs(20);
@@ -35,12 +38,20 @@ pub(super) struct Kept {
     failure: Option<String>,
 }
 
-pub(super) fn run(case: &Case, scenario: &Scenario, keep: Option<&Path>, capture: bool) -> Outcome {
+/// Who looks on besides the watch, and where the files go.
+#[derive(Clone, Copy)]
+pub(super) struct Observers<'a> {
+    pub(super) keep: Option<&'a Path>,
+    pub(super) capture: bool,
+    pub(super) baseline: Option<&'a Path>,
+}
+
+pub(super) fn run(case: &Case, scenario: &Scenario, observers: Observers) -> Outcome {
     let mut result = match case.set() {
-        Set::Veth => over_veth(case, scenario, keep, capture),
-        _ => over_link(case, scenario, keep, capture),
+        Set::Veth => over_veth(case, scenario, observers),
+        _ => over_link(case, scenario, observers),
     };
-    if let Some(directory) = keep {
+    if let Some(directory) = observers.keep {
         let kept = Kept {
             case: case.clone(),
             facts: result.as_ref().ok().map(|(facts, _)| *facts),
@@ -60,19 +71,13 @@ struct Witnesses {
 }
 
 impl Witnesses {
-    fn start(
-        case: &Case,
-        sender: &Peer,
-        netns: &Netns,
-        keep: Option<&Path>,
-        capture: bool,
-    ) -> Result<Self> {
+    fn start(case: &Case, sender: &Peer, netns: &Netns, observers: Observers) -> Result<Self> {
         let mut command = Watch::command()?;
         command.args(["--pid", &sender.pid().to_string(), "--format", "json"]);
         if case.set() == Set::SmallRing {
             command.args(["--ring-size", "4K"]);
         }
-        if let Some(directory) = keep {
+        if let Some(directory) = observers.keep {
             let recording = file(directory, case, "least");
             // An earlier run's recording must never be scored against this run's truth.
             if recording.exists() {
@@ -81,10 +86,13 @@ impl Witnesses {
             command.arg("--write").arg(recording);
         }
         let scratch = tempfile::tempdir()?;
-        let pcap = file(keep.unwrap_or(scratch.path()), case, "pcap");
+        let pcap = file(observers.keep.unwrap_or(scratch.path()), case, "pcap");
         Ok(Self {
             watch: Watch::spawn(&mut command)?.watching()?,
-            tcpdump: capture.then(|| tcpdump(netns, &pcap)).transpose()?,
+            tcpdump: observers
+                .capture
+                .then(|| tcpdump(netns, &pcap))
+                .transpose()?,
             pcap,
             _scratch: scratch,
         })
@@ -103,15 +111,24 @@ impl Witnesses {
     }
 }
 
-fn over_link(
-    case: &Case,
-    scenario: &Scenario,
-    keep: Option<&Path>,
-    capture: bool,
-) -> Result<(Facts, Estimate)> {
+fn over_link(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(Facts, Estimate)> {
     let lab = Lab::new(&scenario.config)?;
     let mut receiver = Peer::spawn(&lab.receiver)?;
-    let sink = receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?;
+    let is_smoltcp = case.receiver == value_name(Receiver::Smoltcp);
+    let smoltcp = is_smoltcp
+        .then(|| {
+            Server::start(
+                &lab.receiver,
+                SMOLTCP_V4,
+                scenario.config.mtu,
+                Service::Drain,
+            )
+        })
+        .transpose()?;
+    let sink = match &smoltcp {
+        Some(server) => server.address(),
+        None => receiver.serve(scenario.address, &[scenario.receive.clone(), Step::Drain])?,
+    };
     let mut sender = Peer::spawn(&lab.sender)?;
     let is_inbound = case.set().is_inbound();
     let (watched, side) = if is_inbound {
@@ -119,7 +136,10 @@ fn over_link(
     } else {
         (&sender, &lab.sender)
     };
-    let witnesses = Witnesses::start(case, watched, side, keep, capture)?;
+    let witnesses = Witnesses::start(case, watched, side, observers)?;
+    let baseline = (observers.baseline.filter(|_| !is_inbound))
+        .map(|binary| watch_with(binary, &sender))
+        .transpose()?;
 
     let socket = sender.connect(sink)?;
     let (ending, counters) = send(&mut sender, socket, scenario)?;
@@ -133,15 +153,38 @@ fn over_link(
         }
         (witnesses.end(true)?, lab.link.drained()?)
     };
-    if let Some(directory) = keep {
+    if let Some(directory) = observers.keep {
         write(&file(directory, case, "log"), &describe(&log, socket))?;
     }
     let facts = Facts {
         ending,
         truth: log.truth(socket.local, socket.remote),
         counters,
+        baseline: baseline
+            .map(|watch| lost_by(watch, ending, socket))
+            .transpose()?,
     };
     Ok((facts, estimate(case, &facts, &output)?))
+}
+
+fn watch_with(binary: &Path, sender: &Peer) -> Result<Watch> {
+    let mut command = Command::new(binary);
+    command.args(["--pid", &sender.pid().to_string(), "--format", "json"]);
+    let watch = Watch::spawn(&mut command).and_then(Watch::watching);
+    watch.context("the baseline cannot watch")
+}
+
+fn lost_by(baseline: Watch, ending: Ending, socket: Socket) -> Result<u64> {
+    let output = match ending {
+        Ending::Unsettled => baseline.stop()?,
+        _ => baseline.finish()?,
+    };
+    // An older release lacks fields that `Output::report` checks.
+    let mut rows = (output.stdout.lines()).filter_map(|line| line.parse::<Value>().ok());
+    let row =
+        rows.find(|row| row["type"] == "connection" && row["local"] == socket.local.to_string());
+    row.and_then(|row| row["lost"].as_u64())
+        .context("the baseline has no row for the transfer")
 }
 
 fn send(sender: &mut Peer, socket: Socket, scenario: &Scenario) -> Result<(Ending, Stats)> {
@@ -161,20 +204,16 @@ fn send(sender: &mut Peer, socket: Socket, scenario: &Scenario) -> Result<(Endin
     Ok((ending, counters))
 }
 
-fn over_veth(
-    case: &Case,
-    scenario: &Scenario,
-    keep: Option<&Path>,
-    capture: bool,
-) -> Result<(Facts, Estimate)> {
+fn over_veth(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(Facts, Estimate)> {
     let mut veth = Veth::new(&scenario.config, "numgen random mod 100 < 3")?;
-    let witnesses = Witnesses::start(case, &veth.server, &veth.near, keep, capture)?;
+    let witnesses = Witnesses::start(case, &veth.server, &veth.near, observers)?;
     let (truth, counters) = veth.answer(600)?;
     veth.server.exit()?;
     let facts = Facts {
         ending: Ending::Complete,
         truth,
         counters,
+        baseline: None,
     };
     Ok((facts, estimate(case, &facts, &witnesses.end(true)?)?))
 }
