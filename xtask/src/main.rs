@@ -13,6 +13,7 @@ mod packages;
 mod process;
 mod prometheus;
 mod remap;
+mod soak;
 mod suite;
 mod vm;
 
@@ -34,6 +35,12 @@ enum Task {
     /// Score the figures against what a link really dropped; `-- --help` lists the options
     Accuracy {
         /// Passed on to `least-lab accuracy`
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<String>,
+    },
+    /// Check both ends' reports in scenes drawn at random; `-- --help` lists the options
+    Soak {
+        /// Passed on to `least-lab soak`
         #[arg(allow_hyphen_values = true)]
         args: Vec<String>,
     },
@@ -97,6 +104,7 @@ fn run(task: Task) -> Result<()> {
             packages::install("the veth set", &[packages::need("nft", "nftables")])?;
             lab::run("accuracy", &args)
         }
+        Task::Soak { args } => soak::run(&args),
         Task::Bench { args } => bench::run(&args),
         Task::Papers => lab::papers(),
         Task::Test { full } => suite::run(full),

@@ -1,9 +1,12 @@
 //! Pumps frames between two devices, through a [`Wire`], in real time.
 
+mod imitate;
+
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -15,6 +18,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use super::{Config, Medium, firewall};
 use crate::wire::script::Script;
 use crate::wire::{Direction, Fate, Log, Wire};
+use imitate::{Coalescer, IpIds};
 
 /// Frames read from one device before those due get their turn.
 const BATCH: usize = 64;
@@ -33,6 +37,8 @@ struct Shared {
     wire: Mutex<Wire<Vec<u8>>>,
     origin: Instant,
     rewrite: OnceLock<fn(&mut Vec<u8>)>,
+    shares_ip_ids: AtomicBool,
+    coalesces: AtomicBool,
 }
 
 impl Shared {
@@ -49,6 +55,8 @@ impl Link {
             wire: Mutex::new(wire),
             origin: Instant::now(),
             rewrite: OnceLock::new(),
+            shares_ip_ids: AtomicBool::new(false),
+            coalesces: AtomicBool::new(false),
         });
         let mut pump = Pump {
             shared: Arc::clone(&shared),
@@ -58,6 +66,8 @@ impl Link {
             ear,
             buffer: vec![0; MAX_FRAME],
             spare: Vec::new(),
+            ip_ids: Default::default(),
+            coalescers: Default::default(),
         };
         let pump = thread::Builder::new().name("link".into()).spawn(move || {
             if let Err(error) = pump.run() {
@@ -81,6 +91,18 @@ impl Link {
         let is_first = self.shared.rewrite.set(rewrite).is_ok();
         ensure!(is_first, "the link rewrites replies already");
         Ok(())
+    }
+
+    /// From now on, numbers each side's IPv4 packets from one counter for all its connections,
+    /// before any is dropped. It works on [`Medium::Tun`].
+    pub fn share_ip_ids(&self) {
+        self.shared.shares_ip_ids.store(true, Ordering::Relaxed);
+    }
+
+    /// From now on, delivers consecutive segments to either side as one packet with no GSO size.
+    /// The log still has each segment. It works on [`Medium::Tun`].
+    pub fn coalesce(&self) {
+        self.shared.coalesces.store(true, Ordering::Relaxed);
     }
 
     /// Sends on all that is held and changes to `script`, with no packet in between.
@@ -140,6 +162,9 @@ struct Pump {
     buffer: Vec<u8>,
     /// Delivered frames, whose memory serves again.
     spare: Vec<Vec<u8>>,
+    /// These two are indexed by direction too.
+    ip_ids: [IpIds; 2],
+    coalescers: [Coalescer; 2],
 }
 
 /// Keeps the link on time while the machine is busy. Where that is refused, the link adds
@@ -170,7 +195,8 @@ impl Pump {
 
     /// Sleeps until a frame is due, and tells which of the devices and the bell can be read.
     fn sleep(&self) -> Result<[bool; 3]> {
-        let due = self.shared.wire().next_arrival();
+        let flushes = self.coalescers.iter().filter_map(Coalescer::due);
+        let due = flushes.chain(self.shared.wire().next_arrival()).min();
         let timeout = due.map(|due| due.saturating_sub(self.shared.origin.elapsed()).into());
         let [sender, receiver] = &self.devices;
         let mut fds = [sender.as_fd(), receiver.as_fd(), self.ear.as_fd()]
@@ -198,6 +224,9 @@ impl Pump {
                 Some(header) => {
                     let mut copy = self.spare.pop().unwrap_or_default();
                     frame.clone_into(&mut copy);
+                    if self.shared.shares_ip_ids.load(Ordering::Relaxed) {
+                        self.ip_ids[direction as usize].number(&mut copy);
+                    }
                     wire.send(self.shared.origin.elapsed(), direction, header, copy);
                 }
                 None => match self.write(direction, frame) {
@@ -219,9 +248,25 @@ impl Pump {
             } else if let Some(rewrite) = self.shared.rewrite.get() {
                 rewrite(&mut frame);
             }
-            self.write(direction, &frame)
-                .context("cannot deliver a frame")?;
-            self.spare.push(frame);
+            if self.shared.coalesces.load(Ordering::Relaxed) {
+                for packet in self.coalescers[direction as usize].push(now, frame) {
+                    self.write(direction, &packet)
+                        .context("cannot deliver a frame")?;
+                }
+            } else {
+                self.write(direction, &frame)
+                    .context("cannot deliver a frame")?;
+                self.spare.push(frame);
+            }
+        }
+        for direction in [Direction::Forward, Direction::Reverse] {
+            let coalescer = &mut self.coalescers[direction as usize];
+            if coalescer.due().is_some_and(|due| due <= now)
+                && let Some(packet) = coalescer.flush()
+            {
+                self.write(direction, &packet)
+                    .context("cannot deliver a frame")?;
+            }
         }
         Ok(())
     }

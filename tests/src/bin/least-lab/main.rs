@@ -3,6 +3,7 @@
 mod accuracy;
 mod bench;
 mod demo;
+mod soak;
 
 use std::process::ExitCode;
 
@@ -16,6 +17,8 @@ enum Experiment {
     Demo(demo::Options),
     /// Score the figures against the link, over many paths and kinds of receiver
     Accuracy(accuracy::Options),
+    /// Check both ends' reports against the truth, in scenes drawn at random
+    Soak(soak::Options),
     /// Measure what least-bpf costs, beside no tool, tcpdump and bpftrace
     Bench(bench::Options),
 }
@@ -24,6 +27,7 @@ fn main() -> ExitCode {
     let outcome = match Experiment::parse() {
         Experiment::Demo(options) => demo::run(&options),
         Experiment::Accuracy(options) => accuracy::run(&options),
+        Experiment::Soak(options) => soak::run(&options),
         Experiment::Bench(options) => bench::run(&options),
     };
     match outcome {

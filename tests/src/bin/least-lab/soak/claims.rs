@@ -1,0 +1,218 @@
+//! Checks what a report says in words: its conclusion, warnings, causes and findings.
+
+use std::collections::BTreeSet;
+
+use least_tests::watch::{Report, Row};
+use serde_json::Value;
+
+use super::kernel::LISTEN_OVERFLOWS;
+use super::scene::{End, Fault, Peer, Scene, Tso};
+use super::truth::Truth;
+
+/// From this many drops on, an end whose peer has SACK must conclude `loss`.
+pub(super) const PLAIN_LOSS: u64 = 20;
+
+/// The ways in which a report's words can be wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    /// It calls loss proven where nothing was dropped.
+    FalseLoss,
+    /// It names something that the scene did not have.
+    NamesAbsent,
+    /// It does not conclude `loss` where that is plain.
+    MissedLoss,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct WrongClaim {
+    pub(super) kind: Kind,
+    pub(super) host: End,
+    pub(super) what: String,
+}
+
+/// One namespace's report, and what it is held against.
+pub(super) struct Claims<'a> {
+    pub(super) scene: &'a Scene,
+    pub(super) truth: &'a Truth,
+    pub(super) host: End,
+    pub(super) report: &'a Report,
+}
+
+/// The codes in a `warnings` field.
+pub(super) fn warnings(field: &Value) -> impl Iterator<Item = &str> {
+    let codes = field.as_array().into_iter().flatten();
+    codes.filter_map(Value::as_str)
+}
+
+impl Claims<'_> {
+    pub(super) fn wrong(&self) -> Vec<WrongClaim> {
+        let mut wrong = Vec::new();
+        let mut add = |kind, what| {
+            let host = self.host;
+            wrong.push(WrongClaim { kind, host, what });
+        };
+        let conclusion = self.summary()["conclusion"].as_str().unwrap_or("nothing");
+        let dropped = self.truth.dropped();
+        if conclusion == "loss" && dropped == 0 {
+            add(Kind::FalseLoss, "conclusion loss".to_owned());
+        }
+        let dropped_inbound: u64 = self.peers().map(|it| self.truth.dropped_from(it)).sum();
+        if is_positive(&self.summary()["inbound"]["lost_min"]) && dropped_inbound == 0 {
+            add(Kind::FalseLoss, "inbound lost_min".to_owned());
+        }
+        if conclusion != "loss" && dropped >= PLAIN_LOSS && self.scene.peer != Peer::NoSack {
+            add(Kind::MissedLoss, format!("conclusion {conclusion}"));
+        }
+        for what in self.absent_things() {
+            add(Kind::NamesAbsent, what);
+        }
+        wrong
+    }
+
+    /// The warnings that nothing here can confirm or refute.
+    pub(super) fn unchecked_warnings(&self) -> impl Iterator<Item = &str> {
+        let codes = self.warnings().into_iter();
+        codes.filter(|code| self.is_warning_true(code).is_none())
+    }
+
+    fn summary(&self) -> &Row {
+        &self.report.summary
+    }
+
+    /// The ends that send to this namespace.
+    fn peers(&self) -> impl Iterator<Item = End> {
+        let ends = End::BOTH.into_iter();
+        ends.filter(|end| self.scene.host_of(end.other()) == self.host)
+    }
+
+    fn counted_here(&self, names: &[&str]) -> bool {
+        self.truth.counted(self.host, names) > 0
+    }
+
+    fn counted_at_peer(&self, names: &[&str]) -> bool {
+        let peer = self.scene.host_of(self.host.other());
+        self.truth.counted(peer, names) > 0
+    }
+
+    fn warnings(&self) -> BTreeSet<&str> {
+        let summary = self.summary();
+        let inbound = warnings(&summary["inbound"]["warnings"]);
+        warnings(&summary["warnings"]).chain(inbound).collect()
+    }
+
+    fn absent_things(&self) -> BTreeSet<String> {
+        let summary = self.summary();
+        let mut absent = BTreeSet::new();
+        for code in self.warnings() {
+            if self.is_warning_true(code) == Some(false) {
+                absent.insert(format!("warning {code}"));
+            }
+        }
+        let findings = summary["findings"].as_array().map_or(&[][..], |it| it);
+        for code in findings.iter().filter_map(|it| it["code"].as_str()) {
+            if !self.may_finding_be_true(code) {
+                absent.insert(format!("finding {code}"));
+            }
+        }
+        let causes = findings.iter().map(|finding| &finding["cause"]);
+        for cause in causes.chain([&summary["cause"]]).filter_map(Value::as_str) {
+            if !self.may_cause_be_true(cause) {
+                absent.insert(format!("cause {cause}"));
+            }
+        }
+        let text = summary["finding"].as_str().unwrap_or_default();
+        if text.contains("middlebox") || text.contains("rewrites") {
+            absent.insert("a middlebox".to_owned());
+        }
+        let claims_overflow = is_positive(&summary["handshakes"]["listen_overflows"]);
+        if claims_overflow && !self.counted_here(&LISTEN_OVERFLOWS) {
+            absent.insert("listen_overflows".to_owned());
+        }
+        for drops in [&summary["host_drops"], &summary["inbound"]["host_drops"]] {
+            for (reason, count) in drops.as_object().into_iter().flatten() {
+                if is_positive(count) && !self.is_host_drop_confirmed(reason) {
+                    absent.insert(format!("host_drops {reason}"));
+                }
+            }
+        }
+        absent
+    }
+
+    /// `None` where the scene does not tell, as for a code that is not known here.
+    fn is_warning_true(&self, code: &str) -> Option<bool> {
+        let summary = self.summary();
+        Some(match code {
+            "events_dropped" | "connections_missed" => is_positive(&summary[code]),
+            "sack_invalid" => self.counted_here(&["TcpExtTCPSACKDiscard"]),
+            "acks_thinned" => self.were_acks_lost_or_merged(),
+            "peer_not_accepting" => self.counted_at_peer(&LISTEN_OVERFLOWS),
+            // smoltcp keeps no count of what it discards.
+            "past_window" if self.scene.peer == Peer::Smoltcp => return None,
+            "past_window" => self.counted_at_peer(&["TcpExtBeyondWindow"]),
+            // Every connection has closed, so only a reset can have left data unacknowledged.
+            "unsettled" => self.was_any_reset(),
+            "resegmented" if !self.counted_here(&["TcpRetransSegs"]) => false,
+            // Both hosts have plain devices that exist before the watch, and a scene in which a
+            // host refused a send is not scored.
+            "acks_unseen" | "data_unseen" | "local_drops" | "namespace_unseen"
+            | "shared_listener" => false,
+            // These are about damaged files and captures.
+            "truncated" | "not_at_sender" | "one_direction" | "options_cut" | "capture_gaps"
+            | "packets_skipped" | "size_guessed" => false,
+            _ => return None,
+        })
+    }
+
+    fn was_any_reset(&self) -> bool {
+        self.counted_here(&["TcpOutRsts"]) || self.counted_at_peer(&["TcpOutRsts"])
+    }
+
+    /// A receiver sends one ACK for many segments if they reach TCP as one packet, or if it
+    /// compresses its ACKs. smoltcp sends one for all that it takes in at a time.
+    fn were_acks_lost_or_merged(&self) -> bool {
+        let scene = self.scene;
+        let mut peers = self.peers();
+        peers.any(|peer| self.truth.acks_dropped.contains_key(&peer))
+            || scene.gro
+            || scene.tso == Tso::Whole
+            || matches!(scene.peer, Peer::Coalescing | Peer::Smoltcp)
+            || self.counted_at_peer(&["TcpExtTCPAckCompressed", "TcpExtTCPBacklogCoalesce"])
+    }
+
+    fn may_finding_be_true(&self, code: &str) -> bool {
+        match code {
+            "path_loss" => self.truth.dropped() > 0,
+            "listen_overflow" => self.counted_here(&LISTEN_OVERFLOWS),
+            "dropped_here" => self.is_host_drop_confirmed("TCP_OVERWINDOW"),
+            "resets" => self.was_any_reset(),
+            "middlebox" | "corruption" | "peer_silent" | "connect_failed" => false,
+            _ => true,
+        }
+    }
+
+    fn may_cause_be_true(&self, cause: &str) -> bool {
+        let path = self.scene.named_path().unwrap_or_default().forward;
+        let is_by_chance = matches!(self.scene.fault, Fault::Loss(_)) || path.loss > 0.0;
+        match cause {
+            "random" => is_by_chance,
+            "full_queue" => path.bottleneck.is_some(),
+            "outage" => path.blackout.is_some() || path.hold.is_some(),
+            "policer" | "mtu_black_hole" | "path_mtu" | "idle_timeout" | "this_host" => false,
+            _ => true,
+        }
+    }
+
+    /// A scene is not scored if a queue or a buffer overflowed. That leaves the segments that TCP
+    /// discards for what they hold.
+    fn is_host_drop_confirmed(&self, reason: &str) -> bool {
+        if reason.contains("PAWS") {
+            self.counted_here(&["TcpExtPAWSEstab", "TcpExtPAWSOldAck"])
+        } else {
+            reason == "TCP_OVERWINDOW" && self.counted_here(&["TcpExtBeyondWindow"])
+        }
+    }
+}
+
+fn is_positive(count: &Value) -> bool {
+    count.as_u64().is_some_and(|count| count > 0)
+}

@@ -1,0 +1,172 @@
+//! What a run must reach, and the table that ends it.
+
+use std::collections::BTreeMap;
+
+use super::claims::{Kind, PLAIN_LOSS};
+use super::figures::{Direction, Sums};
+use super::score::{Outcome, Score};
+
+/// The least share of connections whose range holds the truth.
+const LEAST_IN_RANGE: f64 = 0.995;
+/// The most summed error, and the least summed `lost_min`, as shares of the true loss.
+pub(super) const MOST_ERROR: f64 = 0.02;
+const LEAST_PROVEN: f64 = 0.7;
+/// The least share of scenes whose truth is known. Below it a run shows too little.
+const LEAST_SCORED: f64 = 0.95;
+
+pub(super) struct Target {
+    name: String,
+    wanted: String,
+    got: String,
+    /// `None` if no scene of the run bears on it.
+    is_met: Option<bool>,
+}
+
+impl Target {
+    pub(super) fn is_missed(&self) -> bool {
+        self.is_met == Some(false)
+    }
+
+    fn none_of(name: &str, count: usize) -> Self {
+        Self {
+            name: name.to_owned(),
+            wanted: "0".to_owned(),
+            got: count.to_string(),
+            is_met: Some(count == 0),
+        }
+    }
+
+    fn at_least(name: String, part: u64, whole: u64, least: f64) -> Self {
+        Self {
+            name,
+            wanted: format!(">= {:.1}%", least * 100.0),
+            got: share(part, whole),
+            is_met: (whole > 0).then_some(part as f64 >= least * whole as f64),
+        }
+    }
+
+    fn at_most(name: String, part: u64, whole: u64, most: f64) -> Self {
+        Self {
+            name,
+            wanted: format!("<= {:.1}%", most * 100.0),
+            got: share(part, whole),
+            is_met: (whole > 0).then_some(part as f64 <= most * whole as f64),
+        }
+    }
+}
+
+fn share(part: u64, whole: u64) -> String {
+    match whole {
+        0 => format!("{part} of 0"),
+        _ => format!(
+            "{:.2}%, {part} of {whole}",
+            part as f64 * 100.0 / whole as f64
+        ),
+    }
+}
+
+fn scores(outcomes: &[Outcome]) -> impl Iterator<Item = &Score> {
+    outcomes.iter().filter_map(Outcome::score)
+}
+
+/// The targets that hold for every single scene, and so leave nothing to chance.
+pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
+    let with = |kind| {
+        let has_it = |score: &&Score| score.wrong_claims.iter().any(|claim| claim.kind == kind);
+        scores(outcomes).filter(has_it).count()
+    };
+    let failed = outcomes
+        .iter()
+        .filter(|it| matches!(it, Outcome::Failed(_)));
+    let scored = scores(outcomes).count() as u64;
+    let all = outcomes.len() as u64;
+    vec![
+        Target::none_of("scenes that ended in an error", failed.count()),
+        Target::at_least("scenes scored".to_owned(), scored, all, LEAST_SCORED),
+        Target::none_of(
+            "scenes with proven loss where nothing was dropped",
+            with(Kind::FalseLoss),
+        ),
+        Target::none_of("scenes that name something absent", with(Kind::NamesAbsent)),
+        Target::none_of(
+            &format!("scenes with SACK, {PLAIN_LOSS} drops or more, and no `loss`"),
+            with(Kind::MissedLoss),
+        ),
+    ]
+}
+
+/// The targets on sums over many connections.
+pub(super) fn of_figures(outcomes: &[Outcome]) -> Vec<Target> {
+    let mut targets = Vec::new();
+    for direction in Direction::BOTH {
+        let name = direction.name();
+        let all: Sums = scores(outcomes)
+            .flat_map(|score| score.comparisons(direction))
+            .collect();
+        let held: Sums = scores(outcomes)
+            .filter(|score| score.is_held_to_accuracy(direction))
+            .flat_map(|score| score.comparisons(direction))
+            .collect();
+        let in_range = format!("{name}: connections whose range holds");
+        let error = format!("{name}, Linux with D-SACK: summed error");
+        let proven = format!("{name}, Linux with D-SACK: summed lost_min");
+        targets.extend([
+            Target::at_least(in_range, all.in_range, all.flows, LEAST_IN_RANGE),
+            Target::at_most(error, held.error, held.dropped, MOST_ERROR),
+            Target::at_least(proven, held.lost_min, held.dropped, LEAST_PROVEN),
+        ]);
+    }
+    targets
+}
+
+pub(super) fn print(targets: &[Target]) {
+    println!();
+    for target in targets {
+        let verdict = match target.is_met {
+            Some(true) => "met",
+            Some(false) => "MISSED",
+            None => "no data",
+        };
+        let Target {
+            name, wanted, got, ..
+        } = target;
+        println!("{verdict:8}{name:52}{wanted:>9}   {got}");
+    }
+}
+
+/// Prints the figures that have no target.
+pub(super) fn print_remarks(outcomes: &[Outcome]) {
+    let clean: Vec<_> = scores(outcomes).filter(|it| it.dropped == 0).collect();
+    let has_lost = |score: &Score| Direction::BOTH.iter().any(|&it| score.sums(it).lost > 0);
+    let is_cleared = |score: &Score| score.conclusions.iter().all(|it| it == "no_loss");
+    println!(
+        "\nOf {} scenes with no data dropped, {} gave lost > 0, and {} concluded no_loss at every end.",
+        clean.len(),
+        clean.iter().filter(|score| has_lost(score)).count(),
+        clean.iter().filter(|score| is_cleared(score)).count(),
+    );
+    for direction in Direction::BOTH {
+        let comparisons = scores(outcomes).flat_map(|score| score.comparisons(direction));
+        let lossy: Sums = comparisons.filter(|it| it.dropped > 0).collect();
+        let held = share(lossy.in_range, lossy.flows);
+        let name = direction.name();
+        println!("Among connections that lost data, the {name} range holds for {held}.");
+    }
+    let wrong = scores(outcomes).flat_map(|score| &score.wrong_claims);
+    print_counts("Wrong claims, in reports", wrong.map(|it| &it.what));
+    let unchecked = scores(outcomes).flat_map(|score| &score.unchecked_warnings);
+    print_counts("Warnings that were not checked, in scenes", unchecked);
+}
+
+fn print_counts<'a>(title: &str, names: impl Iterator<Item = &'a String>) {
+    let mut counts = BTreeMap::<_, u64>::new();
+    for name in names {
+        *counts.entry(name).or_default() += 1;
+    }
+    if !counts.is_empty() {
+        println!("{title}:");
+    }
+    for (name, count) in counts {
+        println!("{count:6}  {name}");
+    }
+}
