@@ -152,3 +152,46 @@ fn checksum(parts: &[&[u8]]) -> u16 {
     }
     !(sum as u16)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Duration = Duration::ZERO;
+
+    /// An IPv4 packet with 100 bytes of payload.
+    fn segment(seq: u32) -> Vec<u8> {
+        let mut ip = vec![0; 140];
+        ip[0] = 0x45;
+        ip[9] = TCP;
+        ip[24..28].copy_from_slice(&seq.to_be_bytes());
+        ip[32] = 5 << 4;
+        set_lengths_and_checksums(&mut ip);
+        ip
+    }
+
+    #[test]
+    fn segments_are_merged_up_to_a_gap() {
+        let mut card = Coalescer::default();
+        assert!(card.push(NOW, segment(0)).is_empty());
+        assert!(card.push(NOW, segment(100)).is_empty());
+        let delivered = card.push(NOW, segment(300));
+        let lengths: Vec<_> = delivered
+            .iter()
+            .map(|it| Header::parse(it).map(|it| it.len))
+            .collect();
+        assert_eq!(lengths, [Some(200)]);
+        assert_eq!(card.flush(), Some(segment(300)));
+    }
+
+    #[test]
+    fn packets_are_numbered_in_a_row_with_valid_checksums() {
+        let mut ids = IpIds::default();
+        for id in 1..=2 {
+            let mut packet = segment(0);
+            ids.number(&mut packet);
+            assert_eq!(packet[4..6], [0, id]);
+            assert_eq!(checksum(&[&packet[..20]]), 0);
+        }
+    }
+}
