@@ -19,6 +19,9 @@ pub(super) enum Kind {
     FalseLoss,
     /// It names something that the scene did not have.
     NamesAbsent,
+    /// The same, for what is inferred from a pattern: a cause of loss, or thinned ACKs. Chance can
+    /// produce any pattern.
+    MisreadsPattern,
     /// It does not conclude `loss` where that is plain.
     MissedLoss,
 }
@@ -64,7 +67,11 @@ impl Claims<'_> {
             add(Kind::MissedLoss, format!("conclusion {conclusion}"));
         }
         for what in self.absent_things() {
-            add(Kind::NamesAbsent, what);
+            if what.starts_with("cause ") || what == "warning acks_thinned" {
+                add(Kind::MisreadsPattern, what);
+            } else {
+                add(Kind::NamesAbsent, what);
+            }
         }
         wrong
     }

@@ -31,8 +31,13 @@ pub(super) fn scene(seed: u64, index: u64) -> Scene {
     let fault = fault(random, is_link, traffic);
     let tso = tso(random, topology, &fault);
     let connections = connections(random, peer, &fault);
-    let bytes = if is_link { LINK_BYTES } else { KERNEL_BYTES };
-    let bytes_each = bytes / connections;
+    let mut bytes = if is_link { LINK_BYTES } else { KERNEL_BYTES };
+    if traffic == Traffic::Proxy {
+        // Each byte crosses the path twice.
+        bytes /= 2;
+    }
+    // Every connection has room for one request and its response.
+    let largest_message = bytes / connections / 2;
     Scene {
         name: format!("{seed}-{index:03}"),
         seed: random.random(),
@@ -47,12 +52,13 @@ pub(super) fn scene(seed: u64, index: u64) -> Scene {
         traffic,
         connections,
         bytes,
-        request: pick(random, &REQUEST_BYTES).min(bytes_each),
-        response: pick(random, &RESPONSE_BYTES).min(bytes_each),
+        request: pick(random, &REQUEST_BYTES).min(largest_message),
+        response: pick(random, &RESPONSE_BYTES).min(largest_message),
         congestion: pick(
             random,
             &[Congestion::Cubic, Congestion::Bbr, Congestion::Reno],
         ),
+        pauses: random.random() && matches!(traffic, Traffic::Requests | Traffic::Proxy),
         peer,
         fault,
     }

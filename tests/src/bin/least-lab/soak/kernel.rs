@@ -28,7 +28,7 @@ pub(super) struct Counters(pub(super) BTreeMap<String, u64>);
 
 impl Counters {
     pub(super) fn read(netns: &Netns) -> Result<Self> {
-        let text = read_files(netns, ["snmp", "netstat"])?;
+        let text = read_files(netns, &["snmp", "netstat"])?;
         let lines: Vec<_> = text.lines().collect();
         let mut counters = BTreeMap::new();
         // A line of names is followed by a line of values, and both begin with the group.
@@ -53,13 +53,24 @@ impl Counters {
 
 /// Whether any TCP socket is left, other than in TIME_WAIT.
 pub(super) fn has_open_sockets(netns: &Netns) -> Result<bool> {
-    let text = read_files(netns, ["sockstat", "sockstat6"])?;
+    let text = read_files(netns, &["sockstat", "sockstat6"])?;
     let mut of_tcp = text.lines().filter(|line| line.starts_with("TCP"));
     // Such a line begins "TCP: inuse 3".
     Ok(of_tcp.any(|line| line.split_whitespace().nth(2) != Some("0")))
 }
 
-fn read_files(netns: &Netns, names: [&str; 2]) -> Result<String> {
+/// The packets that found the queue of smoltcp's TUN device full, if the namespace has one.
+pub(super) fn drops_before_smoltcp(netns: &Netns) -> Result<u64> {
+    /// A line has the device's name, eight counts of reception, and then those of transmission.
+    const TRANSMIT_DROPS: usize = 12;
+    let text = read_files(netns, &["dev"])?;
+    let mut lines = text.lines().map(str::trim_start);
+    let line = lines.find(|line| line.starts_with("smoltcp"));
+    let drops = line.and_then(|line| line.split_whitespace().nth(TRANSMIT_DROPS));
+    Ok(drops.unwrap_or("0").parse()?)
+}
+
+fn read_files(netns: &Netns, names: &[&str]) -> Result<String> {
     let read = |name| fs::read_to_string(format!("/proc/thread-self/net/{name}"));
-    netns.enter(|| Ok(read(names[0])? + &read(names[1])?))
+    netns.enter(|| names.iter().map(|name| Ok(read(name)?)).collect())
 }

@@ -5,6 +5,7 @@
 //! count and drop packets, runs its [`traffic`], and gathers the [`truth`]. [`score`] holds the
 //! reports' [`figures`] and [`claims`] against that, and [`targets`] judges the whole run.
 
+mod ci;
 mod claims;
 mod connection;
 mod draw;
@@ -50,9 +51,18 @@ pub(crate) struct Options {
     /// Keep every scene's recordings and truth here, and not only those of the scenes that fail
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
+    /// Play a short fixed set, and check only what does not depend on chance
+    #[arg(long, conflicts_with_all = ["seed", "scenes"])]
+    ci: bool,
     /// Play nothing; score what `least-bpf read` makes of the recordings kept here
     #[arg(long, value_name = "DIR", conflicts_with_all = ["seed", "scenes", "keep"])]
     rescore: Option<PathBuf>,
+}
+
+impl Options {
+    fn chooses(&self, index: u64) -> bool {
+        self.only.is_empty() || self.only.contains(&index)
+    }
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -61,7 +71,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         None => play_all(options, &scenes(options))?,
     };
     let mut targets = targets::of_claims(&outcomes);
-    targets.extend(targets::of_figures(&outcomes));
+    if !options.ci {
+        targets.extend(targets::of_estimates(&outcomes));
+    }
     targets::print_remarks(&outcomes);
     targets::print(&targets);
     let missed = targets.iter().filter(|target| target.is_missed()).count();
@@ -70,6 +82,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn scenes(options: &Options) -> Vec<Scene> {
+    if options.ci {
+        let all = (0..).zip(ci::scenes());
+        let chosen = all.filter(|&(index, _)| options.chooses(index));
+        return chosen.map(|(_, scene)| scene).collect();
+    }
     let seed = options
         .seed
         .unwrap_or_else(|| rand::random_range(0..1_000_000));
@@ -123,9 +140,7 @@ fn rescore(options: &Options, root: &Path) -> Result<Vec<Outcome>> {
         let directory = entry?.path();
         let name = directory.to_string_lossy();
         let index = name.rsplit('-').next().and_then(|it| it.parse().ok());
-        let is_chosen =
-            options.only.is_empty() || index.is_some_and(|it| options.only.contains(&it));
-        if directory.is_dir() && is_chosen {
+        if directory.is_dir() && index.is_some_and(|it| options.chooses(it)) {
             kept.push((play::load(&directory)?, directory));
         }
     }

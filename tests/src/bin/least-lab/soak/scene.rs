@@ -69,7 +69,7 @@ pub(super) enum Traffic {
     Bulk,
     /// Each connection makes one request after another.
     Requests,
-    /// Each connection makes one request, and a few are open at a time.
+    /// Each connection makes one request, and another then takes its place.
     Short,
     /// As `Requests`, in HTTP, through nginx to an upstream.
     Proxy,
@@ -156,12 +156,16 @@ pub(super) struct Scene {
     pub(super) busy: bool,
     pub(super) ipv6: bool,
     pub(super) traffic: Traffic,
+    /// How many connections the client has open at a time.
     pub(super) connections: u64,
     /// The payload of all connections together, unless time runs out first.
     pub(super) bytes: u64,
     /// The bytes in a request, and in a response. Bulk traffic has neither.
     pub(super) request: u64,
     pub(super) response: u64,
+    /// Whether a connection falls idle now and then between its requests, as one in a pool does.
+    #[serde(default)]
+    pub(super) pauses: bool,
     pub(super) congestion: Congestion,
     pub(super) peer: Peer,
     pub(super) fault: Fault,
@@ -222,6 +226,9 @@ impl fmt::Display for Scene {
         write!(f, ", {:?} x{}", self.traffic, self.connections)?;
         if self.traffic != Traffic::Bulk {
             write!(f, " {}/{}B", self.request, self.response)?;
+        }
+        if self.pauses {
+            write!(f, " pausing")?;
         }
         write!(f, " {}, {:?}, ", self.congestion.name(), self.peer)?;
         match &self.fault {

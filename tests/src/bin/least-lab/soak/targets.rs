@@ -69,12 +69,14 @@ fn scores(outcomes: &[Outcome]) -> impl Iterator<Item = &Score> {
     outcomes.iter().filter_map(Outcome::score)
 }
 
-/// The targets that hold for every single scene, and so leave nothing to chance.
+fn scenes_with(outcomes: &[Outcome], kind: Kind) -> usize {
+    let has_it = |score: &&Score| score.wrong_claims.iter().any(|claim| claim.kind == kind);
+    scores(outcomes).filter(has_it).count()
+}
+
+/// The targets that leave nothing to chance.
 pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
-    let with = |kind| {
-        let has_it = |score: &&Score| score.wrong_claims.iter().any(|claim| claim.kind == kind);
-        scores(outcomes).filter(has_it).count()
-    };
+    let with = |kind| scenes_with(outcomes, kind);
     let failed = outcomes
         .iter()
         .filter(|it| matches!(it, Outcome::Failed(_)));
@@ -95,9 +97,13 @@ pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
     ]
 }
 
-/// The targets on sums over many connections.
-pub(super) fn of_figures(outcomes: &[Outcome]) -> Vec<Target> {
-    let mut targets = Vec::new();
+/// The targets on patterns, and on sums over many connections.
+pub(super) fn of_estimates(outcomes: &[Outcome]) -> Vec<Target> {
+    let misread = scenes_with(outcomes, Kind::MisreadsPattern);
+    let mut targets = vec![Target::none_of(
+        "scenes that name an absent cause, or acks_thinned",
+        misread,
+    )];
     for direction in Direction::BOTH {
         let name = direction.name();
         let all: Sums = scores(outcomes)

@@ -19,8 +19,11 @@ use super::scene::{End, Peer, SERVER_PORT, Scene, Traffic, UPSTREAM_PORT};
 
 /// After this long the clients begin no further write, request or connection.
 const SENDING_TIME: Duration = Duration::from_millis(1000);
-/// How many short connections are open at a time.
-const SHORT_AT_ONCE: u64 = 16;
+/// The most short connections of a scene, one after another and side by side.
+const MOST_SHORT: u64 = 2000;
+/// A connection that pauses does so after one request in this many, and for up to this long.
+const PAUSE_ONE_IN: u32 = 8;
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 const STACK_BYTES: usize = 128 * 1024;
 
 /// Starts smoltcp, if it is the scene's server. It must outlive the last FIN.
@@ -131,13 +134,10 @@ fn run_clients(scene: &Scene, deadline: Instant) -> io::Result<()> {
         stop_at: OnceLock::new(),
         short_begun: AtomicU64::new(0),
     };
-    let count = match scene.traffic {
-        Traffic::Short => scene.connections.min(SHORT_AT_ONCE),
-        _ => scene.connections,
-    };
     thread::scope(|scope| {
-        let threads: io::Result<Vec<_>> =
-            (0..count).map(|_| spawn(scope, || clients.run())).collect();
+        let threads: io::Result<Vec<_>> = (0..scene.connections)
+            .map(|_| spawn(scope, || clients.run()))
+            .collect();
         clients
             .stop_at
             .get_or_init(|| Instant::now() + SENDING_TIME);
@@ -175,12 +175,17 @@ impl Clients<'_> {
             if remaining == 0 || Instant::now() > stop_at {
                 return connection.finish();
             }
+            if scene.pauses && rand::random_ratio(1, PAUSE_ONE_IN) {
+                thread::sleep(LONGEST_PAUSE.mul_f64(rand::random()));
+            }
         }
     }
 
     fn run_short(&self) -> io::Result<()> {
         let stop_at = *self.stop_at.wait();
-        while self.short_begun.fetch_add(1, Ordering::Relaxed) < self.scene.connections {
+        let scene = self.scene;
+        let count = MOST_SHORT.min(scene.bytes / (scene.request + scene.response));
+        while self.short_begun.fetch_add(1, Ordering::Relaxed) < count {
             let mut connection = self.connect()?;
             connection.ask()?;
             connection.finish()?;

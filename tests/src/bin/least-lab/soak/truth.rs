@@ -78,6 +78,10 @@ impl Truth {
         }
         truth.not_scored = disagreement(&counted, &duplicated.unwrap_or_default())
             .or_else(|| truth.data_dropped_by_a_host());
+        let drops = kernel::drops_before_smoltcp(network.host(End::Server))?;
+        if drops > 0 {
+            truth.not_scored = Some(format!("smoltcp's device dropped {drops} packets"));
+        }
         Ok(truth)
     }
 
