@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::packages::{self, need};
 use crate::process::{self, Run, cargo};
-use crate::{dirs, ebpf, fuzz, lab, live, prometheus, vm};
+use crate::{dirs, ebpf, fuzz, lab, live, prometheus, soak, vm};
 
 const DEADLINE: Duration = Duration::from_mins(30);
 
@@ -22,6 +22,7 @@ pub(crate) fn run(is_full: bool) -> Result<()> {
         step("unit and property tests", unprivileged_tests),
         step("fuzzing", fuzz::briefly),
         step("live tests on this kernel", || live::run(&all)),
+        step("soak on this kernel", || soak::run(&["--ci".to_owned()])),
         step("Prometheus on this kernel", prometheus::run),
     ]);
     // One at a time: beside a second one, a host with two cores has gone down.
