@@ -20,7 +20,7 @@ macro_rules! parts {
 }
 
 parts! {
-    rules: Echo Timing Order Leader AckJump Dsack NoNews DuplicateAcks MissingAcks TooLate
+    rules: Echo Timing Order Leader AckJump StretchAck Dsack NoNews DuplicateAcks MissingAcks TooLate
         Remainder Unlisted PathDuplicates HiddenReports DroppedCopies;
     constants: TimingMargin Thinned HiddenPerSeen PriorSegments HiddenAtLeast HiddenOutOfOrder
         Prompt

@@ -65,6 +65,12 @@ impl Script {
         self
     }
 
+    /// As [`Script::rtt`], in microseconds.
+    pub(crate) fn rtt_micros(mut self, micros: u32) -> Self {
+        self.rtt_us = micros;
+        self
+    }
+
     /// Sets by how much the smoothed round trip exceeds the shortest.
     pub(crate) fn queue(mut self, ms: u32) -> Self {
         self.queue_us = ms * 1000;

@@ -57,7 +57,7 @@ pub enum Evidence {
     Inferred,
     /// It only carried what no longer fitted in the copies before it, so it is no further loss.
     Remainder,
-    /// The SACK option had no room for the original, and the data around it had arrived.
+    /// One ACK answered many arrivals, and nothing showed the original to be missing among them.
     Untold,
     /// No ACK for it was seen.
     Unanswered,

@@ -11,11 +11,14 @@ use std::ops::Range;
 
 use self::numbering::{Numbering, Place};
 pub(super) use self::scoreboard::Scoreboard;
-use crate::event::{Ack, InFlight, Nanos, Retransmit, Seq, Trigger};
+use crate::event::{Ack, InFlight, Nanos, Retransmit, Sacks, Seq, Trigger};
 
 /// Linux sends up to this much at once, and moves `snd_nxt` only afterwards. Over veth the ACK can
 /// come in between.
 const MAX_BATCH_BYTES: i64 = 512 << 10;
+
+/// The size of a segment until the first retransmission tells it.
+const ETHERNET_MSS: i64 = 1460;
 
 /// What an ACK is. The first that fits is given.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -67,6 +70,8 @@ pub(crate) struct ClassifiedAck {
     pub(super) is_same_window: bool,
     /// How many ACKs went missing just before it, if the peer's numbering tells.
     pub(super) missing: Option<u16>,
+    /// Whether it is one that had gone missing, and comes after a later one.
+    pub(super) is_overtaken: bool,
     /// If the source left out the ACKs just before it, how many of those were duplicates.
     pub(crate) skipped: Option<u16>,
 }
@@ -97,6 +102,8 @@ pub(super) struct Stream {
     snd_nxt: Option<(i64, Nanos)>,
     /// The window that came with the highest ACK, if that was seen.
     window: Option<u16>,
+    /// The number and the blocks of the last ACK, if it had news.
+    last_news: Option<(Seq, Sacks)>,
     /// The largest segment resent, and the size of the originals; 0 until one is resent.
     full_size: i64,
     original_size: i64,
@@ -114,6 +121,7 @@ impl Stream {
             numbering: Numbering::default(),
             snd_nxt: None,
             window: None,
+            last_news: None,
             full_size: 0,
             original_size: 0,
             stranded: None,
@@ -124,6 +132,7 @@ impl Stream {
     pub(super) fn on_retransmit<'a>(&mut self, time: Nanos, event: &'a Retransmit) -> Batch<'a> {
         let snd_nxt = self.sent_up_to(time, event.snd_nxt);
         self.skip_to(event.snd_una);
+        self.scoreboard.check_against(snd_nxt);
         let segment_size = match event.segment_size {
             0 => event.range.len().max(1),
             size => size,
@@ -164,8 +173,12 @@ impl Stream {
             board.advance(number.min(snd_nxt + 1) - 1);
         }
         let (snd_una, old_fack) = (board.snd_una, board.fack);
+        let size = match self.original_size {
+            0 => ETHERNET_MSS,
+            size => size,
+        };
         let update = match is_valid {
-            true => board.update(number, event, snd_nxt, self.original_size),
+            true => board.update(number, event, snd_nxt, size),
             false => Default::default(),
         };
         let new_segments = update.news / self.original_size.max(1);
@@ -178,7 +191,11 @@ impl Stream {
             self.window = Some(event.window);
         }
 
-        let is_late = number < snd_una || update.is_outdated || place == Place::Overtaken;
+        // If two ACKs that tell the same have swapped places, one of them had no news all the same.
+        let is_swapped = self.last_news == Some((event.ack, event.sacks));
+        self.last_news = (update.news > 0).then_some((event.ack, event.sacks));
+        let is_overtaken = place == Place::Overtaken;
+        let is_late = number < snd_una || update.is_outdated || is_overtaken && !is_swapped;
         let class = match () {
             _ if !is_valid => Class::Invalid,
             _ if place == Place::Repeated && update.news == 0 => Class::Stale,
@@ -211,6 +228,7 @@ impl Stream {
             is_pure: event.pure,
             is_same_window: window_change == 0,
             missing: place.missing(),
+            is_overtaken,
             skipped: event.resumes.map(|resume| resume.duplicates),
         }
     }

@@ -11,6 +11,10 @@ use crate::event::{Ack, SeqRange};
 /// A duplicate is taken to arrive within this many bytes of the cumulative ACK, plus a flight.
 const MAX_DSACK_AGE: i64 = 1 << 24;
 
+/// An ACK may have left blocks out only if it is the first to report this many segments for each
+/// block that it lists. A receiver that answers each arrival lists each block as it forms.
+const SEGMENTS_PER_BLOCK: i64 = 3;
+
 pub(crate) struct Scoreboard {
     /// The cumulative acknowledgment.
     pub(crate) snd_una: i64,
@@ -23,9 +27,14 @@ pub(crate) struct Scoreboard {
     unlisted: RangeSet,
     room: usize,
     last_blocks: SmallVec<[SeqRange; 4]>,
+    /// Whether the first of `last_blocks` was a D-SACK.
+    had_dsack: bool,
     sack_agreed: bool,
     /// Rises with each ACK whose blocks are invalid, and falls with each whose blocks are valid.
     distrust: i64,
+    /// The receiver has asked for data that it had reported as held.
+    has_reneged: bool,
+    has_sent_invalid_block: bool,
 }
 
 /// What one ACK added to the scoreboard.
@@ -47,19 +56,27 @@ impl Scoreboard {
             unlisted: RangeSet::new(max_ranges),
             room: 3,
             last_blocks: SmallVec::new(),
+            had_dsack: false,
             sack_agreed,
             distrust: 0,
+            has_reneged: false,
+            has_sent_invalid_block: false,
         }
     }
 
     /// Whether the connection has SACK blocks that can be used.
     pub(crate) fn has_sack(&self) -> bool {
-        self.sack_agreed && !self.is_sack_invalid()
+        self.sack_agreed && !self.ignores_blocks()
     }
 
-    /// Whether the blocks mostly do not fit the data sent. Then none is used.
+    /// Whether SACK was agreed, and its blocks have proved unreliable.
+    pub(crate) fn ignores_blocks(&self) -> bool {
+        self.distrust > 0 || self.has_reneged
+    }
+
+    /// Whether that is because they do not fit the data sent, so that TCP discards them too.
     pub(crate) fn is_sack_invalid(&self) -> bool {
-        self.distrust > 0
+        self.ignores_blocks() && self.has_sent_invalid_block
     }
 
     pub(crate) fn holds(&self, bytes: &Range<i64>) -> bool {
@@ -83,15 +100,37 @@ impl Scoreboard {
         let news = ack.saturating_sub(self.snd_una) - self.sacked.remove_below(ack);
         // The rules have yet to ask about what this ACK covers.
         self.unlisted.remove_below(self.snd_una);
-        (self.snd_una, self.fack) = (ack, self.fack.max(ack));
+        self.snd_una = ack;
+        self.fack = self.fack.max(ack);
         // The receiver asks for data that it reported as held. It has reneged (RFC 2018, section
         // 8), or its blocks are shifted by so little that they looked valid. That is final.
         if self.sacked.covers(&(ack..ack + 1)) {
-            self.distrust = i64::MAX / 2;
-            self.sacked.remove_below(i64::MAX);
-            self.fack = ack;
+            self.has_reneged = true;
+            self.forget_blocks();
         }
         news
+    }
+
+    /// Checks the blocks so far against the `snd_nxt` of a retransmission. Unlike an ACK's, that is
+    /// read under the socket's lock and cannot lag, so a block beyond it names data never sent.
+    pub(super) fn check_against(&mut self, snd_nxt: i64) {
+        // A FIN takes one more sequence number.
+        if self.sacked_bytes() > 0 && self.fack > snd_nxt + 1 {
+            self.rate_blocks(false);
+            self.forget_blocks();
+        }
+    }
+
+    fn forget_blocks(&mut self) {
+        self.sacked.remove_below(i64::MAX);
+        self.last_blocks.clear();
+        self.fack = self.snd_una;
+    }
+
+    /// A sound receiver sends no invalid block, while a shifted one may look valid by chance.
+    fn rate_blocks(&mut self, are_valid: bool) {
+        self.distrust = (self.distrust + if are_valid { -1 } else { 8 }).max(-16);
+        self.has_sent_invalid_block |= !are_valid;
     }
 
     /// Takes an ACK with the number `ack`. `size` is that of a segment.
@@ -117,9 +156,12 @@ impl Scoreboard {
                 .iter()
                 .all(|&block| is_valid_block(span(block), ack, snd_nxt));
         self.sack_agreed = true;
-        // A sound receiver sends no invalid block, while a shifted one may look valid by chance.
-        self.distrust = (self.distrust + if is_valid { -1 } else { 8 }).max(-16);
+        // Blocks beyond `snd_nxt` are used, but earn no trust before it has caught up with them.
+        if !is_valid || held.iter().all(|&block| span(block).end <= snd_nxt + 1) {
+            self.rate_blocks(is_valid);
+        }
         let last_blocks = std::mem::replace(&mut self.last_blocks, blocks.into());
+        self.had_dsack = dsack.is_some();
         if !is_valid || !self.has_sack() {
             // The ACK is no proof that nothing new arrived.
             update.is_outdated = self.has_sack();
@@ -131,14 +173,17 @@ impl Scoreboard {
         let newest = held
             .first()
             .filter(|&block| changed.clone().next() == Some(block));
-        update.news += changed
+        let newly_held: i64 = changed
             .by_ref()
             .map(|&block| self.insert(span(block)))
-            .sum::<i64>();
+            .sum();
+        update.news += newly_held;
         if update.news == 0 {
             let has_grown = |block: Range<i64>| self.holds(&(block.start..block.end + 1));
             update.is_outdated = newest.is_some_and(|&block| has_grown(span(block)));
-        } else if blocks.len() >= self.room(blocks.len(), dsack.is_some()) {
+        } else if blocks.len() >= self.room(blocks.len(), dsack.is_some())
+            && newly_held >= SEGMENTS_PER_BLOCK * size * blocks.len() as i64
+        {
             let beyond = held
                 .iter()
                 .map(|&block| span(block))
@@ -176,9 +221,10 @@ impl Scoreboard {
     /// It tells of one arrival, so it does not grow from one ACK to the next as a block does.
     fn is_valid_dsack(&self, block: SeqRange, span: Range<i64>, ack: i64, snd_nxt: i64) -> bool {
         let grows = |last: &SeqRange| last.start == block.start && last.end.before(block.end);
+        let last_dsack = self.last_blocks.first().filter(|_| self.had_dsack);
         let oldest = ack - MAX_DSACK_AGE - (snd_nxt - ack).max(0);
         let is_old = !span.is_empty() && oldest <= span.start && span.end <= ack;
-        is_old && !self.last_blocks.first().is_some_and(grows) || is_valid_block(span, ack, snd_nxt)
+        is_old && !last_dsack.is_some_and(grows) || is_valid_block(span, ack, snd_nxt)
     }
 
     /// Adds a block, and gives how many of its bytes are news.
@@ -195,8 +241,9 @@ impl Scoreboard {
 }
 
 /// A block lies above the cumulative ACK, and within the data sent. Linux ignores any other
-/// (`tcp_is_sackblock_valid`).
+/// (`tcp_is_sackblock_valid`), but checks only once the send that drew the ACK has returned. So a
+/// block may lie a whole batch beyond the `snd_nxt` that came with it.
 fn is_valid_block(block: Range<i64>, ack: i64, snd_nxt: i64) -> bool {
-    let is_sent = block.start <= snd_nxt && block.end <= snd_nxt + MAX_BATCH_BYTES;
+    let is_sent = block.end <= snd_nxt + MAX_BATCH_BYTES;
     !block.is_empty() && block.start >= ack && is_sent
 }

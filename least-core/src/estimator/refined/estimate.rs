@@ -28,6 +28,8 @@ const PRIOR_SEGMENTS: f64 = 50.0;
 /// `h` for any report, and for one that SACK compression or a delayed ACK can swallow.
 const HIDDEN_AT_LEAST: f64 = 0.002;
 const HIDDEN_OUT_OF_ORDER: f64 = 0.3;
+/// Drops among a few copies scatter about their mean, so room is left for half as many again.
+const DROP_MARGIN: f64 = 1.5;
 /// Hidden reports lie near the seen ones, so a long connection does not save them up.
 const MAX_HIDDEN: f64 = 64.0;
 
@@ -66,6 +68,10 @@ pub(super) struct Tally {
     /// The model's sums of hidden reports and of losses, less the verdicts turned.
     hidden: f64,
     dropped: f64,
+    /// How many needless copies the path may well have dropped, less those counted so.
+    expected_drops: f64,
+    /// Where the last segment ended.
+    last_end: Option<i64>,
 }
 
 impl Tally {
@@ -83,9 +89,10 @@ impl Tally {
         let newest_first = (0..segment.copies.len()).rev();
         let reports = newest_first.map(|index| unmatched.report_for(segment, index, path));
         let mut reports: SmallVec<[_; 4]> = reports.collect();
+        let continues_run = self.last_end.replace(segment.bytes.end) == Some(segment.bytes.start);
         for (index, copy) in segment.copies.iter().enumerate() {
             let report = reports.pop().flatten();
-            let (proof, evidence) = prove(segment, index, report, path);
+            let (proof, evidence) = prove(segment, index, report, continues_run, path);
             let is_loss = self.is_loss(segment, copy, proof, report, path);
             self.dismissed += u64::from(proof == Proof::Reported && is_loss);
             self.counts.lost += u64::from(is_loss);
@@ -131,22 +138,15 @@ impl Tally {
         path: &Path,
     ) -> bool {
         let is_fast = copy.trigger == Trigger::Fast;
-        let is_sack = segment.first_ack.is_some_and(|ack| ack.is_sack);
         if copy.needless.is_some() && is_fast {
             self.unreported.add(report.is_none().into(), 1);
         }
+        if copy.needless.is_some() {
+            self.expected_drops += DROP_MARGIN * self.loss_rate(segment, path);
+        }
         let is_loss = match proof {
             Proof::Unreported => {
-                let mut h =
-                    path.unseen() + path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
-                // After a timeout the receiver has been idle, and holds no ACK back.
-                if (is_sack || !path.has_dsack) && copy.trigger != Trigger::AfterTimeout {
-                    h += path
-                        .ablation
-                        .scale(Part::HiddenOutOfOrder, HIDDEN_OUT_OF_ORDER);
-                }
-                let q = self.loss_rate(segment, path);
-                self.dropped += if q > h { 1.0 } else { q / (q + h) };
+                self.dropped += self.chance_of_drop(segment, copy, path);
                 return path.keeps(Part::DroppedCopies) && take_one(&mut self.dropped);
             }
             Proof::Unlisted => {
@@ -162,7 +162,7 @@ impl Tally {
                 self.late += u64::from(copy.needless.is_none() && copy.follows_hole);
                 false
             }
-            Proof::LostUnlessLate | Proof::NoHole => {
+            Proof::LostUnlessLate | Proof::Unproven => {
                 !(is_fast && path.keeps(Part::HiddenReports) && take_one(&mut self.hidden))
             }
             Proof::Remainder => !path.keeps(Part::Remainder),
@@ -171,6 +171,30 @@ impl Tally {
         self.origin.get_or_insert(segment.bytes.start);
         self.evident += u64::from(is_loss);
         is_loss
+    }
+
+    /// The chance that a needless copy which drew no report was dropped.
+    fn chance_of_drop(&mut self, segment: &Segment, copy: &Copy, path: &Path) -> f64 {
+        let is_sack = segment.first_ack.is_some_and(|ack| ack.is_sack);
+        // After a timeout the receiver has been idle, and holds no ACK back.
+        let is_after_timeout = copy.trigger == Trigger::AfterTimeout;
+        let mut h = path.unseen() + path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
+        if (is_sack || !path.has_dsack) && !is_after_timeout {
+            h += (path.ablation).scale(Part::HiddenOutOfOrder, HIDDEN_OUT_OF_ORDER);
+        }
+        let q = self.loss_rate(segment, path);
+        let mut chance = if q > h { 1.0 } else { q / (q + h) };
+        // Going back after a timeout, the sender resends whole flights. Unnamed reports go missing
+        // by the dozen when a busy receiver merges those, and nothing shows it. So the missing
+        // reports stand for as many drops as the path's rate makes likely, and for one more
+        // where a drop is likelier than a lost ACK.
+        if is_after_timeout && !path.has_dsack {
+            chance = if path.hides_reports() { chance } else { 1.0 };
+            let spare = if q > h { 1.0 } else { 0.0 };
+            chance = chance.min((self.expected_drops + spare).max(0.0));
+        }
+        self.expected_drops -= chance;
+        chance
     }
 
     /// `h` for the report of a late original, where one like it was seen.
@@ -213,7 +237,7 @@ impl Tally {
             .min(hidden(path.duplications) + doubts);
         // With no reordering seen, these copies have merged ACKs, which may hide the first.
         if late == 0 && path.has_sack || !path.hides_reports() {
-            counts.lost_min += self.lost_unless_late.saturating_sub(hidden(late).max(1));
+            counts.lost_min += self.lost_unless_late.saturating_sub(hidden(late) + 1);
         }
         counts.reorderings = path.reorderings;
         counts.misses_acks = path.missing.part >= 4 || path.is_thinned();

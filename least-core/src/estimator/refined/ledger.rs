@@ -36,11 +36,15 @@ pub(super) struct Copy {
     /// One past the highest byte sent before it. On a path that keeps order, it arrives there.
     pub(super) snd_nxt: i64,
     pub(super) tsval: Option<u32>,
+    /// The most that the original's timestamp can lie before `tsval`, in ticks.
+    pub(super) max_age: u32,
     pub(super) trigger: Trigger,
     /// The proof that an earlier transmission arrived, if there is one.
     pub(super) needless: Option<Evidence>,
     /// When it was sent, data sent after the transmission before it had arrived.
     pub(super) follows_hole: bool,
+    /// It is a tail probe, and data below it was unacknowledged too. That alone explains the timer.
+    pub(super) probes_flight: bool,
 }
 
 /// The first ACK that covered a segment, cumulatively or by SACK.
@@ -52,6 +56,10 @@ pub(super) struct FirstAck {
     pub(super) echoes_copy: bool,
     /// It also covers data sent after the last copy, so it answers more than one arrival.
     pub(super) is_merged: bool,
+    /// It also covers an original below this segment, which may have drawn it.
+    pub(super) follows_original: bool,
+    /// Without SACK, it jumps from this segment over data that the receiver had held.
+    pub(super) closes_hole: bool,
     /// Without SACK, it jumps over data that the receiver had held, and this may be some of it.
     pub(super) is_jump: bool,
     /// The receiver had accepted a later timestamp than the original's, and so would discard that.

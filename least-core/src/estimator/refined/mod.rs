@@ -137,6 +137,9 @@ impl Refined {
     fn path(&self) -> Path {
         let mut path = self.prover.path;
         path.duplications += self.prover.unmatched.len().saturating_sub(self.open_copies) as u64;
+        if path.doubts_timing() {
+            path.reorderings = path.reorderings.saturating_sub(path.timed.whole);
+        }
         path
     }
 

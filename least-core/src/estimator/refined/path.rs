@@ -4,6 +4,9 @@ use crate::estimator::ablation::{Ablation, Part};
 use crate::estimator::classify::{Class, ClassifiedAck};
 use crate::event::Nanos;
 
+/// A path with a shorter round trip may lie within one host.
+const SHORT_PATH: Nanos = 1_000_000;
+
 /// How often something happened, out of how many chances.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Share {
@@ -28,7 +31,7 @@ pub(crate) struct Path {
     pub(super) ablation: Ablation,
     pub(super) has_sack: bool,
     pub(super) has_dsack: bool,
-    pub(super) is_sack_invalid: bool,
+    pub(super) ignores_blocks: bool,
     /// The peer has sent data too.
     pub(super) is_two_way: bool,
     pub(super) rtt_min: Nanos,
@@ -43,6 +46,14 @@ pub(crate) struct Path {
     pub(super) advance: (i64, i64),
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
+    /// Reports that can be for a copy that was sent to fill a hole.
+    pub(super) reports_at_holes: u64,
+    /// Of the copies that were acknowledged too soon for `rtt_min`, those that were then reported.
+    pub(super) timed: Share,
+    /// Some copy has been shown to be needless.
+    pub(super) has_needless_copy: bool,
+    /// The peer has echoed a timestamp that the sender can have sent.
+    pub(super) echoes_timestamps: bool,
     /// Surplus arrivals that no retransmission explains.
     pub(super) duplications: u64,
     /// Unexplained reports that came on the heels of another ACK, as a duplicate's does.
@@ -53,7 +64,7 @@ pub(crate) struct Path {
     pub(super) merged: Share,
     /// Without SACK, segments that were jumped over and had drawn no duplicate ACK.
     pub(super) unannounced: Share,
-    /// The time for which the receiver held back an ACK of data out of order.
+    /// The time for which the receiver held an ACK back, of the time in which a report could come.
     pub(super) holding: Share,
 }
 
@@ -62,7 +73,9 @@ impl Path {
         self.ablation.keeps(rule)
     }
 
-    pub(super) fn on_ack(&mut self, ack: &ClassifiedAck) {
+    /// `is_paws_armed` tells that the receiver has accepted a timestamp which is newer than that of
+    /// the original it asks for.
+    pub(super) fn on_ack(&mut self, ack: &ClassifiedAck, is_paws_armed: bool) {
         self.has_sack = ack.has_sack;
         self.has_dsack = ack.has_sack && (self.has_dsack || ack.dsack.is_some());
         self.is_two_way |= !ack.is_pure;
@@ -72,21 +85,43 @@ impl Path {
         if let Some(missing) = ack.missing.map(u64::from) {
             self.missing.add(missing, missing + 1);
         }
+        if ack.is_overtaken {
+            self.missing.part = self.missing.part.saturating_sub(1);
+        }
+        if ack
+            .missing
+            .map_or(ack.skipped.is_none(), |missing| missing > 0)
+        {
+            self.last_gap = ack.time;
+        }
         if ack.skipped.is_some() {
             return;
         }
-        if ack.missing != Some(0) {
-            self.last_gap = ack.time;
+        // A receiver with D-SACK gives unnamed reports only for what PAWS discards in a hole.
+        let had_hole = ack.old_fack > ack.acked.start;
+        if ack.has_sack && (!self.has_dsack || had_hole && is_paws_armed) {
+            self.note_holding(ack, had_hole);
         }
-        // A pause of over a round trip tells nothing of an arrival amid traffic.
+    }
+
+    /// An ACK with news of several segments was held back since the first of them arrived. They
+    /// are taken to have come evenly over the pause before it. The last one sets off a delayed
+    /// ACK, while above a hole a timer does, half a spacing later on average (Linux's SACK
+    /// compression, `__tcp_ack_snd_check`).
+    fn note_holding(&mut self, ack: &ClassifiedAck, had_hole: bool) {
         let pause = ack.time.saturating_sub(self.last_ack);
-        if pause <= self.srtt {
-            let segments = (ack.news / self.segment_size.max(1)) as u64;
-            let had_hole = ack.old_fack > ack.acked.start && ack.missing.unwrap_or(0) == 0;
-            // Linux holds such an ACK for up to 5% of a round trip (`__tcp_ack_snd_check`).
-            let held = pause.min(self.srtt / 20) * u64::from(had_hole && segments > 1);
-            self.holding.add(held, pause);
+        // After a pause of over a round trip the sender had been idle.
+        if pause > self.srtt || self.segment_size == 0 {
+            return;
         }
+        let segments = (ack.news / self.segment_size) as u64;
+        let held = match segments {
+            0 | 1 => 0,
+            _ if ack.missing.is_some_and(|missing| missing > 0) => 0,
+            _ if had_hole => pause - pause / (2 * segments),
+            _ => pause - pause / segments,
+        };
+        self.holding.add(held, pause);
     }
 
     /// Whether a surplus arrival is likelier the path's own duplicate than a late original.
@@ -100,7 +135,7 @@ impl Path {
         let shares = [self.missing, self.merged, self.unannounced].map(Share::value);
         shares
             .into_iter()
-            .fold(if self.is_sack_invalid { 0.5 } else { 0.0 }, f64::max)
+            .fold(if self.ignores_blocks { 0.5 } else { 0.0 }, f64::max)
     }
 
     /// Whether so many never come that the lack of a report says little.
@@ -108,9 +143,32 @@ impl Path {
         self.unseen() >= self.ablation.scale(Part::Thinned, 0.25)
     }
 
-    /// Whether that is clearly the path's doing, or a busy receiver's.
+    /// Whether the peer's numbering shows that the path drops many ACKs. Wide steps are no sign of
+    /// that, since a busy receiver merges its ACKs on any path. Within a host a gap is none either:
+    /// the missing ACKs may wait on another CPU.
     pub(super) fn is_thinned(&self) -> bool {
-        let is_common = |share: Share| share.part >= 4 && share.value() >= 0.25;
-        is_common(self.missing) || is_common(self.merged)
+        self.missing.part >= 8 && self.missing.value() >= 0.25 && !self.is_short()
+    }
+
+    /// Whether both ends may be on one host, where packets on different CPUs overtake each other.
+    pub(super) fn is_short(&self) -> bool {
+        self.rtt_min < SHORT_PATH
+    }
+
+    /// Whether the receiver is known to name no duplicates: it has no SACK, or has let a needless
+    /// copy pass without a D-SACK.
+    pub(super) fn lacks_dsack(&self) -> bool {
+        !self.has_sack || self.has_needless_copy && !self.has_dsack
+    }
+
+    /// Whether a hole may be a late original: one has come, or a report suggests so.
+    pub(super) fn may_reorder(&self) -> bool {
+        self.reorderings > 0 || self.reports_at_holes > 0
+    }
+
+    /// Whether the copies that timing calls needless fail to draw their reports. Then `rtt_min` is
+    /// too high, as it is while its only sample is a slow handshake.
+    pub(super) fn doubts_timing(&self) -> bool {
+        4 * self.timed.part < self.timed.whole && !self.hides_reports()
     }
 }

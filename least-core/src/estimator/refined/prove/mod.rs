@@ -63,9 +63,11 @@ impl Prover {
                 .saturating_add(Nanos::from(event.paced_us) * 1000),
             snd_nxt: batch.snd_nxt,
             tsval: event.tsval,
+            max_age: needless::max_age(event),
             trigger: event.trigger,
             needless: is_held.then_some(Evidence::Timing),
             follows_hole,
+            probes_flight: event.trigger == Trigger::TailProbe && bytes.start > batch.snd_una,
         });
         if is_held {
             let (time, is_sack) = (batch.time, bytes.end > board.snd_una);
@@ -97,8 +99,9 @@ impl Prover {
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck, board: &Scoreboard) {
         self.skip_to(ack.acked.start);
         self.snd_una = board.snd_una;
-        self.path.is_sack_invalid = board.is_sack_invalid();
-        self.path.on_ack(ack);
+        self.path.ignores_blocks = board.ignores_blocks();
+        let is_paws_armed = Some(ack.acked.start) < self.paws_below;
+        self.path.on_ack(ack, is_paws_armed);
         let jumps = !ack.has_sack && self.dupacks.on_ack(ack, &mut self.ledger, &mut self.path);
         self.find_needless(ack, jumps, board);
         self.find_surplus(ack, board);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Copy, CopyId, FirstAck, Ledger, Path, Prover};
 use crate::estimator::ablation::Part;
 use crate::estimator::classify::{ClassifiedAck, Scoreboard};
-use crate::event::{Nanos, Seq, Trigger};
+use crate::event::{Nanos, Retransmit, Seq, Trigger};
 use crate::report::Evidence;
 
 /// A round trip as TCP times it includes some time in the two hosts, which a copy may be spared.
@@ -41,6 +41,11 @@ impl Prover {
         let (is_sack, paws_below) = (bytes.start >= board.snd_una, self.paws_below);
         let leads = is_sack && bytes.start >= ack.old_fack;
         let on_way_since = self.leader_left(board).filter(|_| leads);
+        let edge_end = self.ledger.at(bytes.start).map(|segment| segment.bytes.end);
+        let starts_at_original = !is_sack && edge_end.is_none();
+        let has_original_above =
+            edge_end.is_some_and(|end| end < bytes.end && self.ledger.at(end).is_none());
+        let mut follows_original = starts_at_original;
         let path = &mut self.path;
         for segment in self.ledger.overlapping(bytes.clone()) {
             if segment.first_ack.is_some() || !board.holds(&segment.bytes) {
@@ -48,22 +53,47 @@ impl Prover {
             }
             let at_edge = !is_sack && segment.bytes.start <= bytes.start;
             let is_echoed = |copy: &&Copy| at_edge && ticks_after_echo(copy, ack) == Some(0);
+            let fits_echo = |copy: &Copy| {
+                ticks_after_echo(copy, ack).is_some_and(|ticks| ticks as u32 <= copy.max_age)
+            };
+            path.echoes_timestamps |= segment.copies.iter().any(fits_echo);
             let echoed = segment
                 .copies
                 .iter()
                 .find(is_echoed)
                 .map(|copy| copy.snd_nxt);
             self.paws_below = self.paws_below.max(echoed);
+            // The same ACK is the first for originals that should have had one long before: for two
+            // in order, or for one above a hole (RFC 5681, section 4.2). So the timer fired for a
+            // stalled receiver or a lost ACK, and this segment is as likely to have come as they.
+            let oldest = &segment.copies[0];
+            let is_stretch = match at_edge {
+                true => {
+                    has_original_above
+                        && segment.bytes.end < oldest.snd_nxt
+                        && ack.has_sack
+                        && echoed.is_none()
+                }
+                false => {
+                    starts_at_original && segment.bytes.start - bytes.start > path.segment_size
+                }
+            };
+            let has_shown_hole = oldest.follows_hole || ack.old_fack > segment.bytes.end;
             for index in 0..segment.copies.len() {
                 let (id, copy) = (segment.id(index), &mut segment.copies[index]);
                 copy.needless = match at_edge {
                     true => by_echo(copy, ack, path).unwrap_or_else(|| by_timing(copy, ack, path)),
                     false => by_timing(copy, ack, path).or(by_jump(copy, ack, jumps, path)),
                 };
+                path.timed.whole += u64::from(copy.needless == Some(Evidence::Timing));
                 if on_way_since.is_some_and(|since| since <= copy.left) {
                     copy.needless.get_or_insert(Evidence::Order);
                 }
+                if is_stretch && !has_shown_hole && path.keeps(Part::StretchAck) {
+                    copy.needless.get_or_insert(Evidence::Untold);
+                }
                 if copy.needless.is_some() {
+                    path.has_needless_copy |= copy.needless != Some(Evidence::Timing);
                     self.due.push_back(id);
                     self.leader = if leads { Some(id) } else { self.leader };
                 } else if echoed.is_none() {
@@ -79,13 +109,16 @@ impl Prover {
             path.merged
                 .add(u64::from(fills_hole && is_merged), fills_hole.into());
             segment.first_ack = Some(FirstAck {
+                follows_original,
                 time: ack.time,
                 is_sack,
-                echoes_copy: echoed.is_some(),
+                echoes_copy: echoed.is_some() && has_own_timestamp(last, path),
                 is_merged,
+                closes_hole: jumps && at_edge,
                 is_jump: jumps && !at_edge,
                 is_after_paws: Some(segment.bytes.start) < paws_below,
             });
+            follows_original |= !is_sack && segment.copies[0].needless.is_some();
         }
     }
 
@@ -138,15 +171,30 @@ fn ticks_after_echo(copy: &Copy, ack: &ClassifiedAck) -> Option<i32> {
     Some(Seq(copy.tsval?).since(Seq(ack.echo?)))
 }
 
+/// How many ticks before a copy its original can have left: a few round trips, the timer's wait
+/// and those before it, and a tail probe's wait for a delayed ACK (RFC 8985, section 7.2). A peer
+/// whose echoes are all older than that echoes nothing that was sent.
+pub(super) fn max_age(copy: &Retransmit) -> u32 {
+    const MAX_ACK_DELAY: Nanos = 200_000_000;
+    let micros = 4 * Nanos::from(copy.srtt_us) + 2 * Nanos::from(copy.waited_us);
+    ((micros * 1000 + MAX_ACK_DELAY) / TICK) as u32
+}
+
+/// Whether a copy's timestamp differs from the original's. On a fast path a fast retransmit leaves
+/// within the same tick, while a timer always waits for longer.
+fn has_own_timestamp(copy: &Copy, path: &Path) -> bool {
+    path.rtt_min >= 2 * TICK || !matches!(copy.trigger, Trigger::Fast | Trigger::Other)
+}
+
 /// The ACK that moves the left edge echoes the transmission that did so (RFC 3522, section 3.2).
 /// An older echo proves the copy needless, and its own that it was not. Gives nothing where the
 /// echo cannot decide.
 fn by_echo(copy: &Copy, ack: &ClassifiedAck, path: &Path) -> Option<Option<Evidence>> {
-    // On a faster path, the original may bear the copy's timestamp.
-    let is_distinct = path.rtt_min >= 2 * TICK || copy.trigger == Trigger::Timeout;
-    match ticks_after_echo(copy, ack).filter(|_| path.keeps(Part::Echo))? {
+    match ticks_after_echo(copy, ack)
+        .filter(|_| path.echoes_timestamps && path.keeps(Part::Echo))?
+    {
         1.. => Some(Some(Evidence::TimestampEcho)),
-        0 if is_distinct => Some(None),
+        0 if has_own_timestamp(copy, path) => Some(None),
         _ => None,
     }
 }
@@ -158,7 +206,9 @@ fn by_timing(copy: &Copy, ack: &ClassifiedAck, path: &Path) -> Option<Evidence> 
     let margin = if path.reorderings < 4 { 0.5 } else { 0.1 };
     let margin = path.ablation.scale(Part::TimingMargin, margin) * path.rtt_min as f64;
     let soonest = path.rtt_min.saturating_sub(HOST_DELAY.max(margin as Nanos));
-    let is_too_soon = ack.time < copy.left.saturating_add(soonest);
+    // A retransmission is traced once its send returns. An ACK from before that shows the trace
+    // to be late, and so tells nothing of the round trip.
+    let is_too_soon = (copy.sent..copy.left.saturating_add(soonest)).contains(&ack.time);
     (is_too_soon && path.keeps(Part::Timing)).then_some(Evidence::Timing)
 }
 

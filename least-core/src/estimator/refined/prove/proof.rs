@@ -3,6 +3,7 @@
 use super::surplus::Report;
 use super::{Copy, Path};
 use crate::estimator::refined::ledger::Segment;
+use crate::event::Trigger;
 use crate::report::Evidence;
 
 /// What is proven of a copy.
@@ -24,17 +25,19 @@ pub(crate) enum Proof {
     Unlisted,
     /// Open: it may only carry what no longer fitted in the copies before it.
     Remainder,
-    /// Open: no ACK showed the transmission before it to be missing, and a report may be hidden.
-    NoHole,
+    /// Open: nothing shows that the transmission before it was lost, and a report may be hidden.
+    Unproven,
     /// Open: no ACK for the segment was seen.
     Unanswered,
 }
 
-/// `report` is the one that was matched to this copy, if any was.
+/// `report` is the one that was matched to this copy, if any was. `continues_run` tells that the
+/// segment just below was resent too.
 pub(crate) fn prove(
     segment: &Segment,
     index: usize,
     report: Option<Report>,
+    continues_run: bool,
     path: &Path,
 ) -> (Proof, Evidence) {
     let copy = &segment.copies[index];
@@ -56,6 +59,9 @@ pub(crate) fn prove(
         return (proof, evidence);
     }
     let first_ack = match (copy.needless, segment.first_ack) {
+        (Some(Evidence::Timing | Evidence::Order), _) if path.doubts_timing() => {
+            return (Proof::Unproven, Evidence::NoDuplicate);
+        }
         (Some(evidence), _) => return (Proof::Unreported, evidence),
         (None, None) => return (Proof::Unanswered, Evidence::Unanswered),
         (None, Some(first_ack)) => first_ack,
@@ -65,13 +71,24 @@ pub(crate) fn prove(
         _ if first_ack.echoes_copy => Evidence::TimestampEcho,
         _ => Evidence::NoDuplicate,
     };
+    // Within a host, a CPU that falls behind delays all that is queued on it. The originals then
+    // arrive among their copies, and one merged ACK hides the reports of the whole run.
+    let may_be_late_run =
+        continues_run && copy.trigger == Trigger::Fast && path.is_short() && path.may_reorder();
     let proof = match () {
         _ if segment.is_remainder && index == 0 => Proof::Remainder,
         _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
         _ if first_ack.is_jump && path.hides_reports() => Proof::Unlisted,
-        _ if !was_missing(segment, copy) && may_hide_report(segment, copy, path) => Proof::NoHole,
+        _ if !was_missing(segment, copy, path) && may_hide_report(segment, copy, path) => {
+            Proof::Unproven
+        }
+        _ if copy.probes_flight && !copy.follows_hole && !path.has_dsack => Proof::Unproven,
+        _ if may_be_late_run => Proof::Unproven,
         _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
-        _ if path.reorderings > 0 && !would_be_named(segment, copy, path) => Proof::LostUnlessLate,
+        _ if path.is_short() && path.lacks_dsack() && copy.trigger == Trigger::Fast => {
+            Proof::LostUnlessLate
+        }
+        _ if path.may_reorder() && !would_be_named(segment, copy, path) => Proof::LostUnlessLate,
         _ => Proof::Lost,
     };
     (proof, evidence)
@@ -79,10 +96,13 @@ pub(crate) fn prove(
 
 /// Whether something sent after the transmission before `copy` arrived without it. On a path that
 /// keeps order, that one was then lost (RFC 8985, section 3.1).
-fn was_missing(segment: &Segment, copy: &Copy) -> bool {
+fn was_missing(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     let is_echoed = segment.first_ack.is_some_and(|ack| ack.echoes_copy);
     // A duplicate of the last segment received is echoed too (RFC 7323, section 4.3).
-    copy.follows_hole || is_echoed && segment.bytes.end < copy.snd_nxt
+    // Without SACK, a partial ACK sets off a copy (RFC 6582), and may only be a delayed ACK.
+    let is_hole = copy.follows_hole
+        && (path.has_sack || segment.first_ack.is_some_and(|ack| ack.closes_hole));
+    is_hole || is_echoed && segment.bytes.end < copy.snd_nxt
 }
 
 /// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that
@@ -91,7 +111,7 @@ fn was_missing(segment: &Segment, copy: &Copy) -> bool {
 fn may_hide_report(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     let is_plain = segment
         .first_ack
-        .is_some_and(|ack| !ack.is_sack && !ack.is_merged);
+        .is_some_and(|ack| !ack.is_sack && !ack.is_merged && !ack.follows_original);
     let is_passed = path.advance.0 >= segment.bytes.end && path.advance.1 > copy.snd_nxt;
     let is_overdue = path.now > segment.reports_until() || is_passed && path.reorderings == 0;
     !(path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent)

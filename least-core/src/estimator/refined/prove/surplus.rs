@@ -10,6 +10,7 @@ use crate::estimator::ablation::Part;
 use crate::estimator::classify::{Class, ClassifiedAck, Scoreboard};
 use crate::estimator::refined::{MAX_BATCH, ledger::Segment};
 use crate::event::{Nanos, Trigger};
+use crate::report::Evidence;
 
 /// An unnamed report: when it came, and what was in flight then.
 #[derive(Clone, Copy)]
@@ -77,6 +78,9 @@ impl Prover {
     fn on_dsack(&mut self, bytes: Range<i64>) {
         let mut is_explained = false;
         for segment in self.ledger.overlapping(bytes.clone()).take(MAX_BATCH) {
+            let copy = segment.last();
+            self.path.reports_at_holes += u64::from(copy.follows_hole);
+            self.path.timed.part += u64::from(copy.needless == Some(Evidence::Timing));
             is_explained |= segment.dsacks() < segment.copies.len();
             let both = segment.bytes.end.min(bytes.end) - segment.bytes.start.max(bytes.start);
             segment.dsacked = segment.dsacked.saturating_add(both as u32);
@@ -95,6 +99,7 @@ impl Prover {
         let has_hole = top > Some(report.snd_una) || path.has_sack && board.fack > report.snd_una;
         if has_hole || report.time <= self.late_until {
             self.unmatched.0.push_back(report);
+            path.reports_at_holes += 1;
             let soon = path
                 .ablation
                 .scale(Part::Prompt, path.rtt_min as f64 / 32.0) as Nanos;
@@ -122,6 +127,8 @@ impl Prover {
                 self.due.push_front(id);
                 break;
             }
+            self.path.timed.part +=
+                u64::from(segment.copies[id.index].needless == Some(Evidence::Timing));
             segment.unnamed += 1;
             return true;
         }

@@ -50,9 +50,11 @@ fn a_full_ledger_judges_early_and_says_so() {
         .at(100)
         .resend_batch(1..7, Timeout)
         .at(101)
+        .ack(9)
+        .at(110)
         .ack(9);
     let outcome = play(true, 4, script.steps(0));
-    assert_eq!(outcome.lost, [0, 3, 6]);
+    assert_eq!(outcome.lost, [0, 2, 5]);
     assert_eq!(outcome.warnings, ["ledger_full"]);
 }
 

@@ -1,6 +1,7 @@
 mod dsack;
 mod limits;
 mod middleboxes;
+mod one_host;
 mod properties;
 mod reno;
 mod sack;

@@ -19,16 +19,34 @@ fn a_redundant_ack_shows_that_it_arrived() {
     assert_eq!(outcome.lost, [0, 0, 0]);
 }
 
+/// A report has borne out the timing of one late original. Segment 9 is resent at 210 ms.
+fn overtaken_again() -> Script {
+    let script = overtaken().at(111).ack(9).at(120).ack(9).send(9..17);
+    script.at(210).ack(9).sack(10..17).resend(9, Fast)
+}
+
 #[test]
 fn an_ack_within_half_a_round_trip_is_not_the_copys() {
-    assert_eq!(
-        with_sack(&overtaken().at(114).ack(9)).verdicts,
-        [(Spurious, Timing)]
-    );
-    assert_eq!(
-        with_sack(&overtaken().at(116).ack(9)).verdicts,
-        [(Needed, NoDuplicate)]
-    );
+    let verdict = |ms| with_sack(&overtaken_again().at(ms).ack(17)).verdicts[1];
+    assert_eq!(verdict(214), (Spurious, Timing));
+    assert_eq!(verdict(216), (Needed, NoDuplicate));
+}
+
+#[test]
+fn timing_that_no_report_bears_out_decides_nothing() {
+    // `rtt_min` is that of a slow handshake, and the copy is answered in the true round trip.
+    let lost = overtaken().at(114).ack(9);
+    assert_eq!(with_sack(&lost).lost, [0, 1, 1]);
+    assert_eq!(with_sack(&lost.at(120).ack(9)).lost, [0, 0, 0]);
+}
+
+#[test]
+fn an_echo_of_nothing_sent_decides_nothing() {
+    let with_echo = |echo| with_sack(&overtaken().at(120).ack(9).echo(echo)).lost;
+    for echo in [110_u32.wrapping_sub(5000), 1 << 30, 3 << 30] {
+        assert_eq!(with_echo(echo), [1, 1, 1], "{echo}");
+    }
+    assert_eq!(with_echo(100), [0, 0, 1]);
 }
 
 #[test]
@@ -66,11 +84,9 @@ fn the_echo_of_the_last_segment_leaves_a_lost_ack_possible() {
 
 #[test]
 fn timing_counts_from_when_pacing_lets_the_copy_go() {
-    let script = overtaken().amend_resend(|copy| copy.paced_us = 20_000);
-    assert_eq!(
-        with_sack(&script.at(130).ack(9)).verdicts,
-        [(Spurious, Timing)]
-    );
+    let script = overtaken_again().amend_resend(|copy| copy.paced_us = 20_000);
+    let outcome = with_sack(&script.at(230).ack(17));
+    assert_eq!(outcome.verdicts[1], (Spurious, Timing));
 }
 
 #[test]
@@ -121,7 +137,8 @@ fn a_whole_flight_resent_behind_a_queue_is_needless() {
     let script = (4..=9).fold(script, |script, end| {
         script.at(110 + u64::from(end)).ack(1).sack(2..end)
     });
-    assert_eq!(with_sack(&script).lost[1], 0);
+    // One report comes; the others are hidden.
+    assert_eq!(with_sack(&script.at(120).ack(1).sack(2..9)).lost[1], 0);
 }
 
 #[test]
@@ -227,4 +244,56 @@ fn late_originals_that_showed_stand_for_those_hidden() {
         "{outcome:?}"
     );
     assert!(outcome.lost[1] < 3 && outcome.lost[2] >= 3, "{outcome:?}");
+}
+
+#[test]
+fn a_receiver_that_lists_one_block_at_a_time_leaves_no_burst_unlisted() {
+    // As smoltcp does. Segments 1, 4 and 7 to 10 are lost, and each arrival draws its own ACK.
+    let script = Script::sent(1..14).rtt(10).unseen_acks(1, 0);
+    let script = [2..3, 2..4, 5..6, 5..7, 11..12, 11..13, 11..14]
+        .into_iter()
+        .fold(script, |script, block| script.ack(1).sack(block));
+    let script = script
+        .resend(1, Fast)
+        .resend(4, Fast)
+        .resend_batch(7..11, Fast);
+    let script = script.at(10).ack(4).sack(5..7).ack(7).sack(11..14);
+    assert_eq!(with_sack(&script.ack(14)).lost, [6, 6, 6]);
+}
+
+#[test]
+fn a_timeout_whose_ack_covers_the_whole_flight_was_for_a_lost_ack() {
+    let resent = |script: Script| script.at(200).resend(1, Timeout).at(210).ack(9);
+    let flight = || Script::sent(1..9).rtt(10).unseen_acks(1, 0);
+    assert_eq!(with_sack(&resent(flight())).lost, [0, 0, 1]);
+    assert_eq!(
+        with_sack(&resent(flight().ack(1).sack(2..9))).lost,
+        [1, 1, 1]
+    );
+}
+
+#[test]
+fn the_longer_a_receiver_holds_its_acks_the_more_reports_are_hidden() {
+    // Of six late originals, the first three are reported. The ACKs above each hole come 2 ms
+    // apart, and each has news of `step` segments.
+    let lost = |step: u32| {
+        let script = (0..6).fold(overtaken().at(120).ack(9), |script, round| {
+            let hole = 9 + round * (4 * step + 1);
+            let end = hole + 4 * step + 1;
+            let ms = 200 + u64::from(round) * 100;
+            let script = (1..=4).fold(script.send(hole..end), |script, n| {
+                let held = hole + 1..hole + 1 + n * step;
+                script.at(ms + 2 * u64::from(n)).ack(hole).sack(held)
+            });
+            let script = script.resend(hole, Fast).at(ms + 19).ack(end);
+            if round < 3 {
+                script.at(ms + 21).ack(end)
+            } else {
+                script
+            }
+        });
+        with_sack(&script).lost[1]
+    };
+    assert_eq!(lost(1), 4);
+    assert!(lost(8) <= 1, "{}", lost(8));
 }

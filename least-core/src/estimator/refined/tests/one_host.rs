@@ -1,0 +1,117 @@
+//! Both ends on one host: a round trip takes microseconds, the receiver answers within the sender's
+//! own transmit call, and packets on different CPUs overtake each other.
+
+use super::{Script, with_sack, without_sack};
+use crate::event::Trigger::{Fast, TailProbe, Timeout};
+use crate::report::Evidence::{NoDuplicate, Timing};
+
+fn sent(end: u32) -> Script {
+    Script::sent(1..end).rtt_micros(20).unseen_acks(1, 0)
+}
+
+#[test]
+fn blocks_may_come_before_snd_nxt_has_moved() {
+    // Segment 1 of a batch of 40 is lost.
+    let early = (3..=41).fold(sent(1), |script, end| script.ack(1).sack(2..end));
+    let outcome = with_sack(&early.clone().send(1..41).resend(1, Fast).at(1).ack(41));
+    assert_eq!(outcome.lost, [1, 1, 1]);
+    assert!(outcome.warnings.is_empty());
+
+    let never_sent = early.send(1..2).at(200).resend(1, Timeout).at(201).ack(2);
+    assert_eq!(with_sack(&never_sent).warnings, ["sack_invalid"]);
+}
+
+#[test]
+fn a_receiver_that_reneges_is_no_middlebox() {
+    let script = sent(9).ack(1).sack(2..9).resend(1, Fast).at(1).ack(2);
+    let script = script.at(200).resend_batch(2..9, Timeout).at(201).ack(9);
+    assert!(with_sack(&script).warnings.is_empty());
+}
+
+#[test]
+fn a_probe_that_a_stalled_receiver_answers_with_the_whole_flight_is_no_loss() {
+    let probed = |script: Script| script.at(5).resend(20, TailProbe).tsval(5).at(6).ack(21);
+    assert_eq!(
+        with_sack(&probed(sent(21)).echo(0).numbered()).lost,
+        [0, 0, 1]
+    );
+
+    let tail_lost = probed(sent(21).ack(20)).echo(5).send(21..22).at(7).ack(22);
+    assert_eq!(with_sack(&tail_lost.numbered()).lost, [1, 1, 1]);
+}
+
+#[test]
+fn a_probe_behind_a_delayed_flight_proves_no_loss() {
+    // The last original's ACK is delayed, so the probe draws it, and it echoes the probe.
+    let script = sent(6).at(5).resend(5, TailProbe).tsval(5);
+    let script = script.at(6).ack(3).echo(0).ack(5).echo(0).ack(6).echo(5);
+    let script = script.send(6..7).at(7).ack(7).numbered();
+    assert_eq!(with_sack(&script).lost[0], 0);
+}
+
+#[test]
+fn one_hole_proves_nothing_where_the_receiver_is_known_to_hide_duplicates() {
+    let hole = |script: Script| {
+        let script = script.send(21..24).at(9).ack(21).sack(22..24);
+        with_sack(&script.resend(21, Fast).at(10).ack(24)).lost
+    };
+    let unreported_probe = sent(21).at(5).resend(20, TailProbe).at(6).ack(21);
+    assert_eq!(hole(unreported_probe.clone()), [0, 1, 2]);
+    assert_eq!(hole(unreported_probe.dsack(20..21)), [1, 1, 1]);
+}
+
+#[test]
+fn a_run_that_waited_on_another_cpu_is_not_proven_lost() {
+    // One copy is reported. Then twenty originals arrive among their copies, under merged ACKs.
+    let reordered = sent(4)
+        .ack(1)
+        .sack(2..4)
+        .resend(1, Fast)
+        .at(1)
+        .ack(4)
+        .ack(4);
+    let run = |script: Script| {
+        let script = script.send(4..26).at(5).ack(4).sack(24..26);
+        let script = script.resend_batch(4..24, Fast).at(6).ack(14).sack(24..26);
+        with_sack(&script.ack(26)).lost[0]
+    };
+    assert_eq!(run(reordered), 0);
+    assert_eq!(run(sent(4).ack(4)), 20);
+}
+
+#[test]
+fn a_report_that_overtakes_the_ack_before_it_still_counts() {
+    let script = (1..=7).fold(sent(9), |script, id| script.ack(1).id(id));
+    let script = script.resend(1, Fast).at(1).ack(9);
+    assert_eq!(without_sack(&script.clone().id(9).ack(9).id(8)).lost[1], 0);
+    assert_eq!(without_sack(&script.id(8)).lost[1], 1);
+}
+
+#[test]
+fn a_partial_ack_alone_proves_no_loss() {
+    // Without SACK, the ACK for 5 is only delayed when the partial ACK has it resent.
+    let script = (0..3).fold(sent(6).rtt(10), |script, _| script.ack(1));
+    let script = script.resend(1, Fast).at(10).ack(5).resend(5, Fast);
+    assert_eq!(without_sack(&script.at(20).ack(6)).lost, [1, 2, 2]);
+}
+
+#[test]
+fn gaps_in_the_numbers_of_acks_are_no_thinning() {
+    // The missing ACKs wait on another CPU.
+    let script = (1..=20).fold(sent(100), |script, n| {
+        script.ack(1).sack(2..2 + 3 * u32::from(n)).id(3 * n)
+    });
+    let outcome = with_sack(&script.resend(1, Fast).at(1).ack(100).id(63));
+    assert!(outcome.warnings.is_empty());
+}
+
+#[test]
+fn an_ack_from_before_a_late_trace_is_no_timing() {
+    // Timing has been borne out once. The next copy is traced only after its own ACK.
+    let script = sent(4).rtt(4).ack(1).sack(2..4).resend(1, Fast);
+    let script = script.at(1).ack(4).at(4).ack(4).dsack(1..2).send(4..8);
+    let script = script.at(20).ack(4).sack(5..8).at(25).resend(4, Fast);
+    let evidence = |ms| with_sack(&script.clone().at(ms).ack(8)).verdicts[1].1;
+    assert_eq!(evidence(24), NoDuplicate);
+    assert_eq!(evidence(26), Timing);
+}
