@@ -27,7 +27,7 @@ macro_rules! warnings {
 }
 
 warnings! {
-    0 EventsDropped "events_dropped" "records are missing: retransmitted is right, lost is rough; if the ring was full, raise --ring-size",
+    0 EventsDropped "events_dropped" "records did not fit in the ring: retransmitted is right, lost is rough; raise --ring-size",
     1 AcksUnseen "acks_unseen" "ACKs passed unseen (IPsec, or a hook not yet attached): lost rests on the socket's own count",
     2 LedgerFull "ledger_full" "too many retransmissions were open at once, so some were judged early; raise --max-ranges",
     3 Unsettled "unsettled" "data is unacknowledged after a timeout or at the end: its retransmissions count as lost, and the rest raises lost_max",
@@ -50,6 +50,7 @@ warnings! {
     20 PacketsSkipped "packets_skipped" "some packets that may hold TCP could not be read, and are in no figure",
     21 SizeGuessed "size_guessed" "the size into which the network card cuts packets had to be guessed, so counts of segments are rough; capture the handshake too",
     22 PastWindow "past_window" "data was sent beyond the receiver's window and then resent: that is in lost_max, and not in lost",
+    23 HookSkipped "hook_skipped" "the kernel did not run a hook for a retransmission, an open or a close, which no setting helps: the range allows for it, but a row may be missing",
 }
 
 impl Warning {

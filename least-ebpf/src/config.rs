@@ -80,8 +80,10 @@ pub mod counter {
     pub const DROPPED: u32 = 0;
     /// Connections and processes that did not fit in a map.
     pub const MISSED: u32 = 1;
+    /// Connections that closed without having been opened, since the kernel skipped that hook.
+    pub const UNOPENED: u32 = 2;
     /// The size of the map.
-    pub const COUNT: u32 = 2;
+    pub const COUNT: u32 = 3;
 }
 
 /// The tables of sockets and of flows, whose maps user space makes.
@@ -93,5 +95,7 @@ pub mod table {
     /// The size of a socket's entry, whose key is its address.
     pub const SOCKET_SIZE: usize = 160;
     /// The size of a flow's entry, whose key is a [`Tuple`](crate::record::Tuple).
-    pub const FLOW_SIZE: usize = 136;
+    pub const FLOW_SIZE: usize = 160;
+    /// The size of a closed connection's entry, whose key is the same.
+    pub const CLOSED_SIZE: usize = 40;
 }

@@ -1,15 +1,26 @@
-//! The one rule for which of the peer's packets bear on inbound loss, shared by the ingress
-//! program and the capture source.
+//! The rule for which of the peer's packets bear on inbound loss. The ingress program and the
+//! capture source both follow it.
 //!
-//! A packet that follows the one before it, in sequence number and in IPv4 identification, tells
-//! nothing new. All those are left out, which is why a clean download costs nothing.
+//! A packet that follows the one before it, in sequence number and in IP ID, tells nothing new. All
+//! those are left out, which is why a clean download puts nothing on the ring.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::selector::after;
 
-/// A longer step in the identification, either way, is no count of lost or late packets.
+/// No stack's retransmission timer runs for less than 200 ms (Linux's `TCP_RTO_MIN`). This is that
+/// time in microseconds, less one tick of a 100 Hz clock.
+pub const MIN_RTO_US: u32 = 190_000;
+
+/// A longer step in the IP ID, either way, is no count of lost or late packets.
 const MAX_ID_STEP: i32 = 8192;
+/// The bounds of [`Inflow::id_score`].
+const MIN_ID_SCORE: i8 = -8;
+const MAX_ID_SCORE: i8 = 32;
+/// The IP IDs count as the connection's own once they have stayed sequential across this many waits.
+const WAITS_THAT_SHOW_OWN_IDS: u8 = 3;
+/// The initial window of RFC 6928, which is also what a sender may send after an idle period.
+pub const RESTART_WINDOW: u32 = 10;
 
 /// What the rule needs of one packet, or of one GRO batch.
 #[repr(C)]
@@ -23,7 +34,7 @@ pub struct Packet {
     pub ack: u32,
     /// When it arrived, in ticks of some milliseconds.
     pub tick: u32,
-    /// The identification of its first packet.
+    /// The IP ID of its first packet.
     pub ip_id: u16,
     /// How many packets it stands for; at least 1.
     pub segments: u16,
@@ -52,136 +63,272 @@ impl Packet {
         self.len == 0 && self.flags & tcp_flag::FIN == 0
     }
 
+    /// Whether it is the last segment of one of the peer's writes.
     #[inline(always)]
-    fn end(&self) -> u32 {
-        (self.seq.wrapping_add(self.len)).wrapping_add((self.flags & tcp_flag::FIN).into())
+    pub fn ends_write(&self) -> bool {
+        self.flags & (tcp_flag::PSH | tcp_flag::FIN) != 0
+    }
+
+    /// The numbers of the packet that would follow it.
+    #[inline(always)]
+    pub fn successor(&self) -> Next {
+        let fin = u32::from(self.flags & tcp_flag::FIN);
+        Next {
+            seq: self.seq.wrapping_add(self.len).wrapping_add(fin),
+            ip_id: self.ip_id.wrapping_add(self.segments),
+        }
     }
 }
 
-/// What is remembered from one packet to the next.
-#[repr(C, align(8))]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct Inflow {
-    /// One past the highest sequence number seen.
-    pub next_seq: u32,
-    /// The last acknowledgment number.
-    pub last_ack: u32,
-    /// When data last came.
-    pub last_data: u32,
-    /// A pause of so many ticks amid a message may be a timer's.
-    pub pause: u16,
-    /// The identification that would follow the highest one seen.
-    pub next_id: u16,
-    /// Rises with each packet that is numbered in a row, and falls with each that is not.
-    pub trust: i8,
-    /// 1 once a packet has been seen.
-    pub has_begun: u8,
-    /// 1 if the last data did not end a write: it lacked PSH.
-    pub is_amid: u8,
-    /// Unused.
-    pub padding: [u8; 5],
+/// The numbers that the peer's next packet should bear: one past the highest of each seen so far.
+#[derive(Clone, Copy, Default, PartialEq, Zeroable)]
+pub struct Next {
+    /// The sequence number.
+    pub seq: u32,
+    /// The IP ID.
+    pub ip_id: u16,
 }
 
-/// How a packet departs from what was expected.
+/// What else is remembered from one packet to the next.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Inflow {
+    /// The highest acknowledgment number.
+    pub last_ack: u32,
+    /// The tick at which data last came.
+    pub last_data: u32,
+    /// How many segments may have been lost in pauses that were not reported. A lost tail leaves
+    /// no hole, so without sequential IP IDs its retransmission looks like new data.
+    pub possible_tails: u32,
+    /// The fewest ticks after which the peer can send a tail loss probe: two round trips.
+    pub probe_ticks: u16,
+    /// [`MIN_RTO_US`] in ticks.
+    pub rto_ticks: u16,
+    /// Rises with each packet whose IP ID follows the last, and falls with each other one.
+    pub id_score: i8,
+    /// How often the IP IDs stayed sequential while the peer paused or waited for our data.
+    pub sequential_waits: u8,
+    /// 1 if [`Next::ip_id`] is known.
+    pub has_next_id: u8,
+    /// 1 if the highest data did not end a write.
+    pub is_mid_write: u8,
+}
+
+/// How a packet differs from the one expected.
 #[derive(Clone, Copy, Zeroable)]
-pub struct Departure {
-    /// It leaves a hole, or brings data from below the highest seen.
-    pub is_out_of_order: bool,
-    /// It came after a pause amid a message.
-    pub follows_pause: bool,
-    /// Whether [`Inflow::next_id`] could be gone by.
-    pub is_numbered: bool,
-    /// If so, how many packets went missing before it; negative if it was overtaken.
+pub struct Surprise {
+    /// The ticks since data last came.
+    pub pause: u32,
+    /// How many IP IDs were skipped before it; negative if it was overtaken.
     pub id_step: i16,
+    /// Whether the peer's IP IDs are sequential, so that `id_step` counts packets.
+    pub has_sequential_ids: bool,
+    /// It leaves a hole, or brings data from below the highest sequence number seen.
+    pub is_out_of_order: bool,
+    /// The data before it did not end a write.
+    pub is_mid_write: bool,
+    /// The peer had nothing to acknowledge since its last packet, and so no cause for a pure ACK.
+    pub is_one_way: bool,
+    /// It can bear on a verdict, and must be reported.
+    pub is_wanted: bool,
+}
+
+/// What the source knows besides the packet.
+#[derive(Clone, Copy, Zeroable)]
+pub struct Receiver {
+    /// It is waiting for a hole to be filled.
+    pub has_hole: bool,
+    /// Some earlier packet of the connection was reported.
+    pub has_reported: bool,
+    /// It has sent data that the packet does not acknowledge.
+    pub has_data_in_flight: bool,
+    /// The source can tell the age of the packet's timestamp echo.
+    pub knows_echo_age: bool,
+    /// That echo is too old for an ACK to have clocked the packet out.
+    pub is_sent_by_timer: bool,
 }
 
 impl Inflow {
-    /// Whether the peer numbers this connection's packets in a row, as Linux does over IPv4. Other
-    /// stacks share one counter among connections, or send zero or random numbers (RFC 7739,
-    /// section 5).
+    /// Whether the peer's IP IDs go up by one with each packet, as Linux's do over IPv4. Other stacks
+    /// share one counter among connections, or send zero or random IDs (RFC 7739, section 5).
     #[inline(always)]
-    pub fn is_numbered(&self) -> bool {
-        self.trust > 0
+    pub fn has_sequential_ids(&self) -> bool {
+        self.id_score > 0
+    }
+
+    /// Whether the connection seems to have an IP ID counter to itself. A shared counter is
+    /// sequential within a burst too, but jumps while this connection waits.
+    #[inline(always)]
+    pub fn has_own_ids(&self) -> bool {
+        self.sequential_waits >= WAITS_THAT_SHOW_OWN_IDS
     }
 
     #[inline(always)]
-    fn follows_pause(&self, packet: &Packet) -> bool {
-        self.is_amid != 0
-            && packet.len != 0
-            && packet.tick.wrapping_sub(self.last_data) > self.pause.into()
+    fn pause_before(&self, packet: &Packet) -> u32 {
+        // Another CPU's packet may have read the clock later, and been taken first.
+        (packet.tick.wrapping_sub(self.last_data) as i32).max(0) as u32
+    }
+
+    /// Whether data comes late enough to be a timer's retransmission of a lost tail. A lone segment
+    /// waits for the full timeout (RFC 8985, section 7.2).
+    #[inline(always)]
+    fn may_follow_timer(&self, packet: &Packet) -> bool {
+        let ticks = match self.is_mid_write {
+            0 => self.rto_ticks,
+            _ => self.probe_ticks,
+        };
+        packet.len != 0 && self.pause_before(packet) >= ticks.into()
     }
 
     /// Takes a packet and gives true if it is just the one expected. Otherwise changes nothing.
     #[inline(always)]
-    pub fn take_expected(&mut self, packet: &Packet) -> bool {
-        let fits = packet.ip_id == self.next_id && packet.has_id & self.has_begun != 0;
-        if packet.seq != self.next_seq
-            || !fits && (self.is_numbered() || self.follows_pause(packet))
-        {
+    pub fn take_expected(&mut self, next: &mut Next, packet: &Packet) -> bool {
+        if packet.seq != next.seq {
             return false;
         }
-        if fits {
-            self.trust += i8::from(self.trust < 32);
-        } else if self.has_begun != 0 {
-            self.trust = -8;
+        if packet.ip_id == next.ip_id && packet.has_id & self.has_next_id != 0 {
+            self.note_sequential_id(packet);
+        } else if self.has_sequential_ids() || self.may_follow_timer(packet) {
+            return false;
+        } else if self.has_next_id != 0 {
+            self.id_score = MIN_ID_SCORE;
         }
-        self.next_id = packet.ip_id.wrapping_add(packet.segments);
-        self.next_seq = packet.end();
-        self.note(packet);
+        *next = packet.successor();
+        self.note(packet, true);
         true
     }
 
-    /// Takes any other packet.
     #[inline(always)]
-    pub fn take_unexpected(&mut self, packet: &Packet) -> Departure {
-        let id_step = packet.ip_id.wrapping_sub(self.next_id) as i16;
-        let is_near = i32::from(id_step).abs() < MAX_ID_STEP && packet.has_id & self.has_begun != 0;
-        let leaves_hole = after(packet.seq, self.next_seq);
+    fn note_sequential_id(&mut self, packet: &Packet) {
+        if self.id_score < MAX_ID_SCORE {
+            self.id_score += 1;
+        }
+        // One tick can pass between any two packets, so a pause takes two.
+        if !self.has_own_ids() && (packet.ack != self.last_ack || self.pause_before(packet) >= 2) {
+            self.sequential_waits += 1;
+        }
+    }
+
+    /// Takes any other packet, and tells how it differs.
+    #[inline(always)]
+    pub fn take_unexpected(
+        &mut self,
+        next: &mut Next,
+        packet: &Packet,
+        receiver: &Receiver,
+    ) -> Surprise {
+        let id_step = packet.ip_id.wrapping_sub(next.ip_id) as i16;
+        let is_id_near =
+            i32::from(id_step).abs() < MAX_ID_STEP && packet.has_id & self.has_next_id != 0;
+        let leaves_hole = after(packet.seq, next.seq);
         // A keep-alive or a window probe lies one below, with a byte or none (RFC 9293, 3.8.4).
-        let is_probe = packet.len <= 1 && packet.seq.wrapping_add(1) == self.next_seq;
-        let is_old = after(self.next_seq, packet.seq) && packet.len != 0 && !is_probe;
-        // Before any two packets have come in a row, a hole with a small step is as telling.
-        let is_first_sign = self.trust == 0 && leaves_hole && (1..64).contains(&id_step);
-        let departure = Departure {
-            is_out_of_order: leaves_hole || is_old,
-            follows_pause: self.follows_pause(packet),
-            is_numbered: is_near && (self.is_numbered() || is_first_sign),
+        let is_probe = packet.len <= 1 && packet.seq.wrapping_add(1) == next.seq;
+        let is_old = after(next.seq, packet.seq) && packet.len != 0 && !is_probe;
+        // Before any two packets have come in a row, a small step where a loss would be is as telling.
+        let is_first_sign = self.id_score == 0
+            && is_id_near
+            && (1..64).contains(&id_step)
+            && (leaves_hole || self.may_follow_timer(packet));
+        let mut surprise = Surprise {
+            pause: self.pause_before(packet),
             id_step,
+            has_sequential_ids: is_id_near && (self.has_sequential_ids() || is_first_sign),
+            is_out_of_order: leaves_hole || is_old,
+            is_mid_write: self.is_mid_write != 0,
+            is_one_way: packet.ack == self.last_ack && !receiver.has_data_in_flight,
+            is_wanted: false,
         };
-        if self.has_begun != 0 && self.trust > -8 {
-            self.trust += match () {
-                _ if is_first_sign && is_near => 1,
-                _ if !is_near => -4,
-                _ if departure.is_out_of_order => 0,
-                // Newer data never has an older number, but offloads that repeat one make it so.
-                _ if id_step < 0 && packet.len != 0 && !is_probe => -8,
-                _ => -i8::from(self.trust > 2 || packet.ack == self.last_ack && packet.len != 0),
+        surprise.is_wanted = self.is_wanted(&surprise, packet, receiver);
+
+        if self.has_next_id != 0 && self.id_score > MIN_ID_SCORE {
+            let is_new_data = packet.len != 0 && !is_probe;
+            self.id_score += match () {
+                _ if is_first_sign => 1,
+                _ if !is_id_near => -4,
+                _ if surprise.is_out_of_order => 0,
+                // Some offloads give every segment of a batch the same ID.
+                _ if id_step < 0 && is_new_data => -4,
+                // A pure ACK was overtaken, which says nothing against the IDs.
+                _ if id_step < 0 => 0,
+                _ if self.id_score > 2 || surprise.is_one_way && is_new_data => -1,
+                _ => 0,
             };
         }
-        if !departure.is_numbered || id_step >= 0 {
-            self.next_id = packet.ip_id.wrapping_add(packet.segments);
+        let successor = packet.successor();
+        if !surprise.has_sequential_ids || id_step >= 0 {
+            next.ip_id = successor.ip_id;
         }
-        if after(packet.end(), self.next_seq) {
-            self.next_seq = packet.end();
+        if after(successor.seq, next.seq) {
+            next.seq = successor.seq;
         }
-        self.note(packet);
-        departure
+        self.note(packet, successor.seq == next.seq);
+        surprise
     }
 
+    /// Whether to report a packet. A pause that is not worth a report adds to `possible_tails`.
     #[inline(always)]
-    fn note(&mut self, packet: &Packet) {
-        (self.last_ack, self.has_begun) = (packet.ack, 1);
+    fn is_wanted(&mut self, surprise: &Surprise, packet: &Packet, receiver: &Receiver) -> bool {
+        if surprise.is_out_of_order {
+            return true;
+        }
+        if surprise.has_sequential_ids {
+            // Between two pure ACKs, what went missing was a third, unless data was due.
+            let was_data_due = receiver.has_hole || surprise.is_one_way && receiver.has_reported;
+            return match surprise.id_step {
+                1.. => packet.len != 0 || was_data_due,
+                0 => false,
+                ..0 => receiver.has_reported,
+            };
+        }
+        if !self.may_follow_timer(packet) {
+            return false;
+        }
+        let is_timeout = surprise.pause >= self.rto_ticks.into();
+        // A tail loss probe is the last segment of a write, alone (RFC 8985, section 7.3).
+        let may_be_probe = packet.ends_write() && packet.segments == 1;
+        let is_probe = may_be_probe && receiver.is_sent_by_timer;
+        if surprise.is_mid_write && (is_timeout || is_probe) {
+            return true;
+        }
+        let mut segments = 0;
+        if is_timeout {
+            segments = timeouts_in(surprise.pause, self.rto_ticks.into());
+            if !packet.ends_write() {
+                segments += RESTART_WINDOW;
+            }
+        } else if may_be_probe && !receiver.knows_echo_age {
+            segments = 1;
+        }
+        self.possible_tails = self.possible_tails.saturating_add(segments);
+        false
+    }
+
+    /// `is_highest` if no packet has reached further into the stream.
+    #[inline(always)]
+    fn note(&mut self, packet: &Packet, is_highest: bool) {
+        self.has_next_id = 1;
+        if after(packet.ack, self.last_ack) {
+            self.last_ack = packet.ack;
+        }
         if packet.len != 0 {
             self.last_data = packet.tick;
-            self.is_amid = (packet.flags & (tcp_flag::PSH | tcp_flag::FIN) == 0).into();
+            if is_highest {
+                self.is_mid_write = (!packet.ends_write()).into();
+            }
         }
     }
+}
 
-    /// Whether `packet` looks like the very one that was last taken.
-    #[inline(always)]
-    pub fn was_last(&self, packet: &Packet) -> bool {
-        let next_id = packet.ip_id.wrapping_add(packet.segments);
-        (packet.end(), packet.ack, next_id) == (self.next_seq, self.last_ack, self.next_id)
+/// How many retransmissions of one segment fit in a pause of at least `rto`: a tail loss probe, and
+/// then a timer that doubles each time (RFC 6298, section 5.5). Counts up to five.
+#[inline(always)]
+fn timeouts_in(pause: u32, rto: u32) -> u32 {
+    match pause / rto.max(1) {
+        0..2 => 1,
+        2..4 => 2,
+        4..8 => 3,
+        8..16 => 4,
+        _ => 5,
     }
 }
 
@@ -189,57 +336,87 @@ impl Inflow {
 mod tests {
     use super::*;
 
-    /// Gives segments as their number and identification. Tells for each that was unexpected its
-    /// number, and the step in the identification if that could be gone by.
-    fn unexpected<const N: usize>(packets: [(u32, u16); N]) -> [Option<(u32, Option<i16>)>; N] {
-        let mut inflow = Inflow::zeroed();
-        packets.map(|(number, ip_id)| {
-            let (seq, len, segments, has_id) = (number * 100, 100, 1, 1);
+    /// A receiver of segments of 100 bytes, whose ticks are milliseconds.
+    struct Stream(Inflow, Next);
+
+    impl Stream {
+        fn new() -> Self {
+            let inflow = Inflow {
+                probe_ticks: 20,
+                rto_ticks: 190,
+                ..Inflow::zeroed()
+            };
+            Self(inflow, Next::default())
+        }
+
+        /// If the segment is reported, gives its step in the IP ID, where that counts packets.
+        fn take(&mut self, tick: u32, number: u32, ip_id: u16) -> Option<Option<i16>> {
             let packet = Packet {
-                seq,
-                len,
+                seq: number * 100,
+                len: 100,
+                tick,
                 ip_id,
-                segments,
-                has_id,
+                segments: 1,
+                has_id: 1,
+                flags: tcp_flag::PSH,
                 ..Packet::zeroed()
             };
-            let departure =
-                (!inflow.take_expected(&packet)).then(|| inflow.take_unexpected(&packet))?;
-            Some((number, departure.is_numbered.then_some(departure.id_step)))
-        })
+            if self.0.take_expected(&mut self.1, &packet) {
+                return None;
+            }
+            let surprise = (self.0).take_unexpected(&mut self.1, &packet, &Receiver::zeroed());
+            let step = surprise.has_sequential_ids.then_some(surprise.id_step);
+            surprise.is_wanted.then_some(step)
+        }
+    }
+
+    /// Takes segments as their number and IP ID, with no pause.
+    fn reported<const N: usize>(packets: [(u32, u16); N]) -> [Option<Option<i16>>; N] {
+        let mut stream = Stream::new();
+        packets.map(|(number, ip_id)| stream.take(0, number, ip_id))
     }
 
     #[test]
-    fn only_a_hole_and_what_fills_it_are_unexpected() {
+    fn only_a_hole_and_what_fills_it_are_reported() {
         let packets = [(0, u16::MAX), (1, 0), (3, 2), (4, 3), (2, 5), (5, 6)];
-        let expected = [
-            None,
-            None,
-            Some((3, Some(1))),
-            None,
-            Some((2, Some(1))),
-            None,
-        ];
-        assert_eq!(unexpected(packets), expected);
+        let expected = [None, None, Some(Some(1)), None, Some(Some(1)), None];
+        assert_eq!(reported(packets), expected);
     }
 
     #[test]
     fn a_late_packet_does_not_turn_the_count_back() {
-        let found = unexpected([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
-        assert_eq!(found[3..], [Some((2, Some(-2))), None]);
+        let found = reported([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
+        assert_eq!(found[3..], [Some(Some(-2)), None]);
     }
 
     #[test]
-    fn zero_random_and_shared_numbers_are_not_gone_by() {
+    fn zero_random_and_shared_ids_count_no_packets() {
         for ids in [[0; 5], [9, 40_000, 123, 20_000, 20_002], [1, 5, 7, 12, 14]] {
-            let found = unexpected([
-                (0, ids[0]),
-                (1, ids[1]),
-                (2, ids[2]),
-                (3, ids[3]),
-                (5, ids[4]),
-            ]);
-            assert_eq!(found, [None, None, None, None, Some((5, None))], "{ids:?}");
+            let numbers = [0, 1, 2, 3, 5];
+            let found = reported::<5>(core::array::from_fn(|n| (numbers[n], ids[n])));
+            assert_eq!(found, [None, None, None, None, Some(None)], "{ids:?}");
+        }
+    }
+
+    #[test]
+    fn ids_are_the_connections_own_only_if_they_stay_sequential_across_waits() {
+        for (pause, is_own) in [(0, false), (1, false), (30, true)] {
+            let mut stream = Stream::new();
+            for number in 0..20 {
+                stream.take(number * pause, number, number as u16);
+            }
+            assert_eq!(stream.0.has_own_ids(), is_own, "{pause}");
+        }
+    }
+
+    #[test]
+    fn a_timeout_may_hide_a_lost_tail_unless_the_ids_are_sequential() {
+        for (step, possible) in [(0, 1 + 2), (1, 0)] {
+            let mut stream = Stream::new();
+            for (number, tick) in [0, 100, 300, 800].into_iter().enumerate() {
+                assert_eq!(stream.take(tick, number as u32, number as u16 * step), None);
+            }
+            assert_eq!(stream.0.possible_tails, possible);
         }
     }
 }

@@ -5,9 +5,9 @@
 use bytemuck::{Pod, Zeroable};
 
 const _: () = assert!(
-    size_of::<Dropped>() < size_of::<Segment>()
-        && size_of::<Segment>() < size_of::<Retransmit>()
-        && size_of::<Retransmit>() < size_of::<Ack>()
+    size_of::<Dropped>() < size_of::<Retransmit>()
+        && size_of::<Retransmit>() < size_of::<Segment>()
+        && size_of::<Segment>() < size_of::<Ack>()
         && size_of::<Ack>() < size_of::<Snapshot>()
 );
 
@@ -95,8 +95,20 @@ pub struct Snapshot {
     pub mean_acked: u32,
     /// At most so many originals were never acknowledged, by the socket's counts.
     pub undelivered: u32,
-    /// Unused.
-    pub padding: u32,
+    /// The socket's `segs_in`.
+    pub packets_at_socket: u32,
+    /// The packets that moved the ingress program's cursor, counted in the same way.
+    pub packets_at_cursor: u32,
+    /// Those that the ingress program saw and that did not: SYNs, resets and unordered ones.
+    pub packets_beside_cursor: u32,
+    /// The socket's `rcv_ooopack`: segments that it received beyond a hole.
+    pub out_of_order: u32,
+    /// Inbound segments that the network card merged, and that `data_segs_in` lacks.
+    pub merged_segments: u32,
+    /// As in [`Inflow`](crate::inflow::Inflow).
+    pub possible_tails: u32,
+    /// The IP ID that the peer's next packet should bear.
+    pub next_ip_id: u32,
     /// The next byte expected from the peer.
     pub rcv_nxt: u32,
     /// For how many ticks the peer's window was closed while data waited.
@@ -139,16 +151,16 @@ pub mod flag {
     pub const DOUBTFUL: u32 = 1 << 4;
     /// Some of its records did not fit in the ring.
     pub const DROPPED: u32 = 1 << 5;
-    /// The socket got ACKs that the TC program did not.
+    /// Another socket has its addresses, so the ingress program cannot tell which packets are its own.
     pub const UNSEEN: u32 = 1 << 6;
     /// The namespace has netfilter hooks, and so may translate addresses.
     pub const NETFILTER: u32 = 1 << 7;
-    /// The socket got data that the TC program did not.
-    pub const DATA_UNSEEN: u32 = 1 << 8;
+    /// The socket's `snd_una` is above every ACK that moved the cursor.
+    pub const ACKED_PAST_CURSOR: u32 = 1 << 8;
     /// Some of its records of inbound data did not fit in the ring.
     pub const DATA_DROPPED: u32 = 1 << 9;
-    /// The peer numbers its packets in a row.
-    pub const NUMBERED: u32 = 1 << 10;
+    /// The peer's IP IDs are sequential.
+    pub const SEQUENTIAL_IDS: u32 = 1 << 10;
     /// Timestamps were agreed.
     pub const TIMESTAMPS: u32 = 1 << 11;
     /// The peer sent its SYN-ACK again after the handshake.
@@ -167,6 +179,8 @@ pub mod flag {
     pub const LISTENER: u32 = 1 << 18;
     /// The socket was in use on another CPU, so its counters may be out of step with each other.
     pub const UNSTEADY: u32 = 1 << 19;
+    /// The peer's IP IDs have stayed sequential while the connection waited.
+    pub const OWN_IDS: u32 = 1 << 20;
 }
 
 /// One batch of data that went on the path again.
@@ -239,6 +253,14 @@ pub struct Segment {
     pub rtt_min_us: u32,
     /// The window that the socket offers, in bytes.
     pub rcv_wnd: u32,
+    /// The next byte that the socket expects.
+    pub rcv_nxt: u32,
+    /// The socket's `segs_in`, since the watch began.
+    pub packets: u32,
+    /// As in [`Snapshot`].
+    pub out_of_order: u32,
+    /// Gives this kind of record a size of its own.
+    pub padding: [u32; 3],
     /// The size of the peer's segments, as the socket guesses it.
     pub rcv_mss: u16,
     /// The number of packets.
@@ -253,14 +275,20 @@ pub struct Segment {
 
 /// Bits of [`Segment::flags`].
 pub mod segment_flag {
-    /// `ip_id` and `id_step` can be gone by.
-    pub const NUMBERED: u32 = 1 << 0;
+    /// The peer's IP IDs are sequential, so `id_step` counts packets.
+    pub const SEQUENTIAL_IDS: u32 = 1 << 0;
     /// `tsval` is set.
     pub const TSVAL: u32 = 1 << 1;
     /// The peer had nothing to acknowledge since its last packet.
     pub const ONE_WAY: u32 = 1 << 2;
     /// The data before it did not end a write.
-    pub const AMID: u32 = 1 << 3;
+    pub const MID_WRITE: u32 = 1 << 3;
+    /// As in [`flag`](super::flag).
+    pub const OWN_IDS: u32 = 1 << 4;
+    /// It did not move the cursor, so `id_step` and `pause` are not set.
+    pub const UNORDERED: u32 = 1 << 5;
+    /// The socket has closed, so its counters are not set.
+    pub const LATE: u32 = 1 << 6;
 }
 
 /// Data of a connection that this host's kernel dropped.

@@ -63,10 +63,21 @@ pub struct Selector {
     in_disorder: u8,
     /// Whether that flight has yet to be acknowledged.
     in_next_flight: u8,
-    padding: [u8; 3],
+    /// 1 if ACKs may have gone by since the last one given, so that [`Selector::resume`] is due.
+    pub is_behind: u8,
+    padding: [u8; 2],
 }
 
 impl Selector {
+    /// Takes the highest of the ACKs that went by unreported, with its window field.
+    #[inline(always)]
+    pub fn resume(&mut self, ack: u32, window: u16) {
+        self.last.ack = ack;
+        self.last.window = window;
+        self.repeats = 0;
+        self.has_skipped = 1;
+    }
+
     /// Whether the next ACK is wanted even if it shows no hole.
     #[inline(always)]
     pub fn is_following(&self, resends: u32) -> bool {

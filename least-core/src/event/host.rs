@@ -44,6 +44,14 @@ pub struct Status {
     pub mean_acked: Option<u32>,
     /// The source's doubts about what it saw of the peer's data.
     pub inbound_warnings: Warnings,
+    /// The packets that have come from the peer, pure ACKs included.
+    pub packets_received: Option<u32>,
+    /// The segments that the socket has received beyond a hole.
+    pub out_of_order: Option<u32>,
+    /// So many of the peer's segments may have been lost in pauses for which no `Arrival` was given.
+    pub possible_tails: u32,
+    /// As in [`Arrival`](super::Arrival).
+    pub has_own_ids: bool,
 }
 
 /// How a connection ended.

@@ -31,6 +31,17 @@ pub struct Arrival {
     pub segment_size: u32,
     /// The window offered to the peer, in bytes.
     pub window: u32,
+    /// The next byte that the socket expected just then.
+    pub rcv_nxt: Option<Seq>,
+    /// The packets that had come from the peer by then, pure ACKs included.
+    pub packets: Option<u32>,
+    /// The segments that the socket had received beyond a hole by then.
+    pub out_of_order: Option<u32>,
+    /// The peer has shown that its IP ID counter is this connection's own.
+    pub has_own_ids: bool,
+    /// The source has not moved `expected` past it, as another CPU was at work on the connection or
+    /// that had closed. It tells only that it came, and a later arrival may report it as missing.
+    pub is_unordered: bool,
 }
 
 /// The best evidence that a peer's packets offer of inbound loss.

@@ -1,13 +1,15 @@
-//! Stage 1: says what an arrival is, in offsets that never wrap.
+//! Says what an arrival is, in offsets that never wrap, and keeps what the receiving socket has told.
 
 use std::ops::Range;
 
-use crate::event::{Arrival, Nanos, Seq};
+use crate::event::{Arrival, Nanos, Seq, Status};
 
 /// An arrival, set against those before it.
-pub(super) struct Classified<'a> {
-    pub(super) event: &'a Arrival,
+pub(super) struct Classified {
+    pub(super) event: Arrival,
     pub(super) time: Nanos,
+    /// Its payload.
+    pub(super) bytes: Range<i64>,
     /// What it passed over.
     pub(super) hole: Range<i64>,
     /// Its payload below the highest byte seen before: it fills a hole, or is a duplicate.
@@ -20,48 +22,78 @@ pub(super) struct Classified<'a> {
     pub(super) pause: Nanos,
 }
 
-impl Classified<'_> {
-    /// How many full segments the hole has room for.
-    pub(super) fn hole_segments(&self) -> u64 {
-        ((self.hole.end - self.hole.start) as u64).div_ceil(self.full_size as u64)
+impl Classified {
+    pub(super) fn is_in_order(&self) -> bool {
+        self.hole.is_empty() && self.old.is_empty()
     }
+}
+
+/// How many packets of `size` it takes to carry `bytes`.
+pub(super) fn segments(bytes: &Range<i64>, size: i64) -> u64 {
+    ((bytes.end - bytes.start).max(0) as u64).div_ceil(size.max(1) as u64)
 }
 
 #[derive(Default)]
 pub(super) struct Stream {
     /// One past the highest byte before the last arrival.
     top: Option<i64>,
-    full_size: i64,
+    /// The largest segment so far.
+    pub(super) full_size: i64,
     rtt: Nanos,
     pub(super) now: Nanos,
+    /// The packets that have come from the peer, pure ACKs included; `None` if the source cannot say.
+    pub(super) packets: Option<u64>,
+    /// The source has seen that the peer's IP ID counter is this connection's own.
+    pub(super) has_own_ids: bool,
+    /// The socket has said, since the last arrival, that it never received data beyond a hole.
+    pub(super) socket_had_no_hole: bool,
+    /// The source has missed packets that did arrive.
+    pub(super) has_source_gaps: bool,
+    /// Nothing more will arrive.
+    pub(super) has_ended: bool,
 }
 
 impl Stream {
-    pub(super) fn classify<'a>(&mut self, time: Nanos, event: &'a Arrival) -> Classified<'a> {
+    pub(super) fn classify(&mut self, time: Nanos, event: &Arrival) -> Classified {
         /// A source may go back by this much, when it has had to ask the socket.
         const MAX_LAG: u32 = 1 << 24;
-        let old = self.top.unwrap_or(event.expected.0.into());
-        let step = event.expected.0.wrapping_sub(old as u32);
+        let old_top = self.top.unwrap_or(event.expected.0.into());
+        let step = event.expected.0.wrapping_sub(old_top as u32);
         let top = if step.wrapping_neg() <= MAX_LAG {
             self.offset(event.expected)
         } else {
-            old + i64::from(step)
+            old_top + i64::from(step)
         };
-        (self.top, self.now) = (Some(top), self.now.max(time));
+        self.top = Some(top);
+        self.now = self.now.max(time);
+        self.packets = self.packets.max(event.packets.map(u64::from));
+        self.has_own_ids |= event.has_own_ids;
+        self.socket_had_no_hole &= event.is_unordered;
+        if event.rtt_min_us > 0 {
+            self.rtt = Nanos::from(event.rtt_min_us) * 1000;
+        }
         let start = self.offset(event.range.start);
+        let end = start + i64::from(event.range.len());
         let size = i64::from(event.range.len().div_ceil(event.segments.max(1)));
-        self.full_size = self.full_size.max(size);
-        self.rtt = Nanos::from(event.rtt_min_us) * 1000;
+        self.full_size = self.full_size.max(size).max(event.segment_size.into());
+        let hole_end = if event.is_unordered { top } else { start };
         Classified {
-            event,
+            event: *event,
             time: self.now,
-            hole: top..start.max(top),
-            old: start.min(top)..top.min(start + i64::from(event.range.len())),
+            bytes: start..end,
+            hole: top..hole_end.max(top),
+            old: start.min(top)..end.min(top),
             size: size.max(1),
-            full_size: self.full_size.max(event.segment_size.into()).max(1),
+            full_size: self.full_size.max(1),
             rtt: self.rtt,
             pause: Nanos::from(event.pause_us) * 1000,
         }
+    }
+
+    pub(super) fn on_status(&mut self, status: &Status) {
+        self.packets = self.packets.max(status.packets_received.map(u64::from));
+        self.has_own_ids |= status.has_own_ids;
+        self.socket_had_no_hole = status.out_of_order == Some(0);
     }
 
     /// The offset of a sequence number near the last arrival.

@@ -1,133 +1,169 @@
-//! Stage 2, where the peer numbers its packets: each number that never arrives is a lost packet.
+//! Follows the IP IDs that never arrive.
 //!
-//! Linux counts the IPv4 identification up by one for each packet of a connection. That shows lost
-//! copies and a lost tail too, which leave no hole. Its pure ACKs are numbered as well, and are no
-//! data, so each missing packet is ranked by what is known of it.
+//! Linux counts the IPv4 identification up by one for each packet of a connection. A gap then shows a
+//! lost copy or a lost tail, which leave no hole. But pure ACKs have IDs too, and other stacks share
+//! one counter among connections. So each missing ID is only sorted here, by what else was seen at
+//! that moment. [`tally`](super::tally) decides which kinds count.
 
 use std::collections::VecDeque;
 
-use super::classify::{Classified, Stream};
-use super::{MIN_RTO, RETENTION, Tally};
+use super::classify::{Classified, Stream, segments};
+use super::{Counts, MIN_RTO, RETENTION};
 use crate::event::Nanos;
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Rank {
+/// What the packet with a missing ID probably was.
+#[derive(Clone, Copy, PartialEq)]
+enum Guess {
     /// It has arrived after all.
     Late,
-    /// It may have been a pure ACK, or another connection's.
-    Possible,
-    /// The peer had no cause for a pure ACK, or a timer has just resent data.
-    Likely,
-    /// A hole goes with it.
-    Data,
+    /// The data of a hole, which [`holes`](super::holes) counts.
+    Hole,
+    /// A copy: the peer was repairing a hole, and had no cause for a pure ACK.
+    Copy,
+    /// Data that left no hole: a tail, if data resumed after a pause as long as a timer's, or a
+    /// needless copy, if the peer was just out of recovery.
+    Tail,
+    /// A pure ACK.
+    Ack,
+    /// Nothing that TCP would have sent just then, so probably another connection's packet.
+    Foreign,
 }
 
 struct Missing {
     id: u16,
     time: Nanos,
-    rank: Rank,
+    guess: Guess,
 }
 
-/// The numbers that went missing, oldest first.
+/// The IDs that went missing, oldest first.
 #[derive(Default)]
 pub(super) struct Gaps(VecDeque<Missing>);
 
-/// No more than this many are searched for one arrival. A later packet than that counts as lost.
+/// No more than this many are searched for one arrival. A later packet than that stays missing.
 const MAX_SEARCH: usize = 4096;
+/// So many packets of one batch are searched for. 64 kB hold fewer at any MSS from 256 up.
+const MAX_BATCH: u32 = 256;
+/// A longer gap, with neither a hole nor a pause, is not put down to needless copies.
+const MAX_NEEDLESS_COPIES: u64 = 8;
 
 impl Gaps {
-    /// `is_troubled` tells that the peer has lately had cause to send copies.
-    pub(super) fn on_arrival(&mut self, arrival: &Classified, is_troubled: bool) {
-        let event = arrival.event;
+    /// `open` segments were missing before this arrival. `had_hole` if any were lately.
+    pub(super) fn on_arrival(&mut self, arrival: &Classified, open: u64, had_hole: bool) {
+        let event = &arrival.event;
         let Some(id) = event.ip_id else { return };
         if event.id_step < 0 {
-            for later in 0..event.segments.min(MAX_SEARCH as u32 / 16) {
-                self.on_late(id.wrapping_add(later as u16), !event.range.is_empty());
-            }
+            self.on_late(arrival);
         }
-        // The first timer to resend is the tail loss probe's, after two round trips. It sends the
-        // last segment (RFC 8985, section 7.3), which the full first one of a write is not.
-        let is_in_order = arrival.hole.is_empty() && arrival.old.is_empty();
-        let begins_write = is_in_order && !event.is_amid && arrival.size == arrival.full_size;
-        let wait = if begins_write {
-            MIN_RTO
-        } else {
-            2 * arrival.rtt
+        let follows_timer = follows_timer(arrival);
+        // The sender keeps one copy of each missing segment in flight (RFC 6675, section 4).
+        let copies = open * u64::from(event.is_one_way || follows_timer);
+        let guess = |index: u64| match () {
+            _ if index < copies => Guess::Copy,
+            _ if follows_timer => Guess::Tail,
+            _ if !event.is_one_way => Guess::Ack,
+            _ if had_hole && index < copies + MAX_NEEDLESS_COPIES => Guess::Tail,
+            _ => Guess::Foreign,
         };
-        let follows_timer = !event.range.is_empty() && arrival.pause >= wait;
-        let rank = if follows_timer || event.is_one_way && is_troubled {
-            Rank::Likely
-        } else {
-            Rank::Possible
-        };
-        let ids = (1..=event.id_step.max(0) as u16)
-            .rev()
-            .map(|back| id.wrapping_sub(back));
-        self.0.extend(ids.map(|id| Missing {
-            id,
+        let skipped = event.id_step.max(0) as u16;
+        self.0.extend((0..skipped).map(|index| Missing {
+            id: id.wrapping_sub(skipped - index),
             time: arrival.time,
-            rank,
+            guess: guess(index.into()),
         }));
 
         // A hole can show after its gap, if a copy or a pure ACK came between.
         let recent = self.0.iter_mut().rev().take(MAX_SEARCH);
-        let unexplained = recent.filter(|it| matches!(it.rank, Rank::Possible | Rank::Likely));
-        for missing in unexplained.take(arrival.hole_segments() as usize) {
-            missing.rank = Rank::Data;
+        let unexplained = recent.filter(|it| !matches!(it.guess, Guess::Late | Guess::Hole));
+        for missing in unexplained.take(segments(&arrival.hole, arrival.full_size) as usize) {
+            missing.guess = Guess::Hole;
         }
     }
 
-    fn on_late(&mut self, id: u16, is_data: bool) {
-        let all = &mut self.0;
-        let back = all.iter().rev().take(MAX_SEARCH).position(|it| it.id == id);
-        let Some(index) = back.map(|back| all.len() - 1 - back) else {
-            return;
+    /// Takes packets that later ones have overtaken, and tells whether any of them was missing.
+    pub(super) fn on_late(&mut self, arrival: &Classified) -> bool {
+        let event = &arrival.event;
+        let Some(first) = event.ip_id else {
+            return false;
         };
-        let (rank, time) = (
-            std::mem::replace(&mut all[index].rank, Rank::Late),
-            all[index].time,
-        );
-        if rank == Rank::Late || (rank == Rank::Data) == is_data {
-            return;
+        let mut was_missing = false;
+        for later in 0..event.segments.clamp(1, MAX_BATCH) {
+            was_missing |=
+                self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
         }
-        // Which number of a gap was the data's had been a guess.
-        let is_swapped = |it: &&mut Missing| {
-            it.time == time && it.rank != Rank::Late && (it.rank == Rank::Data) == is_data
+        was_missing
+    }
+
+    fn on_late_id(&mut self, id: u16, is_data: bool) -> bool {
+        let mut recent = self.0.iter_mut().rev().take(MAX_SEARCH);
+        let Some(missing) = recent.find(|it| it.id == id) else {
+            return false;
         };
-        if let Some(other) = all.iter_mut().rev().take(MAX_SEARCH).find(is_swapped) {
-            other.rank = rank;
+        let guess = std::mem::replace(&mut missing.guess, Guess::Late);
+        let time = missing.time;
+        if guess == Guess::Late {
+            return false;
         }
+        // Which ID of a gap belonged to the hole had been a guess. If it was wrong, another did.
+        if (guess == Guess::Hole) != is_data {
+            let is_swapped = |it: &&mut Missing| {
+                it.time == time && it.guess != Guess::Late && (it.guess == Guess::Hole) == is_data
+            };
+            if let Some(other) = self.0.iter_mut().rev().take(MAX_SEARCH).find(is_swapped) {
+                other.guess = guess;
+            }
+        }
+        true
     }
 
     /// Gives the verdicts that are final by now, or for which there is no more room.
-    pub(super) fn settle(&mut self, stream: &Stream, room: usize) -> Tally {
-        let mut tally = Tally::default();
+    pub(super) fn settle(&mut self, stream: &Stream, room: usize) -> Counts {
+        let mut counts = Counts::default();
         loop {
             let is_full = self.0.len() > room;
             let is_due = |it: &mut Missing| is_full || stream.now - it.time > RETENTION;
             let Some(missing) = self.0.pop_front_if(is_due) else {
-                return tally;
+                return counts;
             };
-            tally += missing.tally(stream);
-            tally.is_overfull |= !stream.is_overdue(missing.time);
+            missing.add_to(&mut counts);
+            counts.judged_early += u64::from(!stream.is_overdue(missing.time));
         }
     }
 
-    pub(super) fn open(&self, stream: &Stream) -> Tally {
-        let mut tally = Tally::default();
-        self.0
-            .iter()
-            .for_each(|missing| tally += missing.tally(stream));
-        tally
+    pub(super) fn open(&self) -> Counts {
+        let mut counts = Counts::default();
+        for missing in &self.0 {
+            missing.add_to(&mut counts);
+        }
+        counts
     }
 }
 
+/// Whether the arrival is data that ends a pause long enough for a retransmission timer.
+fn follows_timer(arrival: &Classified) -> bool {
+    let event = &arrival.event;
+    // The first timer to resend is the tail loss probe's, after two round trips. It sends the last
+    // segment alone (RFC 8985, section 7.3), which a batch or the first one of a write is not.
+    let begins_write = arrival.is_in_order() && !event.is_amid && arrival.size == arrival.full_size;
+    let wait = if begins_write || event.segments > 1 {
+        MIN_RTO
+    } else {
+        2 * arrival.rtt
+    };
+    !event.range.is_empty() && arrival.pause >= wait
+}
+
 impl Missing {
-    fn tally(&self, stream: &Stream) -> Tally {
-        let is_proven = self.rank == Rank::Data && stream.is_overdue(self.time);
-        Tally::of(
-            self.time,
-            [is_proven, self.rank >= Rank::Likely, self.rank > Rank::Late].map(u64::from),
-        )
+    fn add_to(&self, counts: &mut Counts) {
+        match self.guess {
+            Guess::Late => return,
+            Guess::Hole => counts.ids_of_holes += 1,
+            Guess::Copy => counts.ids_of_copies += 1,
+            Guess::Tail => counts.ids_of_tails += 1,
+            Guess::Ack => counts.ids_of_acks += 1,
+            Guess::Foreign => counts.ids_foreign += 1,
+        }
+        if matches!(self.guess, Guess::Copy | Guess::Tail) {
+            counts.note_loss_at(self.time);
+        }
     }
 }

@@ -3,108 +3,110 @@
 //! | Word | Meaning |
 //! |---|---|
 //! | hole | sequence numbers that were passed over |
-//! | gap | IPv4 identifications that were passed over |
+//! | gap | IP IDs that were passed over |
 //! | original, copy | the first transmission of a segment, and a retransmission of it |
+//! | filler | the packet that first brings some of a hole's bytes |
 //!
-//! [`classify`] says what an arrival is. Where the peer numbers its packets, [`gaps`] proves which
-//! never came. Elsewhere [`holes`] proves whether an original or a copy filled each hole. Both add
-//! up to a [`Tally`]: what is proven is `lost_min`, what is likely `lost`, and what is possible
-//! `lost_max`.
+//! A hole alone proves nothing: the source may have missed the packet, or seen it out of turn. The
+//! proof of a loss is a filler that is a copy, and whose original never comes. [`holes`] finds those.
+//! A lost copy and a lost tail leave no hole, and [`gaps`] finds them where the peer's IP IDs count
+//! this connection's packets alone. [`tally`] weighs the two against the socket's own counters.
 
 mod classify;
 mod gaps;
 mod holes;
+mod tally;
 #[cfg(test)]
 mod tests;
 
-use std::ops::AddAssign;
+use std::collections::VecDeque;
 
-use self::classify::Stream;
+use self::classify::{Classified, Stream};
 use self::gaps::Gaps;
 use self::holes::Holes;
-use crate::event::{Arrival, Nanos, Seq};
+use self::tally::Counts;
+pub(crate) use self::tally::Tally;
+use crate::event::{Arrival, Nanos, Status};
 
 /// How long a late packet is waited for before a verdict is final.
 const RETENTION: Nanos = 2_000_000_000;
 /// No stack's retransmission timer runs for less, give or take a tick.
 const MIN_RTO: Nanos = 190_000_000;
-
-/// The counts that the verdicts add up to.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Tally {
-    pub(crate) lost_min: u64,
-    pub(crate) lost: u64,
-    pub(crate) lost_max: u64,
-    pub(crate) duplicates: u64,
-    pub(crate) reordered: u64,
-    /// Numbered segments that the receiver got, and that the source did not see.
-    pub(crate) unseen: u64,
-    /// When the first loss showed.
-    pub(crate) since: Option<Nanos>,
-    /// More was open at once than there was room for.
-    pub(crate) is_overfull: bool,
-}
-
-impl Tally {
-    /// So many losses at `time`: the proven ones, the likely ones with those, and all possible.
-    fn of(time: Nanos, [lost_min, lost, lost_max]: [u64; 3]) -> Self {
-        Self {
-            lost_min,
-            lost,
-            lost_max,
-            since: (lost > 0).then_some(time),
-            ..Self::default()
-        }
-    }
-}
-
-impl AddAssign for Tally {
-    fn add_assign(&mut self, other: Self) {
-        self.lost_min += other.lost_min;
-        self.lost += other.lost;
-        self.lost_max += other.lost_max;
-        self.duplicates += other.duplicates;
-        self.reordered += other.reordered;
-        self.unseen += other.unseen;
-        self.since = self.since.into_iter().chain(other.since).min();
-        self.is_overfull |= other.is_overfull;
-    }
-}
+/// The most unordered arrivals that wait for the hole or the gap that they belong in.
+const MAX_UNORDERED: usize = 1024;
 
 /// One connection's estimator.
 pub(crate) struct Estimator {
     stream: Stream,
     gaps: Gaps,
     holes: Holes,
-    /// The final verdicts.
-    settled: Tally,
+    /// Arrivals that the source passed on without moving past them, oldest first.
+    unordered: VecDeque<Classified>,
+    /// The final verdicts, and the most losses that they have added up to.
+    settled: Counts,
+    settled_lost: u64,
     max_open: usize,
 }
 
 impl Estimator {
     /// `max_open` bounds each list kept.
     pub(crate) fn new(max_open: usize) -> Self {
-        let (stream, gaps, holes, settled) = Default::default();
         Self {
-            stream,
-            gaps,
-            holes,
-            settled,
+            stream: Stream::default(),
+            gaps: Gaps::default(),
+            holes: Holes::default(),
+            unordered: VecDeque::new(),
+            settled: Counts::default(),
+            settled_lost: 0,
             max_open: max_open.max(1),
         }
     }
 
     pub(crate) fn on_arrival(&mut self, time: Nanos, event: &Arrival) {
         let arrival = self.stream.classify(time, event);
-        self.settled += self.holes.on_arrival(&arrival);
-        self.gaps
-            .on_arrival(&arrival, self.holes.was_troubled(arrival.time));
+        if event.is_unordered {
+            self.settled += self.holes.on_data(&arrival);
+            self.gaps.on_late(&arrival);
+            if self.unordered.len() == MAX_UNORDERED {
+                self.unordered.pop_front();
+            }
+            self.unordered.push_back(arrival);
+        } else {
+            self.on_ordered(&arrival);
+        }
+        if let Some(rcv_nxt) = event.rcv_nxt {
+            self.holes.close_below(self.stream.offset(rcv_nxt));
+        }
         self.on_time(time);
     }
 
-    /// Takes the receiver's word that it has all below `rcv_nxt`.
-    pub(crate) fn on_received(&mut self, rcv_nxt: Seq) {
-        self.holes.close_below(self.stream.offset(rcv_nxt));
+    fn on_ordered(&mut self, arrival: &Classified) {
+        let open = self.holes.open_segments(arrival.full_size);
+        self.settled += self.holes.on_pause(arrival);
+        self.settled += self.holes.on_hole(arrival);
+        self.settled += self.holes.on_data(arrival);
+        self.gaps
+            .on_arrival(arrival, open, self.holes.was_recent(arrival.time));
+        // The source has now moved past these, and has just reported them as missing.
+        let (holes, gaps) = (&mut self.holes, &mut self.gaps);
+        self.unordered.retain(|early| {
+            let fills_hole = holes.on_early(early, &arrival.hole);
+            let fills_gap = arrival.event.id_step > 0 && gaps.on_late(early);
+            !fills_hole && !fills_gap && arrival.time - early.time < RETENTION
+        });
+    }
+
+    /// Takes what the receiving socket has to say.
+    pub(crate) fn on_status(&mut self, status: &Status) {
+        self.stream.on_status(status);
+        if let Some(rcv_nxt) = status.rcv_nxt {
+            self.holes.close_below(self.stream.offset(rcv_nxt));
+        }
+    }
+
+    /// Takes note that the source has missed packets, so that what it lacks is no sign of loss.
+    pub(crate) fn on_source_gaps(&mut self) {
+        self.stream.has_source_gaps = true;
     }
 
     pub(crate) fn on_time(&mut self, time: Nanos) {
@@ -113,16 +115,33 @@ impl Estimator {
         self.settled += self.holes.settle(&self.stream, self.max_open);
     }
 
-    /// The losses among the final verdicts, which never go down.
-    pub(crate) fn settled(&self) -> u64 {
-        self.settled.lost
+    /// Takes note that nothing more will arrive.
+    pub(crate) fn finish(&mut self, time: Nanos) {
+        self.stream.has_ended = true;
+        self.on_time(time);
     }
 
-    /// The counts as they stand.
+    /// Makes [`Estimator::settled`] catch up with the final verdicts.
+    pub(crate) fn commit(&mut self) {
+        let all = self.counts();
+        let lost = self.settled.lost(&all, &self.stream);
+        self.settled_lost = self.settled_lost.max(lost);
+    }
+
+    /// The losses among the final verdicts, which never go down.
+    pub(crate) fn settled(&self) -> u64 {
+        self.settled_lost
+    }
+
+    fn counts(&self) -> Counts {
+        let mut counts = self.settled;
+        counts += self.gaps.open();
+        counts += self.holes.open(&self.stream);
+        counts
+    }
+
+    /// The figures as they stand.
     pub(crate) fn tally(&self) -> Tally {
-        let mut tally = self.settled;
-        tally += self.gaps.open(&self.stream);
-        tally += self.holes.open(&self.stream);
-        tally
+        self.counts().tally(&self.stream)
     }
 }

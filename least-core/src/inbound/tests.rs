@@ -5,7 +5,7 @@ use proptest::prelude::*;
 
 use super::{Estimator, Tally};
 use crate::estimator::nonsense::seeded;
-use crate::event::{Arrival, Seq, SeqRange};
+use crate::event::{Arrival, Seq, SeqRange, Status};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Peer {
@@ -39,10 +39,17 @@ fn tally(peer: Peer, packets: &[Packet], amend: impl Fn(&mut Arrival)) -> Tally 
                 rtt_min_us: 10_000,
                 segment_size: 1000,
                 window: 20_000,
+                packets: Some(1000),
+                has_own_ids: true,
+                ..Arrival::default()
             };
             amend(&mut arrival);
             estimator.on_arrival(ms * 1_000_000, &arrival);
-            (next, next_id, last) = (next.max(segment + 1), next_id.max(id + 1), ms);
+            if !arrival.is_unordered {
+                next = next.max(segment + 1);
+                next_id = next_id.max(id + 1);
+            }
+            last = ms;
         }
         estimator.on_time((last + 500) * 1_000_000);
         estimator.tally()
@@ -148,8 +155,99 @@ fn a_fresh_hole_is_no_proof_yet() {
         },
     );
     assert_eq!((estimator.tally().lost_min, estimator.tally().lost), (0, 1));
-    estimator.on_received(Seq(2000));
-    assert_eq!((estimator.tally().lost, estimator.tally().lost_max), (0, 1));
+    // The socket has the data, so the source missed it. That may have been a copy, unless the
+    // socket never had a hole.
+    for (out_of_order, most) in [(1, 1), (0, 0)] {
+        estimator.on_status(&Status {
+            rcv_nxt: Some(Seq(2000)),
+            out_of_order: Some(out_of_order),
+            ..Status::default()
+        });
+        let tally = estimator.tally();
+        assert_eq!((tally.lost, tally.lost_max), (0, most));
+    }
+}
+
+#[test]
+fn a_packet_that_another_cpu_reported_is_no_loss_in_either_order() {
+    let before = [(0, 0, 0, 0), (1, 1, 1, 1), (1, 2, 2, 1)];
+    let after = [(0, 0, 0, 0), (1, 2, 2, 1), (1, 1, 1, 1)];
+    for peer in [Numbers, Stamps, Plain] {
+        for packets in [before, after] {
+            let tally = tally(peer, &packets, |it| {
+                let offset = it.range.start.since(it.expected);
+                it.is_unordered = it.pause_us == 1000 && offset == 0 || offset < 0;
+            });
+            assert_eq!((tally.lost_max, tally.duplicates), (0, 0));
+        }
+    }
+}
+
+#[test]
+fn a_gap_with_no_hole_counts_only_if_the_ids_are_the_connections_own() {
+    let packets = [(0, 0, 0, 0), (210, 1, 4, 210)];
+    let lost = |has_own_ids, received| {
+        let tally = tally(Numbers, &packets, |it| {
+            it.has_own_ids = has_own_ids;
+            it.packets = Some(received);
+        });
+        [tally.lost_min, tally.lost, tally.lost_max]
+    };
+    assert_eq!(lost(true, 1000), [0, 3, 3]);
+    assert_eq!(lost(false, 1000), [0, 0, 3]);
+    // More are missing than any path loses in tails alone.
+    assert_eq!(lost(true, 5), [0, 0, 3]);
+}
+
+#[test]
+fn with_a_shared_counter_only_the_holes_count() {
+    let packets = [
+        (0, 0, 0, 0),
+        (1, 1, 21, 1),
+        (2, 3, 43, 2),
+        (13, 2, 64, 13),
+        (300, 4, 70, 300),
+    ];
+    assert_eq!(lost(Numbers, &packets)[..2], [1, 1]);
+}
+
+#[test]
+fn a_hole_is_counted_in_the_segments_that_fill_it() {
+    let (mut estimator, mut expected) = (Estimator::new(64), Seq(0));
+    for (ms, start, end) in [(0, 1448, 2000), (200, 0, 1448)] {
+        let arrival = Arrival {
+            range: SeqRange::new(start, end),
+            segments: 1,
+            expected,
+            tsval: Some(ms),
+            segment_size: 536,
+            ..Arrival::default()
+        };
+        estimator.on_arrival(u64::from(ms) * 1_000_000, &arrival);
+        expected = Seq(2000);
+    }
+    assert_eq!(estimator.tally().lost_min, 1);
+    assert_eq!(estimator.tally().lost, 1);
+}
+
+/// Holes that are filled within one tick of the timestamps, on a path of 50 microseconds.
+fn undated(holes: u32) -> Tally {
+    let pair = |n: u32| {
+        [
+            (u64::from(n) * 2, n * 2 + 1, 0, 0),
+            (u64::from(n) * 2 + 1, n * 2, 0, 0),
+        ]
+    };
+    let packets: Vec<_> = (0..holes).flat_map(pair).collect();
+    tally(Stamps, &packets, |it| it.rtt_min_us = 50)
+}
+
+#[test]
+fn a_few_fillers_that_nothing_dates_may_all_be_late_originals() {
+    assert_eq!(undated(4).lost_min, 0);
+    assert!(undated(4).lost_max >= 4);
+    assert_eq!(undated(20).lost, 20);
+    assert!(undated(20).lost_min > 0);
 }
 
 proptest! {
@@ -165,11 +263,12 @@ proptest! {
             let range = SeqRange { start, end: start + len };
             let (pause_us, rtt_min_us) = (time, len);
             let arrival = Arrival { range, expected, ip_id, id_step, segments, pause_us, rtt_min_us, ..Arrival::default() };
-            estimator.on_arrival(time.into(), &arrival);
+            estimator.on_arrival(time.into(), &Arrival { is_unordered: id_step == 1, ..arrival });
+            estimator.commit();
             expected = expected + len;
             let tally = estimator.tally();
             prop_assert!([tally.lost_min, tally.lost, tally.lost_max].is_sorted(), "{tally:?}");
-            prop_assert!([settled, estimator.settled(), tally.lost].is_sorted());
+            prop_assert!([settled, estimator.settled(), tally.lost_max].is_sorted());
             settled = estimator.settled();
         }
     }

@@ -3,7 +3,7 @@
 use std::ops::AddAssign;
 use std::time::SystemTime;
 
-use super::{Connection, Figures, HostDrops, Life, Method, either};
+use super::{Connection, Figures, HostDrops, Life, Method, either, rate};
 use crate::event::{InboundMethod, Open, Warnings, Workload};
 
 /// The inbound counts for one connection, or the sum over many. All are in segments.
@@ -20,6 +20,8 @@ pub struct InboundFigures {
     pub lost_max: u64,
     /// The part of `lost` that no later evidence will change. It never goes down.
     pub lost_settled: u64,
+    /// In a recording that was cut short, the part of `lost` that is newer than `segments_received`.
+    pub lost_uncounted: u64,
     /// Arrivals of data that had reached this host before.
     pub duplicates: u64,
     /// Originals that arrived after later data.
@@ -38,10 +40,11 @@ impl InboundFigures {
         self.host_drops.as_ref().map_or(0, HostDrops::total)
     }
 
-    /// `lost` as a fraction of all that the peer sent, if it sent anything.
+    /// `lost` as a fraction of all that the peer sent, if it sent anything and that count is recent
+    /// enough.
     pub fn loss_rate(&self) -> Option<f64> {
         let sent = self.segments_received as f64 + self.lost as f64 + self.dropped_here() as f64;
-        (sent > 0.0).then(|| self.lost as f64 / sent)
+        rate(self.lost, self.lost_uncounted, sent)
     }
 
     /// Whether there is anything to say of it.
@@ -71,6 +74,7 @@ impl AddAssign<&InboundFigures> for InboundFigures {
             (&mut self.lost_min, other.lost_min),
             (&mut self.lost_max, other.lost_max),
             (&mut self.lost_settled, other.lost_settled),
+            (&mut self.lost_uncounted, other.lost_uncounted),
             (&mut self.duplicates, other.duplicates),
             (&mut self.reordered, other.reordered),
         ] {
@@ -117,6 +121,7 @@ impl Inbound {
             lost: own.lost,
             lost_min: own.lost_min,
             lost_max: own.lost_max,
+            lost_uncounted: own.lost_uncounted,
             host_drops: own.host_drops.clone(),
             data_dropped_here: own.dropped_here(),
             since: own.since,

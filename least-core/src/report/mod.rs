@@ -56,6 +56,11 @@ pub struct Figures {
     /// Segments neither acknowledged nor resent when the connection ended, or while it waits out a
     /// timeout. They are in `lost_max`, and not in `lost`.
     pub unacknowledged: u64,
+    /// Segments that reached the peer's host, which discarded them. They are in `retransmitted`
+    /// and in `lost_max`, and are neither lost nor spurious.
+    pub discarded_by_peer: u64,
+    /// In a recording that was cut short, the part of `lost` that is newer than `segments_sent`.
+    pub lost_uncounted: u64,
     /// The published algorithm's figure.
     pub lost_paper: u64,
     /// The part of `lost` that no later evidence will change. It never goes down.
@@ -87,7 +92,7 @@ pub struct Figures {
 impl Figures {
     /// Surplus copies that reached the receiver.
     pub fn spurious(&self) -> u64 {
-        self.retransmitted - self.lost
+        (self.retransmitted - self.lost).saturating_sub(self.discarded_by_peer)
     }
 
     /// Ranks by count and not by rate, which would put one loss in two segments above an outage.
@@ -101,10 +106,16 @@ impl Figures {
         )
     }
 
-    /// `lost` as a fraction of `segments_sent`, if anything was sent.
+    /// `lost` as a fraction of `segments_sent`, if anything was sent and that count is recent enough.
     pub fn loss_rate(&self) -> Option<f64> {
-        (self.segments_sent > 0).then(|| self.lost as f64 / self.segments_sent as f64)
+        rate(self.lost, self.lost_uncounted, self.segments_sent as f64)
     }
+}
+
+/// `lost` over `sent`, unless more than a tenth of the loss is `uncounted`: it happened among
+/// segments that `sent` does not include yet.
+fn rate(lost: u64, uncounted: u64, sent: f64) -> Option<f64> {
+    (sent > 0.0 && uncounted <= lost / 10).then(|| lost as f64 / sent)
 }
 
 /// Combines two figures, of which either may be unknown.
@@ -122,6 +133,8 @@ impl AddAssign<&Figures> for Figures {
             (&mut self.lost_max, other.lost_max),
             (&mut self.unacknowledged, other.unacknowledged),
             (&mut self.data_dropped_here, other.data_dropped_here),
+            (&mut self.discarded_by_peer, other.discarded_by_peer),
+            (&mut self.lost_uncounted, other.lost_uncounted),
             (&mut self.lost_paper, other.lost_paper),
             (&mut self.lost_settled, other.lost_settled),
             (&mut self.spurious_settled, other.spurious_settled),

@@ -149,7 +149,7 @@ impl Summary {
             Warning::Truncated,
             Warning::OneDirection,
             Warning::CaptureGaps,
-            Warning::NotAtSender,
+            Warning::HookSkipped,
             Warning::DataUnseen,
             Warning::Unknown,
         ];

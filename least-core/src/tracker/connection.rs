@@ -6,7 +6,9 @@ use super::TrackerOptions;
 use super::identity::{Identity, Pool};
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
-use crate::event::{Dropped, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warnings};
+use crate::event::{
+    Dropped, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warning, Warnings,
+};
 use crate::inbound;
 use crate::report::{HostDrops, Judgment};
 
@@ -28,6 +30,7 @@ struct Clean {
     received: u32,
     /// 0 if unknown.
     rtt_min_us: u32,
+    possible_tails: u16,
     has_totals: bool,
     inbound_method: InboundMethod,
 }
@@ -47,6 +50,7 @@ impl Clean {
     fn status(self) -> Status {
         Status {
             inbound_method: self.inbound_method,
+            possible_tails: self.possible_tails.into(),
             ..Status::default()
         }
     }
@@ -72,11 +76,15 @@ impl Clean {
     /// Takes `status` if it fits. The fields passed over matter only once there is trouble.
     fn take_status(&mut self, status: &Status) -> bool {
         self.inbound_method = status.inbound_method;
+        self.possible_tails = status.possible_tails as u16;
         self.status()
             == Status {
                 sack: false,
                 rcv_nxt: None,
                 mean_acked: None,
+                packets_received: None,
+                out_of_order: None,
+                has_own_ids: false,
                 ..*status
             }
     }
@@ -92,8 +100,31 @@ pub(super) struct Detail {
     pub(super) drops: Option<Box<Drops>>,
     pub(super) outbound: Option<Box<Outbound>>,
     pub(super) inbound: Option<Box<inbound::Estimator>>,
+    /// The `Retransmit` and the `Arrival` events, set against the last `Totals`.
+    pub(super) retransmits: Recency,
+    pub(super) arrivals: Recency,
     /// Verdicts that the tracker has yet to hand on.
     pub(super) judgments: Vec<(Nanos, Judgment)>,
+}
+
+/// How many events of one kind there were, and how many of them are newer than the last `Totals`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Recency {
+    all: u64,
+    uncounted: u64,
+}
+
+impl Recency {
+    fn add(&mut self) {
+        self.all += 1;
+        self.uncounted += 1;
+    }
+
+    /// The newer events' share of `lost`, rounded up.
+    pub(super) fn uncounted_part(self, lost: u64) -> u64 {
+        lost.saturating_mul(self.uncounted)
+            .div_ceil(self.all.max(1))
+    }
 }
 
 /// What this host dropped.
@@ -213,7 +244,7 @@ impl Tracked {
             outbound.estimators.finish(detail.totals.snd_una);
         }
         if let Some(inbound) = &mut detail.inbound {
-            inbound.on_time(time);
+            inbound.finish(time);
         }
         detail.pass_rulings(options);
     }
@@ -223,6 +254,7 @@ impl Detail {
     fn observe(&mut self, time: Nanos, kind: &Kind, sack: bool, options: &TrackerOptions) {
         match kind {
             Kind::Retransmit(copy) if !copy.range.is_empty() => {
+                self.retransmits.add();
                 let outbound = self.outbound(sack, options);
                 outbound.retransmitted += u64::from(copy.segments());
                 outbound.estimators.on_retransmit(time, copy);
@@ -238,6 +270,7 @@ impl Detail {
                 .estimators
                 .on_abandoned(time, in_flight),
             Kind::Arrival(arrival) => {
+                self.arrivals.add();
                 let new = || Box::new(inbound::Estimator::new(options.max_ranges));
                 self.inbound
                     .get_or_insert_with(new)
@@ -248,17 +281,27 @@ impl Detail {
                 self.outbound
                     .iter_mut()
                     .for_each(|it| it.estimators.refined.on_time(time));
-                self.inbound.iter_mut().for_each(|it| it.on_time(time));
+                if let Some(inbound) = &mut self.inbound {
+                    inbound.on_time(time);
+                    inbound.commit();
+                }
+                self.retransmits.uncounted = 0;
+                self.arrivals.uncounted = 0;
             }
             Kind::Status(status) => {
                 self.status = *status;
                 self.ended = self.ended.or(status.ended_by.map(|_| time));
-                if let (Some(inbound), Some(rcv_nxt)) = (&mut self.inbound, status.rcv_nxt) {
-                    inbound.on_received(rcv_nxt);
+                if let Some(inbound) = &mut self.inbound {
+                    inbound.on_status(status);
                 }
             }
             Kind::HostDrop(drop) => self.drops.get_or_insert_default().add(time, drop),
-            Kind::Warning(warning) => self.warnings.insert(*warning),
+            Kind::Warning(warning) => {
+                self.warnings.insert(*warning);
+                if let (Warning::CaptureGaps, Some(inbound)) = (warning, &mut self.inbound) {
+                    inbound.on_source_gaps();
+                }
+            }
             _ => {}
         }
         if self

@@ -17,12 +17,12 @@ pub(super) fn allow_for_gaps(figures: &mut Figures, totals: &Totals, duplication
     // The socket counts the path's own duplicates too, and D-SACKs that are none.
     let trusts_socket = (sees_no_acks || duplications <= unreported) && !has(Warning::SackInvalid);
     let by_socket = totals.socket_dsacks.filter(|_| trusts_socket).unwrap_or(0);
-    if !sees_no_acks {
+    if unreported > 0 && !has(Warning::HookSkipped) {
         figures.warnings.insert(Warning::EventsDropped);
+    }
+    if !sees_no_acks && figures.warnings.contains(Warning::EventsDropped) {
         // The ring dropped those ACKs, not the path.
         figures.warnings.remove(Warning::AcksThinned);
-    } else if unreported > 0 {
-        figures.warnings.insert(Warning::EventsDropped);
     }
 
     // The copies without a record are taken to be like those with one.

@@ -74,12 +74,13 @@ impl Tracker {
         let first = *self.first.get_or_insert(event.time);
         self.last = self.last.max(event.time);
         match &event.kind {
-            Kind::Health(health) => self.health = *health,
+            Kind::Health(health) => {
+                self.health = *health;
+                self.run.is_cut_short = health.warnings.contains(Warning::Truncated);
+            }
             Kind::Source(source) => {
-                self.run = Run {
-                    source: *source,
-                    epoch: Some(event.time),
-                }
+                self.run.source = *source;
+                self.run.epoch = Some(event.time);
             }
             Kind::Names(names) => self.pool.learn(names),
             Kind::Skipped(skipped) => self.closed.skipped.push(skipped.clone()),

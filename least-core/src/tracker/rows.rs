@@ -15,6 +15,8 @@ pub(super) struct Run {
     pub(super) source: Source,
     /// The time of the `Source` event, if there was one.
     pub(super) epoch: Option<Nanos>,
+    /// The source ended early, so the last `Totals` of an open connection may be seconds old.
+    pub(super) is_cut_short: bool,
 }
 
 impl Run {
@@ -57,6 +59,9 @@ impl Tracked {
         if let Some(detail) = &self.detail {
             detail.fill(&mut row, run);
         }
+        if run.source.is_capture {
+            row.figures.lost_max += u64::from(self.status().possible_tails);
+        }
         let figures = &row.figures;
         let has_tried =
             figures.local_drops.is_some_and(|drops| drops > 0) || figures.data_dropped_here > 0;
@@ -78,6 +83,7 @@ impl Tracked {
         if let Some(detail) = &self.detail {
             detail.fill_inbound(&mut figures, run, is_final);
         }
+        figures.lost_max = (figures.lost_max).saturating_add(status.possible_tails.into());
         let has_data =
             figures.segments_received > 0 || figures.lost > 0 || figures.dropped_here() > 0;
         has_data.then(|| Inbound {
@@ -145,14 +151,16 @@ impl Detail {
         allow_for_gaps(figures, &self.totals, estimate.duplications);
         // Totals come less often than retransmissions do.
         figures.segments_sent = figures.segments_sent.max(figures.retransmitted);
-        // The peer itself has most likely dropped these.
+        // The peer itself has most likely dropped these, so their copies were needed.
         for (count, warning) in [
             (self.status.unaccepted, Warning::PeerNotAccepting),
             (self.status.past_window, Warning::PastWindow),
         ] {
-            if count > 0 {
+            let discarded = figures.lost.min(count.into());
+            if discarded > 0 {
                 figures.warnings.insert(warning);
-                figures.lost = figures.lost.saturating_sub(count.into());
+                figures.discarded_by_peer += discarded;
+                figures.lost -= discarded;
                 figures.lost_min = figures.lost_min.saturating_sub(count.into());
             }
         }
@@ -182,6 +190,9 @@ impl Detail {
             (row.cause, row.policed_bps, since) = (None, None, None);
         }
         figures.since = since.and_then(|time| run.time_of_day(time));
+        if run.is_cut_short {
+            figures.lost_uncounted = self.retransmits.uncounted_part(figures.lost);
+        }
         if row.is_final {
             figures.lost_settled = figures.lost_settled.max(figures.lost);
             figures.spurious_settled = figures.spurious_settled.max(figures.spurious());
@@ -222,15 +233,16 @@ impl Detail {
             settled.min(tally.lost)
         };
         figures.since = tally.since.and_then(|time| run.time_of_day(time));
+        if run.is_cut_short {
+            figures.lost_uncounted = self.arrivals.uncounted_part(figures.lost);
+        }
     }
 }
 
 /// Adds what was lost between the sender and a capture. Each such loss took one more transmission,
 /// and so did each duplicate that the source has not given as a retransmission.
 fn add_upstream(figures: &mut Figures, tally: &Tally) {
-    // What the capture alone has missed looks lost by its number.
-    let [lost_min, lost] =
-        [tally.lost_min, tally.lost].map(|count| count.saturating_sub(tally.unseen));
+    let Tally { lost, lost_min, .. } = *tally;
     let more = lost + tally.duplicates.saturating_sub(figures.retransmitted);
     figures.segments_sent += more;
     figures.retransmitted += more;

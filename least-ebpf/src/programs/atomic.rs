@@ -16,3 +16,10 @@ pub(crate) fn fresh<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid and aligned.
     unsafe { core::ptr::read_volatile(value) }
 }
+
+/// Writes a value that another CPU may read, with one store.
+#[inline(always)]
+pub(crate) fn publish<T: Copy>(place: &mut T, value: T) {
+    // SAFETY: a reference is valid and aligned.
+    unsafe { core::ptr::write_volatile(place, value) };
+}

@@ -6,10 +6,10 @@ use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::record::{Dropped, Tuple};
 
-use crate::bucket::bucket;
 use crate::kernel::{IPPROTO_TCP, Net, Ptr, Sock, mapped, now};
 use crate::maps::{CONFIG, LAYOUT, Priority, clear, flows, loaded, report};
 use crate::packet::{Ipv4, Ipv6, TcpHeader};
+use crate::slot::Slot;
 use crate::socket::{Socket, stage};
 
 #[btf_tracepoint(function = "kfree_skb")]
@@ -95,9 +95,9 @@ fn connection(skb: Ptr, sock: Sock, key: &mut Tuple, is_inbound: bool) -> Option
         let is_here = is_inbound || [0, socket.key.netns].contains(&netns());
         return is_here.then_some(socket.id);
     }
-    let bucket = bucket(key.local_port, key.remote_port).filter(|bucket| bucket.flows != 0)?;
+    let slot = Slot::of(key).filter(|slot| slot.flows != 0)?;
     key.netns = match netns() {
-        0 => bucket.netns,
+        0 => slot.netns,
         netns => netns,
     };
     Some(flows().get(key)?.id)

@@ -1,121 +1,201 @@
-//! What the ingress programs keep for a connection.
+//! What the ingress program keeps for a watched connection, found by the addresses on its packets.
 
 use bytemuck::Zeroable;
-use least_ebpf::inflow::Inflow;
+use least_ebpf::inflow::{MIN_RTO_US, Next, RESTART_WINDOW};
 use least_ebpf::record::Tuple;
-use least_ebpf::selector::{Selector, after};
+use least_ebpf::selector::Selector;
 
 use crate::atomic;
-use crate::bucket::{Bucket, bucket};
-use crate::maps::copy;
+use crate::cursor::Cursor;
+use crate::kernel::{Ptr, Sock, Tcp, state, tick, whole_ticks};
+use crate::maps::{LAYOUT, flows};
+use crate::slot::Slot;
 
-/// The socket's hooks and an ingress program may run at once, so each field has one writer.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Flow {
     // Written under the socket's lock.
     pub(crate) id: u64,
-    /// The address of the socket; 0 once it has closed.
-    pub(crate) sock: u64,
+    sock: u64,
     /// Until when a retransmission may still draw a duplicate ACK.
     pub(crate) patient_until: u64,
-    /// Counts retransmissions.
-    pub(crate) resends: u32,
-    /// `snd_nxt` at the last one, or at the close. Every ACK is reported until one passes it.
-    pub(crate) recovery_point: u32,
-    /// `snd_una` at the retransmission that began this attention.
-    pub(crate) first_una: u32,
+    /// The socket's `segs_in` and `rcv_ooopack` when the watch began.
+    pub(crate) base_packets: u32,
+    pub(crate) base_out_of_order: u32,
 
-    // Written by the ingress program.
-    /// The bucket's `resends` at the last look.
-    pub(crate) bucket_resends: u32,
-    /// Identifies the last packet, which stacked devices may show again.
+    /// In use only if the connection found its slot taken. See [`Flow::cursor`].
+    own_cursor: Cursor,
+
+    // Written under the cursor's lock.
+    /// A digest of the last packet on the slow path, which stacked devices may show again.
     pub(crate) last_packet: u64,
-    pub(crate) last_device: u64,
-    /// Out of date while `is_lent`.
-    pub(crate) inflow: Inflow,
     pub(crate) selector: Selector,
-    /// The tick at which a packet was last out of order; 0 if none has been.
-    pub(crate) last_disorder: u32,
+    /// The tick at which inbound data was last reported; 0 if none has been.
+    pub(crate) last_report: u32,
     /// The tick since which the peer's window is closed; 0 if it is open.
     pub(crate) closed_since: u32,
     /// For how many ticks it was closed before, while data waited.
     pub(crate) zero_window: u32,
-    /// Whether `selector` has seen the ACK before this one.
-    pub(crate) following: u8,
-    /// Whether `inflow` was last put in the bucket.
-    pub(crate) is_lent: u8,
-    /// Whether data may have arrived beyond `inflow` before the watch.
-    pub(crate) is_partial: u8,
 
-    // Written by both, and only ever set.
-    pub(crate) has_sack: u8,
-    pub(crate) dropped: u8,
-    pub(crate) unseen: u8,
+    /// The packets that did not move the cursor. Changed atomically.
+    pub(crate) other_packets: u32,
+
+    // Each of these is only ever set, by any CPU.
+    /// The connection is older than the watch.
+    pub(crate) is_partial: u8,
+    /// Records of ACKs, or of data, did not fit in the ring.
+    pub(crate) acks_dropped: u8,
     pub(crate) data_dropped: u8,
-    pub(crate) data_unseen: u8,
+    /// Another socket has the same addresses, so the packets may be that one's.
+    pub(crate) is_ambiguous: u8,
+    /// The peer repeated its SYN-ACK, sent a reset, or probed our closed window.
     pub(crate) syn_again: u8,
     pub(crate) saw_reset: u8,
     pub(crate) probed: u8,
-    padding: [u8; 5],
+    padding: u8,
 }
 
 impl Flow {
-    /// Stands for it in its bucket.
+    #[inline(always)]
+    pub(crate) fn sock(&self) -> Sock {
+        Sock(Ptr(self.sock as *mut _))
+    }
+
+    /// What marks a cursor as this connection's. It is never 0.
     #[inline(always)]
     pub(crate) fn tag(&self) -> u32 {
         self.id as u32
     }
 
-    /// Whether a retransmission awaits its ACK.
+    /// Its cursor, which lies in its slot or else in itself.
     #[inline(always)]
-    pub(crate) fn is_recovering(&self) -> bool {
-        atomic::fresh(&self.resends) != self.selector.answered
-    }
-
-    /// Counts it into the bucket of `key`, and has it own that if it can.
-    #[inline(always)]
-    pub(crate) fn enrol(&mut self, key: &Tuple) {
-        let Some(bucket) = bucket(key.local_port, key.remote_port) else {
-            return;
-        };
-        atomic::add(&mut bucket.flows, 1);
-        let is_calm = self.following == 0 && !self.is_recovering() && self.closed_since == 0;
-        if is_calm && self.is_partial == 0 && bucket.is_vacant() {
-            self.occupy(bucket, key.netns);
-            bucket.calm_at = bucket.resends;
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn occupy(&mut self, bucket: &mut Bucket, netns: u32) {
-        bucket.give(self.tag(), netns, &self.inflow);
-        (bucket.lacks_sack, self.is_lent) = ((self.has_sack == 0).into(), 1);
-    }
-
-    /// Counts it out of the bucket of `key`, and takes back what it has lent.
-    #[inline(always)]
-    pub(crate) fn withdraw(&mut self, key: &Tuple) {
-        let Some(bucket) = bucket(key.local_port, key.remote_port) else {
-            return;
-        };
-        atomic::add(&mut bucket.flows, u32::MAX);
-        if bucket.owner == self.tag() {
-            copy(&mut self.inflow, &bucket.inflow);
-            (self.is_lent, bucket.owner) = (0, 0);
-        }
-    }
-
-    /// Ingress comes before the socket, so a socket that is further on has had ACKs by another way.
-    #[inline(always)]
-    pub(crate) fn check_against(&mut self, snd_una: u32) {
-        let seen = if self.following != 0 {
-            self.selector.last.ack
+    pub(crate) fn cursor(&mut self, slot: &mut Slot) -> &'static mut Cursor {
+        let cursor: *mut Cursor = if slot.cursor.owner == self.tag() {
+            &raw mut slot.cursor
         } else {
-            self.first_una
+            &raw mut self.own_cursor
         };
-        if self.is_recovering() && after(snd_una, seen) {
-            self.unseen = 1;
+        // SAFETY: both are map values, which stay mapped while the program runs.
+        unsafe { &mut *cursor }
+    }
+
+    /// Whether `cursor` is the one that lies in this flow.
+    #[inline(always)]
+    pub(crate) fn holds(&self, cursor: &Cursor) -> bool {
+        core::ptr::eq(&self.own_cursor, cursor)
+    }
+
+    /// Fills in a blank flow from its socket.
+    #[inline(always)]
+    pub(crate) fn begin(&mut self, id: u64, tcp: Tcp, slot: &Slot) {
+        self.id = id;
+        self.sock = tcp.sock().address();
+        self.base_packets = tcp.u32(&LAYOUT.segs_in);
+        self.base_out_of_order = tcp.u32(&LAYOUT.rcv_ooopack);
+        self.selector.is_behind = 1;
+        let snd_wnd = tcp.u32(&LAYOUT.snd_wnd);
+        if self.is_partial != 0 && snd_wnd == 0 {
+            self.closed_since = tick().wrapping_sub(1) | 1;
+        }
+
+        let seq = tcp.u32(&LAYOUT.rcv_nxt);
+        let ip_id = slot.id_after_handshake(seq);
+        let cursor = &mut self.own_cursor;
+        cursor.start_at(Next {
+            seq,
+            ip_id: ip_id.unwrap_or(0),
+        });
+        cursor.owner = id as u32;
+        cursor.mss = tcp.0.get_typed(&LAYOUT.advmss);
+        cursor.last_window = (snd_wnd >> tcp.0.bits(&LAYOUT.snd_wscale, 4)) as u16;
+        cursor.lacks_sack = (!tcp.sock().has_sack()).into();
+        cursor.set_fast(self.is_partial == 0, 0);
+        let inflow = &mut cursor.inflow;
+        inflow.has_next_id = ip_id.is_some().into();
+        inflow.last_ack = tcp.u32(&LAYOUT.snd_una);
+        inflow.last_data = tick();
+        inflow.rto_ticks = whole_ticks(MIN_RTO_US) as u16;
+        inflow.probe_ticks = whole_ticks((2 * tcp.srtt_us()).min(MIN_RTO_US)).max(1) as u16;
+        // If the last ACK of the handshake is lost along with the first data, a copy of that data
+        // makes the socket. Only the slow handshake tells of it.
+        let is_slow = tcp.srtt_us() >= MIN_RTO_US || tcp.u32(&LAYOUT.total_retrans) != 0;
+        if is_slow && ip_id.is_none() && tcp.state() == state::SYN_RECV {
+            inflow.possible_tails = RESTART_WINDOW;
         }
     }
+
+    /// Enters it among the flows, and tells whether there was room. `key` must be new to them.
+    #[inline(always)]
+    pub(crate) fn insert(&mut self, key: &Tuple) -> bool {
+        let Some(slot) = Slot::of(key) else {
+            return false;
+        };
+        // The cursor moves first, so that no packet finds the flow's own copy.
+        if slot.cursor.owner == 0
+            && let Some(old) = slot.cursor.try_lock()
+        {
+            let mut next = old;
+            if atomic::fresh(&slot.cursor.owner) == 0 {
+                slot.cursor.copy_state(&self.own_cursor);
+                next = self.own_cursor.next();
+            }
+            slot.cursor.unlock(old, next);
+        }
+        slot.netns = key.netns;
+        atomic::add(&mut slot.flows, 1);
+        let has_room = flows().insert(key, self);
+        if !has_room {
+            vacate(slot, self.tag());
+        }
+        has_room
+    }
+
+    /// Takes it out of the flows. Its memory may be another's afterwards.
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, key: &Tuple) {
+        // The entry goes first, so that no packet finds the flow's own, outdated cursor.
+        let tag = self.tag();
+        flows().remove(key);
+        if let Some(slot) = Slot::of(key) {
+            vacate(slot, tag);
+        }
+    }
+
+    /// Files it under the addresses `to` in place of `from`, and tells whether that worked.
+    #[inline(always)]
+    pub(crate) fn rekey(&mut self, from: &Tuple, to: &Tuple) -> bool {
+        let Some(slot) = Slot::of(from).filter(|_| flows().get(to).is_none()) else {
+            return false;
+        };
+        if slot.cursor.owner == self.tag() {
+            self.own_cursor.copy_state(&slot.cursor);
+            self.own_cursor.start_at(slot.cursor.next());
+            free(&mut slot.cursor);
+        } else {
+            let next = self.own_cursor.next();
+            self.own_cursor.start_at(next);
+        }
+        if !self.insert(to) {
+            return false;
+        }
+        flows().remove(from);
+        atomic::add(&mut slot.flows, u32::MAX);
+        true
+    }
+}
+
+/// Counts the connection with this tag out of its slot.
+#[inline(always)]
+fn vacate(slot: &mut Slot, tag: u32) {
+    atomic::add(&mut slot.flows, u32::MAX);
+    if slot.cursor.owner == tag {
+        free(&mut slot.cursor);
+    }
+}
+
+/// No packet comes by the device 0, so none passes on a free cursor's fast path.
+#[inline(always)]
+fn free(cursor: &mut Cursor) {
+    atomic::publish(&mut cursor.device, 0);
+    atomic::publish(&mut cursor.owner, 0);
 }

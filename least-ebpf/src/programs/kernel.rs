@@ -44,7 +44,13 @@ pub(crate) fn tick() -> u32 {
 /// So many microseconds in ticks, rounded up.
 #[inline(always)]
 pub(crate) fn ticks(micros: u32) -> u32 {
-    micros / loaded(&CONFIG.jiffy_us).max(1) + 1
+    whole_ticks(micros) + 1
+}
+
+/// So many microseconds in ticks, rounded down.
+#[inline(always)]
+pub(crate) fn whole_ticks(micros: u32) -> u32 {
+    micros / loaded(&CONFIG.jiffy_us).max(1)
 }
 
 /// An IPv4 address in its IPv6 form.

@@ -78,6 +78,9 @@ fn on_state(ctx: &BtfTracePointContext) {
             }
         } else if matches!(old, state::SYN_SENT | state::LISTEN) {
             end_unconnected(socket, tcp);
+        } else if socket.stage == stage::WAITING && old != state::SYN_RECV && socket.saw_handshake()
+        {
+            count(counter::UNOPENED);
         }
         if states(ctx).1 == state::CLOSE {
             Socket::forget(sock);

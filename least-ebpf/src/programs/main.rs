@@ -13,7 +13,8 @@
 
 mod acks;
 mod atomic;
-mod bucket;
+mod closed;
+mod cursor;
 mod data;
 mod drops;
 mod explain;
@@ -28,6 +29,7 @@ mod packet;
 mod process;
 mod retransmit;
 mod select;
+mod slot;
 mod snapshot;
 mod socket;
 mod sweep;

@@ -9,13 +9,13 @@ use aya_ebpf::btf_maps::{self, ArrayOfMaps};
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 use least_ebpf::config::{Config, counter, table};
 use least_ebpf::layout::Layout;
 use least_ebpf::record::{Snapshot, Tuple};
 
 use crate::atomic;
-use crate::bucket::{BUCKETS, Bucket};
+use crate::closed::Closed;
 use crate::flow::Flow;
 use crate::socket::Socket;
 use crate::table::Table;
@@ -48,15 +48,19 @@ type Maps<const KEY: usize, const VALUE: usize> =
     ArrayOfMaps<btf_maps::HashMap<[u64; KEY], [u64; VALUE], 1, { BPF_F_NO_PREALLOC as usize }>, 2>;
 const TUPLE: usize = size_of::<Tuple>() / 8;
 const FLOW: usize = table::FLOW_SIZE / 8;
-const _: () =
-    assert!(size_of::<Flow>() == table::FLOW_SIZE && size_of::<Socket>() == table::SOCKET_SIZE);
+const CLOSED: usize = table::CLOSED_SIZE / 8;
+const _: () = {
+    assert!(size_of::<Socket>() == table::SOCKET_SIZE);
+    assert!(size_of::<Flow>() == table::FLOW_SIZE);
+    assert!(size_of::<Closed>() == table::CLOSED_SIZE);
+};
 
 #[btf_map]
 static SOCKETS: Maps<1, { table::SOCKET_SIZE / 8 }> = ArrayOfMaps::new();
 #[btf_map]
 static FLOWS: Maps<TUPLE, FLOW> = ArrayOfMaps::new();
 #[btf_map]
-static LINGERING: ArrayOfMaps<btf_maps::LruHashMap<[u64; TUPLE], [u64; FLOW], 1>, 2> =
+static LINGERING: ArrayOfMaps<btf_maps::LruHashMap<[u64; TUPLE], [u64; CLOSED], 1>, 2> =
     ArrayOfMaps::new();
 
 /// The selected sockets, by their address. Socket storage would not serve: 5.10 has none for these
@@ -76,14 +80,10 @@ pub(crate) fn flows() -> Table<Tuple, Flow> {
 
 /// Connections that closed while a duplicate or a late packet could still come.
 #[inline(always)]
-pub(crate) fn lingering() -> Table<Tuple, Flow> {
+pub(crate) fn lingering() -> Table<Tuple, Closed> {
     // SAFETY: as above.
     unsafe { Table::new(&LINGERING) }
 }
-
-/// Tells the ingress programs at a glance that a packet needs no look.
-#[map]
-pub(crate) static ATTENTION: Array<Bucket> = Array::with_max_entries(BUCKETS, 0);
 
 /// Last snapshots that did not fit in the ring, by connection.
 #[map]
@@ -158,20 +158,6 @@ pub(crate) fn clear<T: Zeroable>(place: &mut MaybeUninit<T>) -> &mut T {
     }
     // SAFETY: a size is a multiple of the alignment, so all is zero, which is a valid `T`.
     unsafe { place.assume_init_mut() }
-}
-
-/// Copies by words. The compiler would call a `memmove` that goes byte by byte.
-#[inline(always)]
-pub(crate) fn copy<T: Pod>(to: &mut T, from: &T) {
-    const { assert!(align_of::<T>() == 8) };
-    let (to, from) = (
-        core::ptr::from_mut(to).cast::<u64>(),
-        core::ptr::from_ref(from).cast::<u64>(),
-    );
-    for word in 0..size_of::<T>() / 8 {
-        // SAFETY: the word lies within both, and is aligned.
-        unsafe { to.add(word).write_volatile(from.add(word).read_volatile()) };
-    }
 }
 
 /// Makes the verifier forget what it knows of a value, by copying that onto itself. The ways that

@@ -9,7 +9,7 @@ use bytemuck::Zeroable;
 use least_ebpf::record::Tuple;
 
 use crate::kernel::{IPPROTO_TCP, Net, Ptr, Sock, mapped};
-use crate::maps::{LAYOUT, flows};
+use crate::maps::LAYOUT;
 use crate::packet::{Ipv4, Ipv6, is_extension};
 use crate::socket::{Socket, stage};
 
@@ -44,14 +44,11 @@ fn locate(socket: &mut Socket, skb: Ptr) {
     if !read_addresses(skb, &mut key) || same(&key, &socket.key) {
         return;
     }
-    let Some(flow) = socket.flow() else { return };
-    flow.withdraw(&socket.key);
-    if flows().get(&key).is_none() && flows().insert(&key, flow) {
-        flows().remove(&socket.key);
+    if socket
+        .flow()
+        .is_some_and(|flow| flow.rekey(&socket.key, &key))
+    {
         socket.key = key;
-    }
-    if let Some(flow) = socket.flow() {
-        flow.enrol(&socket.key);
     }
 }
 

@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use bytemuck::{Pod, Zeroable};
-use least_ebpf::inflow::{Packet, tcp_flag};
+use least_ebpf::inflow::{Next, Packet, tcp_flag};
 use least_ebpf::record::{Address, MAX_OPTIONS, Tuple};
 
 use crate::kernel::{IPPROTO_TCP, Ptr, mapped, tick};
@@ -55,6 +55,20 @@ pub(crate) struct TcpHeader {
     window: u16,
     checksum: u16,
     urgent: u16,
+}
+
+/// The IP ID in network order, or none for IPv6. An `Option` would leave a register undefined, and
+/// the verifier rejects even a spill of that.
+#[derive(Clone, Copy)]
+struct IpId(u32);
+
+impl IpId {
+    const NONE: Self = Self(0);
+
+    #[inline(always)]
+    fn of(ip: &Ipv4) -> Self {
+        Self(1 << 16 | u32::from(ip.id))
+    }
 }
 
 /// A program's context.
@@ -109,9 +123,9 @@ impl Skb {
             .then(|| unsafe { *(at as *const T) })
     }
 
-    /// `ip_id` is in network order. `length` is that of the TCP header and the payload.
+    /// `length` is that of the TCP header and the payload.
     #[inline(always)]
-    fn packet(self, tcp: &TcpHeader, ip_id: Option<u16>, length: u32) -> Packet {
+    fn packet(self, tcp: &TcpHeader, ip_id: IpId, length: u32) -> Packet {
         let len = length.saturating_sub(u32::from(tcp.words >> 4) * 4);
         // A batch from a virtual machine has its size, and no count yet.
         let segments = match (field!(self, gso_segs), field!(self, gso_size)) {
@@ -124,9 +138,9 @@ impl Skb {
             len,
             ack: u32::from_be(tcp.ack),
             tick: tick(),
-            ip_id: u16::from_be(ip_id.unwrap_or(0)),
+            ip_id: u16::from_be(ip_id.0 as u16),
             segments: segments as u16,
-            has_id: ip_id.is_some().into(),
+            has_id: (ip_id.0 >> 16) as u8,
             flags: tcp.flags,
             window: u16::from_be(tcp.window),
         }
@@ -142,6 +156,11 @@ impl Skb {
     }
 }
 
+#[inline(always)]
+fn is_ack(flags: u8) -> bool {
+    flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
+}
+
 /// What a glance at the headers tells.
 pub(crate) enum Glance {
     NotTcp,
@@ -153,7 +172,7 @@ pub(crate) enum Glance {
 pub(crate) struct Headers {
     tcp: TcpHeader,
     offset: u32,
-    ip_id: Option<u16>,
+    ip_id: IpId,
     length: u32,
 }
 
@@ -168,9 +187,20 @@ impl Headers {
     #[inline(always)]
     pub(crate) fn is_plain<const DIRECT: bool>(&self, skb: Skb) -> bool {
         let options = || skb.header::<DIRECT, u32>(self.offset + size_of::<TcpHeader>() as u32);
-        let (flags, words) = (self.tcp.flags, self.tcp.words >> 4);
-        flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
-            && (words == 5 || words == 8 && options() == Some(TIMESTAMPS))
+        let words = self.tcp.words >> 4;
+        is_ack(self.tcp.flags) && (words == 5 || words == 8 && options() == Some(TIMESTAMPS))
+    }
+
+    /// As [`Parsed::packet`], but with no count of segments and no time.
+    #[inline(always)]
+    pub(crate) fn numbers(&self) -> Packet {
+        Packet {
+            seq: u32::from_be(self.tcp.seq),
+            len: self.length.wrapping_sub(u32::from(self.tcp.words >> 4) * 4),
+            ip_id: u16::from_be(self.ip_id.0 as u16),
+            has_id: (self.ip_id.0 >> 16) as u8,
+            ..Packet::zeroed()
+        }
     }
 
     #[inline(always)]
@@ -188,16 +218,18 @@ pub(crate) fn glance<const DIRECT: bool>(skb: Skb, network: u32) -> Glance {
             Some(ip) if ip.version_and_words == 0x45 && u16::from_be(ip.fragment) & 0x3fff == 0 => {
                 (
                     network + 20,
-                    Some(ip.id),
+                    IpId::of(&ip),
                     skb.length_from(network, ip.length).wrapping_sub(20),
                 )
             }
             _ => return Glance::Unsure,
         },
         ETH_P_IPV6 => match skb.header::<DIRECT, Ipv6>(network) {
-            Some(ip) if ip.next == IPPROTO_TCP => {
-                (network + 40, None, skb.length_from(network + 40, ip.length))
-            }
+            Some(ip) if ip.next == IPPROTO_TCP => (
+                network + 40,
+                IpId::NONE,
+                skb.length_from(network + 40, ip.length),
+            ),
             Some(ip) if !is_extension(ip.next) => return Glance::NotTcp,
             _ => return Glance::Unsure,
         },
@@ -228,13 +260,18 @@ pub(crate) fn is_extension(next: u8) -> bool {
     )
 }
 
-/// All that is read of a packet that needs a look.
+/// All that the slow path knows of a packet.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Parsed {
     /// Its namespace is left to the caller.
     pub(crate) key: Tuple,
+    /// The address of the device that it came by, and the id of its connection.
+    pub(crate) device: u64,
+    pub(crate) id: u64,
     pub(crate) packet: Packet,
+    /// The numbers that its cursor will expect once it is unlocked.
+    pub(crate) next: Next,
     /// Where the TCP options begin, and their length.
     options: u32,
     options_len: u32,
@@ -244,11 +281,21 @@ pub(crate) struct Parsed {
     pub(crate) checksum: u16,
     pub(crate) has_timestamps: bool,
     pub(crate) has_blocks: bool,
-    /// It calls for no look at the next.
-    pub(crate) is_calm: bool,
 }
 
 impl Parsed {
+    /// The local and the remote port.
+    #[inline(always)]
+    pub(crate) fn ports(&self) -> [u16; 2] {
+        [self.key.local_port, self.key.remote_port]
+    }
+
+    /// Whether it has the ACK flag, and neither SYN nor RST.
+    #[inline(always)]
+    pub(crate) fn is_ack(&self) -> bool {
+        is_ack(self.packet.flags)
+    }
+
     /// Fills itself in, and tells whether the packet is TCP.
     #[inline(never)]
     pub(crate) fn read(&mut self, skb: Skb, network: u32) -> bool {
@@ -269,7 +316,7 @@ impl Parsed {
             (
                 network + header,
                 network + skb.length_from(network, ip.length),
-                Some(ip.id),
+                IpId::of(&ip),
             )
         } else {
             let ip: Ipv6 = skb.load(network)?;
@@ -278,7 +325,7 @@ impl Parsed {
             (
                 skip_extensions(skb, ip.next, payload)?,
                 payload + skb.length_from(payload, ip.length),
-                None,
+                IpId::NONE,
             )
         };
         let tcp: TcpHeader = skb.load(transport)?;

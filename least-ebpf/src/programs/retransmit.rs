@@ -7,10 +7,9 @@ use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::record::{Retransmit, flag};
 use least_ebpf::selector::patience;
 
-use crate::atomic;
-use crate::bucket::bucket;
 use crate::kernel::{Ptr, Sock, now};
 use crate::maps::{CONFIG, LAYOUT, Priority, clear, loaded, report};
+use crate::slot::Slot;
 use crate::socket::{Socket, stage};
 
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
@@ -110,15 +109,11 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
 /// Has the TC program report every ACK until this retransmission is answered.
 #[inline(always)]
 fn await_answer(socket: &Socket, record: &Retransmit) {
-    let Some(flow) = socket.flow() else { return };
-    flow.check_against(record.snd_una);
-    if !flow.is_recovering() {
-        flow.first_una = record.snd_una;
-    }
-    flow.recovery_point = record.snd_nxt;
-    flow.patient_until = record.time + u64::from(record.paced_us) * 1000 + patience(record.srtt_us);
-    flow.resends = flow.resends.wrapping_add(1);
-    if let Some(bucket) = bucket(socket.key.local_port, socket.key.remote_port) {
-        atomic::add(&mut bucket.resends, 1);
+    if let Some(flow) = socket.flow()
+        && let Some(slot) = Slot::of(&socket.key)
+    {
+        let left = record.time + u64::from(record.paced_us) * 1000;
+        flow.patient_until = left + patience(record.srtt_us);
+        flow.cursor(slot).note_retransmission(record.snd_nxt);
     }
 }

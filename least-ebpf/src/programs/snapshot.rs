@@ -1,13 +1,15 @@
 //! Reads all that user space is told of a socket.
 
 use least_ebpf::record::{Snapshot, flag};
+use least_ebpf::selector::after;
 
-use crate::bucket::bucket;
-use crate::data::has_missed;
+use crate::atomic;
+use crate::cursor::Cursor;
 use crate::flow::Flow;
 use crate::kernel::{Tcp, now, state, tick};
 use crate::maps::LAYOUT;
 use crate::select;
+use crate::slot::Slot;
 use crate::socket::{Socket, holder};
 
 impl Socket {
@@ -59,9 +61,12 @@ impl Socket {
         (into.retries, into.handshake_us) = (self.retries.into(), self.handshake_us);
         into.early_resends = self.early_resends;
         into.flags = self.flags;
-        match self.flow() {
-            Some(flow) => self.add_flow(flow, tcp, into),
-            None => into.flags |= flag::UNSEEN | flag::DATA_UNSEEN,
+        match self.flow().zip(Slot::of(&self.key)) {
+            Some((flow, slot)) => {
+                let cursor = flow.cursor(slot);
+                self.add_flow(flow, cursor, tcp, into);
+            }
+            None => into.flags |= flag::UNSEEN,
         }
         into.flags |= match self.holder {
             holder::FOREIGN => flag::FOREIGN,
@@ -77,30 +82,31 @@ impl Socket {
     }
 
     #[inline(always)]
-    fn add_flow(&self, flow: &mut Flow, tcp: Tcp, into: &mut Snapshot) {
+    fn add_flow(&self, flow: &Flow, cursor: &Cursor, tcp: Tcp, into: &mut Snapshot) {
         const BOTH_WAYS: u8 = 3;
-        flow.check_against(into.snd_una);
-        if flow.has_sack == 0 {
-            flow.has_sack = tcp.sock().has_sack().into();
-        }
-        let bucket = bucket(self.key.local_port, self.key.remote_port);
-        let (inflow, is_current) = match bucket.filter(|bucket| bucket.owner == flow.tag()) {
-            Some(bucket) => (&bucket.inflow, true),
-            None => (&flow.inflow, flow.is_lent == 0),
-        };
-        let has_missed = is_current && has_missed(inflow, into.rcv_nxt, into.data_segs_in);
+        // The socket's count is read first. TC comes before the socket, so its own is then no lower.
+        into.packets_at_socket = tcp.u32(&LAYOUT.segs_in).wrapping_sub(flow.base_packets);
+        into.packets_at_cursor = atomic::fresh(&cursor.packets);
+        into.packets_beside_cursor = atomic::fresh(&flow.other_packets);
+        into.out_of_order = (tcp.u32(&LAYOUT.rcv_ooopack)).wrapping_sub(flow.base_out_of_order);
+        into.merged_segments = cursor.merged_segments;
+        into.possible_tails = cursor.inflow.possible_tails;
+        into.next_ip_id = cursor.next().ip_id.into();
+        let has_unseen_ack = after(into.snd_una, cursor.inflow.last_ack);
         let is_orphan = tcp.0.get_typed::<u8>(&LAYOUT.shutdown) == BOTH_WAYS && flow.saw_reset == 0;
-        into.flags |= (u32::from(flow.dropped) * flag::DROPPED)
-            | (u32::from(flow.unseen) * flag::UNSEEN)
-            | (u32::from(flow.has_sack) * flag::SACK)
-            | (u32::from(flow.data_unseen | u8::from(has_missed)) * flag::DATA_UNSEEN)
+        let has_sack = cursor.lacks_sack == 0 || tcp.sock().has_sack();
+        into.flags |= (u32::from(flow.acks_dropped) * flag::DROPPED)
+            | (u32::from(flow.is_ambiguous) * flag::UNSEEN)
+            | (u32::from(has_unseen_ack) * flag::ACKED_PAST_CURSOR)
+            | (u32::from(has_sack) * flag::SACK)
             | (u32::from(flow.data_dropped) * flag::DATA_DROPPED)
-            | (u32::from(inflow.is_numbered()) * flag::NUMBERED)
+            | (u32::from(cursor.inflow.has_sequential_ids()) * flag::SEQUENTIAL_IDS)
+            | (u32::from(cursor.inflow.has_own_ids()) * flag::OWN_IDS)
             | (u32::from(flow.syn_again) * flag::SYN_AGAIN)
             | (u32::from(flow.probed) * flag::PROBED)
             | (u32::from(is_orphan) * flag::ORPHANED);
         // The reader drops the records of a connection whose first snapshot it has missed.
-        if self.flags & flag::DROPPED != 0 && flow.last_disorder != 0 {
+        if self.flags & flag::DROPPED != 0 && flow.last_report != 0 {
             into.flags |= flag::DATA_DROPPED;
         }
         into.zero_window = flow.zero_window;

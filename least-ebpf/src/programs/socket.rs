@@ -6,14 +6,14 @@ use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
 use bytemuck::Zeroable;
 use least_ebpf::config::counter;
 use least_ebpf::record::{Owner, Snapshot, Traced, Tuple, flag};
-use least_ebpf::selector::{after, patience};
 
-use crate::bucket::bucket;
+use crate::closed::Closed;
 use crate::explain::{Why, explain};
 use crate::flow::Flow;
-use crate::kernel::{Sock, Task, Tcp, now, state, tick, ticks};
-use crate::maps::{LAYOUT, clear, count, flows, lingering, sockets};
+use crate::kernel::{Sock, Task, Tcp, now, state};
+use crate::maps::{LAYOUT, clear, count, flows, sockets};
 use crate::select;
+use crate::slot::Slot;
 
 /// Values of [`Socket::stage`].
 pub(crate) mod stage {
@@ -141,8 +141,7 @@ impl Socket {
         let Some(flow) = (self.stage == stage::OPEN).then(|| self.flow()).flatten() else {
             return false;
         };
-        flow.withdraw(&self.key);
-        flows().remove(&self.key);
+        flow.remove(&self.key);
         explain(Why::Stale, self.ports);
         true
     }
@@ -170,6 +169,12 @@ impl Socket {
                 (parent.owner, parent.holder, parent.shared);
         }
         Some(socket)
+    }
+
+    /// Whether a hook saw its handshake begin, so that another should have seen it end.
+    #[inline(always)]
+    pub(crate) fn saw_handshake(&self) -> bool {
+        self.connected_at != 0 || self.flags & flag::ACCEPTED != 0
     }
 
     /// Takes note that `task` holds the socket.
@@ -217,24 +222,17 @@ impl Socket {
         self.name(time);
         let mut flow = MaybeUninit::<Flow>::uninit();
         let flow = clear(&mut flow);
-        (flow.id, flow.sock) = (self.id, tcp.sock().address());
-        flow.has_sack = tcp.sock().has_sack().into();
+        let Some(slot) = Slot::of(&self.key) else {
+            return false;
+        };
         flow.is_partial = (Origin::of(tcp) == Origin::Found).into();
-        if flow.is_partial != 0 && tcp.u32(&LAYOUT.snd_wnd) == 0 {
-            flow.closed_since = tick().wrapping_sub(1) | 1;
-        }
-        let inflow = &mut flow.inflow;
-        (inflow.next_seq, inflow.last_ack) = (tcp.u32(&LAYOUT.rcv_nxt), tcp.u32(&LAYOUT.snd_una));
-        (inflow.last_data, inflow.pause) = (tick(), ticks(tcp.srtt_us().min(100_000) * 2) as u16);
+        flow.begin(self.id, tcp, slot);
         // Two VRFs can hold the same addresses, and then nothing tells their packets apart.
         if let Some(rival) = flows().get(&self.key) {
-            rival.withdraw(&self.key);
-            flows().remove(&self.key);
-            (flow.unseen, flow.data_unseen) = (1, 1);
+            rival.remove(&self.key);
+            flow.is_ambiguous = 1;
         }
-        flow.enrol(&self.key);
-        if !flows().insert(&self.key, flow) {
-            flow.withdraw(&self.key);
+        if !flow.insert(&self.key) {
             if core::mem::replace(&mut self.stage, stage::MISSED) != stage::MISSED {
                 count(counter::MISSED);
                 explain(Why::NoRoom, self.ports);
@@ -288,29 +286,8 @@ impl Socket {
         let Some(flow) = self.flow() else {
             return false;
         };
-        // First, so that the ingress program cannot take the bucket again.
-        flow.sock = 0;
-        flow.withdraw(&self.key);
-        // A socket closes on the ACK of its last byte. Duplicates, their reports and late originals
-        // come after.
-        let wait = patience(tcp.srtt_us());
-        let wait_us = (wait / 1000) as u32;
-        let in_disorder = flow.last_disorder != 0
-            && tick().wrapping_sub(flow.last_disorder & !1) < ticks(wait_us);
-        if flow.is_recovering() || flow.patient_until > last.time || in_disorder {
-            flow.recovery_point = tcp.u32(&LAYOUT.snd_nxt);
-            flow.patient_until = last.time + wait;
-            if lingering().insert_evicting(&self.key, flow)
-                && let Some(bucket) = bucket(self.key.local_port, self.key.remote_port)
-            {
-                let until = tick().wrapping_add(ticks(wait_us)) | 1;
-                if bucket.linger_until == 0 || after(until, bucket.linger_until) {
-                    bucket.linger_until = until;
-                }
-                last.linger_us = wait_us;
-            }
-        }
-        flows().remove(&self.key);
+        last.linger_us = Closed::keep(flow, &self.key, tcp, last.time);
+        flow.remove(&self.key);
         true
     }
 }

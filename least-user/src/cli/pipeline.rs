@@ -176,17 +176,18 @@ impl Pipeline {
             }
         }
         recorded?;
-        Ok(self
-            .fail_above
-            .map_or(0, |limit| gate(&summary, self.direction, limit)))
+        self.fail_above
+            .map_or(Ok(0), |limit| gate(&summary, self.direction, limit))
     }
 }
 
-fn gate(summary: &Summary, direction: Option<Direction>, limit: f64) -> u8 {
+fn gate(summary: &Summary, direction: Option<Direction>, limit: f64) -> Result<u8> {
     const TOO_LOSSY: u8 = 3;
     let direction = direction.unwrap_or(Direction::Out);
     let outbound = summary.figures.loss_rate().filter(|_| direction.has_out());
     let inbound = summary.inbound.loss_rate().filter(|_| direction.has_in());
+    let is_unknown = direction.has_out() && outbound.is_none() && summary.figures.lost > 0
+        || direction.has_in() && inbound.is_none() && summary.inbound.lost > 0;
     // The limit is a decimal fraction, which a float holds only nearly.
     match outbound
         .into_iter()
@@ -199,8 +200,12 @@ fn gate(summary: &Summary, direction: Option<Direction>, limit: f64) -> u8 {
                 "the loss rate, {}, is above --fail-above",
                 output::percent(rate)
             );
-            TOO_LOSSY
+            Ok(TOO_LOSSY)
         }
-        None => 0,
+        None if is_unknown => anyhow::bail!(
+            "the recording was cut short, so --fail-above has no loss rate to judge; \
+             record again, and end the watch with Ctrl-C or SIGTERM"
+        ),
+        None => Ok(0),
     }
 }

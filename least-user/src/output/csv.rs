@@ -27,6 +27,7 @@ const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at uni
 /// With `--direction in` or `both`, which adds inbound rows and handshakes.
 const OTHER_TYPES: &str =
     "type segments_received duplicates reordered outcome syn_retransmits delay_ms at";
+const LATER_COUNTERS: &str = "discarded_by_peer";
 
 pub(super) struct Csv<W: Write> {
     out: csv::Writer<W>,
@@ -44,7 +45,8 @@ impl<W: Write> Csv<W> {
             None if direction.has_in() => &[CONNECTION, COUNTERS, AFTER_COUNTERS, OTHER_TYPES],
             None => &[CONNECTION, COUNTERS, AFTER_COUNTERS],
         };
-        let columns = parts.iter().flat_map(|part| part.split(' '));
+        let parts = parts.iter().chain([&LATER_COUNTERS]);
+        let columns = parts.flat_map(|part| part.split(' '));
         Self {
             out: csv::Writer::from_writer(out),
             groups,

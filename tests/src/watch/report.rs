@@ -41,7 +41,11 @@ impl Row {
         let most = resent + self.count("unacknowledged")?;
         let ordered = [min?, lost, max?, most].is_sorted() && lost <= resent;
         ensure!(ordered, "the range is out of order: {self}");
-        ensure!(lost + spurious? == resent, "the sum is off: {self}");
+        let discarded = self["discarded_by_peer"].as_u64().unwrap_or(0);
+        ensure!(
+            lost + spurious? + discarded == resent,
+            "the sum is off: {self}"
+        );
         let triggers = self["retransmits"].as_object().into_iter().flatten();
         let by_trigger: u64 = triggers.filter_map(|(_, count)| count.as_u64()).sum();
         ensure!(by_trigger == resent, "the triggers do not add up: {self}");

@@ -121,14 +121,23 @@ fn inbound(figures: &InboundFigures, place: Option<&Place>) -> Option<String> {
             "Inbound, no loss shows, though up to {most} may have been lost."
         ));
     }
-    let range = match (figures.lost_min, figures.lost_max) {
-        (min, max) if min == max => String::new(),
-        (min, max) => format!("; could be {} to {}", grouped(min), grouped(max)),
+    let mut remarks = Vec::from_iter(figures.loss_rate().map(percent));
+    if figures.lost_min != figures.lost_max {
+        let (min, max) = (grouped(figures.lost_min), grouped(figures.lost_max));
+        remarks.push(format!("could be {min} to {max}"));
+    }
+    let remarks = match remarks.as_slice() {
+        [] => String::new(),
+        some => format!(" ({})", some.join("; ")),
     };
     Some(format!(
-        "Inbound, the path lost {} ({}{range}){}{}: look at the way in, or run least-bpf at the sender for the cause.",
+        "Inbound, the path {} {}{remarks}{}{}: look at the way in, or run least-bpf at the sender for the cause.",
+        if figures.lost_min > 0 {
+            "lost"
+        } else {
+            "may have lost"
+        },
         counted(figures.lost, "segment"),
-        percent(figures.loss_rate().unwrap_or(0.0)),
         place.map_or_else(String::new, |place| whose(
             &place.open,
             ", most on the way from"

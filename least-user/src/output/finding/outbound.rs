@@ -36,7 +36,10 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
         .local_drops
         .unwrap_or(0)
         .max(figures.data_dropped_here);
-    let rate = percent(figures.loss_rate().unwrap_or(0.0));
+    let amount = match figures.loss_rate() {
+        Some(rate) => format!("{} of the segments", percent(rate)),
+        None => counted(lost, "segment"),
+    };
     let about = if lost_min == lost_max { "" } else { "about " };
     if refused > lost_max {
         format!(
@@ -48,6 +51,11 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
         "Nothing was retransmitted.".to_owned()
     } else if retransmitted == 0 {
         "Nothing was retransmitted: the path shows no loss.".to_owned()
+    } else if figures.discarded_by_peer > lost.max(figures.spurious()) {
+        format!(
+            "The peer itself discarded {}, which is no loss on the path.",
+            counted(figures.discarded_by_peer, "segment")
+        )
     } else if lost_min == 0 && lost_max >= retransmitted && figures.causes.spurious_for_acks == 0 {
         "The evidence cannot tell whether these retransmissions were needed.".to_owned()
     } else if lost < figures.spurious() {
@@ -60,7 +68,7 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
                 "no loss shows, though up to {} may have been lost",
                 counted(lost_max, "segment")
             ),
-            _ => format!("the path lost {about}{rate} of the segments"),
+            _ => format!("the path lost {about}{amount}"),
         };
         format!(
             "{share}% of retransmissions were needless{}: {loss}.",
@@ -68,7 +76,7 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
         )
     } else {
         format!(
-            "The loss is {}: the path lost {about}{rate} of the segments{}.",
+            "The loss is {}: the path lost {about}{amount}{}.",
             if lost_min > 0 { "real" } else { "likely" },
             pattern(&figures.causes)
         )

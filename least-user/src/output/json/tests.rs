@@ -26,7 +26,8 @@ fn a_connection_and_its_summary() {
     row.figures.warnings.insert(Warning::Unsettled);
     let counters = concat!(
         r#""segments_sent":5000,"retransmitted":120,"spurious":70,"lost":50,"loss_rate":0.01,"#,
-        r#""lost_min":50,"lost_max":55,"unacknowledged":0,"lost_paper":61,"retransmits":{"fast":100,"#,
+        r#""lost_min":50,"lost_max":55,"unacknowledged":0,"discarded_by_peer":0,"#,
+        r#""lost_paper":61,"retransmits":{"fast":100,"#,
         r#""tail_probe":2,"timeout":3,"after_timeout":14,"other":1},"timeouts":{"total":0,"#,
         r#""spurious":0,"lost_retransmit":0,"small_window":0,"multiple_losses":0,"#,
         r#""silence":0,"other":0},"lost_retransmits":0,"max_backoff":0,"#,

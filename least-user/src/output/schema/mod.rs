@@ -230,6 +230,7 @@ struct Counters<'a> {
     lost_min: u64,
     lost_max: u64,
     unacknowledged: u64,
+    discarded_by_peer: u64,
     lost_paper: u64,
     #[serde(serialize_with = "by_trigger")]
     retransmits: [u64; Trigger::ALL.len()],
@@ -264,6 +265,7 @@ impl<'a> Counters<'a> {
             lost_min: figures.lost_min,
             lost_max: figures.lost_max,
             unacknowledged: figures.unacknowledged,
+            discarded_by_peer: figures.discarded_by_peer,
             lost_paper: figures.lost_paper,
             retransmits: figures.causes.retransmits,
             timeouts: figures.causes.timeouts,

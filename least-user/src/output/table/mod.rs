@@ -246,8 +246,12 @@ fn counts(figures: &Figures) -> String {
         [] => String::new(),
         some => format!(" ({})", some.join("; ")),
     };
+    let discarded = match figures.discarded_by_peer {
+        0 => String::new(),
+        count => format!(", {} discarded by the peer", grouped(count)),
+    };
     format!(
-        "{} retransmitted: {} really lost{remarks}, {} needless.",
+        "{} retransmitted: {} really lost{remarks}, {} needless{discarded}.",
         grouped(figures.retransmitted),
         grouped(figures.lost),
         grouped(figures.spurious()),

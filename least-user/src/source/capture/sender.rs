@@ -100,12 +100,13 @@ impl Sender {
         self.has_data
     }
 
-    /// Whether the receiver has acknowledged data that the capture never showed, or, at the sender,
-    /// whether any is missing.
+    /// Whether the capture lacks data that the path did not lose. Away from the sender a hole may
+    /// be a loss, but only if the receiver asks for it too.
     pub(super) fn has_gaps(&self) -> bool {
-        match self.vantage {
-            Vantage::Sender => self.holes.any_unfilled(),
-            _ => self.holes.any_within(i64::MIN..self.una),
+        if self.vantage != Vantage::Sender && self.has_hole() {
+            self.holes.any_within(i64::MIN..self.una)
+        } else {
+            self.holes.any_unfilled()
         }
     }
 
@@ -457,6 +458,9 @@ impl Sender {
         let mut status = Status::default();
         status.zero_window_ms = self.window.closed_ms(now);
         status.past_window = self.window.resent;
+        if self.vantage != Vantage::Sender {
+            self.upstream.describe(&mut status);
+        }
         status.mean_acked = self.in_flight().map(|in_flight| {
             let acked = self
                 .segments_sent
@@ -474,9 +478,9 @@ impl Sender {
     pub(super) fn totals(&self, peer: &Sender) -> Totals {
         let is_heard = self.is_heard() && self.has_data;
         // The inbound estimator counts those that are lost.
-        let missing = match self.vantage {
-            Vantage::Sender => 0,
-            _ => self.holes.segments_from(self.una, self.sizing.full()),
+        let missing = match self.vantage == Vantage::Sender || self.has_gaps() {
+            true => 0,
+            false => self.holes.segments_from(self.una, self.sizing.full()),
         };
         Totals {
             segments_sent: self.segments_sent.saturating_sub(missing),

@@ -2,14 +2,14 @@
 //! the TC program follows for inbound data.
 
 use bytemuck::Zeroable;
-use least_ebpf::inflow::{Inflow, Packet};
+use least_ebpf::inflow::{Inflow, MIN_RTO_US, Next, Packet, Receiver};
 
 use super::segment::{PSH, Segment};
-use crate::event::{Arrival, Nanos, Seq, SeqRange};
+use crate::event::{Arrival, Nanos, Seq, SeqRange, Status};
 use crate::source::options::Options;
 
-/// No stack's retransmission timer runs for less, in milliseconds.
-const MIN_RTO: u16 = 190;
+/// A capture's ticks are milliseconds.
+const RTO_TICKS: u16 = (MIN_RTO_US / 1000) as u16;
 /// Without a handshake, a hole that is filled sooner than this is taken for reordering.
 const ASSUMED_RTT: Nanos = 3_000_000;
 
@@ -25,20 +25,27 @@ pub(super) struct Context {
 
 pub(super) struct Upstream {
     inflow: Inflow,
+    next: Next,
     /// The round trip of the whole path, if the handshake has shown it.
     pub(super) rtt: Option<Nanos>,
-    is_troubled: bool,
+    /// The packets taken, pure ACKs included.
+    packets: u32,
+    has_reported: bool,
 }
 
 impl Default for Upstream {
     fn default() -> Self {
         Self {
             inflow: Inflow {
-                pause: MIN_RTO,
+                // A capture cannot tell the age of a timestamp echo, and so no tail loss probe.
+                probe_ticks: RTO_TICKS,
+                rto_ticks: RTO_TICKS,
                 ..Inflow::zeroed()
             },
+            next: Next::default(),
             rtt: None,
-            is_troubled: false,
+            packets: 0,
+            has_reported: false,
         }
     }
 }
@@ -46,7 +53,15 @@ impl Default for Upstream {
 impl Upstream {
     /// Goes on from `seq`, with no claim about what came before.
     pub(super) fn resume(&mut self, seq: Seq) {
-        (self.inflow.next_seq, self.inflow.has_begun) = (seq.0, 0);
+        self.next.seq = seq.0;
+        self.inflow.has_next_id = 0;
+    }
+
+    /// Adds what the packets that were not reported have shown.
+    pub(super) fn describe(&self, status: &mut Status) {
+        status.packets_received = Some(self.packets);
+        status.possible_tails = self.inflow.possible_tails;
+        status.has_own_ids = self.inflow.has_own_ids();
     }
 
     pub(super) fn take(&mut self, segment: &Segment, context: &Context) -> Option<Arrival> {
@@ -63,46 +78,48 @@ impl Upstream {
             flags: segment.flags | if is_short { PSH } else { 0 },
             window: segment.window,
         };
-        let before = self.inflow;
-        if self.inflow.take_expected(&packet) {
+        if self.packets == 0 {
+            self.inflow.last_data = packet.tick;
+            self.inflow.last_ack = packet.ack;
+        }
+        self.packets = self.packets.saturating_add(packet.segments.into());
+        let expected = Seq(self.next.seq);
+        if self.inflow.take_expected(&mut self.next, &packet) {
             return None;
         }
-        let departure = self.inflow.take_unexpected(&packet);
-        let is_one_way = packet.ack == before.last_ack;
-        let is_wanted = departure.is_out_of_order
-            || match departure.is_numbered {
-                true if departure.id_step > 0 => {
-                    packet.len != 0 || context.has_hole || is_one_way && self.is_troubled
-                }
-                true => departure.id_step < 0 && self.is_troubled,
-                false => departure.follows_pause,
-            };
-        if !is_wanted {
+        let receiver = Receiver {
+            has_hole: context.has_hole,
+            has_reported: self.has_reported,
+            ..Receiver::zeroed()
+        };
+        let surprise = (self.inflow).take_unexpected(&mut self.next, &packet, &receiver);
+        if !surprise.is_wanted {
             return None;
         }
-        self.is_troubled = true;
-        let pause = (packet.tick.wrapping_sub(before.last_data) as i32).max(0) as u32;
-        // Small stacks resend a stored packet, number and all. No original comes that late.
-        let is_stored = departure.id_step < 0 && packet.len != 0 && pause > MIN_RTO.into();
+        self.has_reported = true;
+        // Small stacks resend a stored packet, ID and all. No original comes that late.
+        let is_stored =
+            surprise.id_step < 0 && packet.len != 0 && surprise.pause > RTO_TICKS.into();
         let mut arrival = Arrival::default();
         arrival.range = SeqRange {
             start: segment.seq,
             end: segment.seq + segment.len,
         };
-        (arrival.segments, arrival.expected) = (packet.segments.into(), Seq(before.next_seq));
-        arrival.ip_id = segment.ip_id.filter(|_| departure.is_numbered);
-        arrival.id_step = if is_stored { 0 } else { departure.id_step };
+        arrival.segments = packet.segments.into();
+        arrival.expected = expected;
+        arrival.ip_id = segment.ip_id.filter(|_| surprise.has_sequential_ids);
+        arrival.id_step = if is_stored { 0 } else { surprise.id_step };
         arrival.tsval = Options::parse(segment.options)
             .timestamps
             .map(|stamps| stamps.value);
-        arrival.pause_us = if before.last_data == 0 {
-            0
-        } else {
-            pause.saturating_mul(1000)
-        };
-        (arrival.is_amid, arrival.is_one_way) = (before.is_amid != 0, is_one_way);
+        arrival.pause_us = surprise.pause.saturating_mul(1000);
+        arrival.is_amid = surprise.is_mid_write;
+        arrival.is_one_way = surprise.is_one_way;
         arrival.rtt_min_us = (self.rtt.unwrap_or(ASSUMED_RTT) / 1000).min(u32::MAX.into()) as u32;
-        (arrival.segment_size, arrival.window) = (context.full_size, context.window);
+        arrival.segment_size = context.full_size;
+        arrival.window = context.window;
+        arrival.packets = Some(self.packets);
+        arrival.has_own_ids = self.inflow.has_own_ids();
         Some(arrival)
     }
 }

@@ -191,7 +191,7 @@ impl Connection {
         terms: Terms,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
-        const NOTABLE: u32 = flag::DATA_UNSEEN | flag::DATA_DROPPED | flag::PROBED;
+        const NOTABLE: u32 = flag::DATA_DROPPED | flag::PROBED;
         let (time, has) = (snapshot.time, |flag| snapshot.flags & flag != 0);
         // The ring and the sweeps overtake each other, though never by a minute.
         if (1..1 << 26).contains(&self.snapshot_time.since(coarse(time))) && !has(flag::CLOSED) {
@@ -200,9 +200,10 @@ impl Connection {
         self.snapshot_time = coarse(time);
         self.is_sending = snapshot.unacknowledged > 0;
         let before = (self.sent, self.received);
+        let received = snapshot.data_segs_in.wrapping_add(snapshot.merged_segments);
         let wraps = [
             advance(&mut self.sent, snapshot.data_segs_out),
-            advance(&mut self.received, snapshot.data_segs_in),
+            advance(&mut self.received, received),
         ];
         let counts = snapshot.total_retrans | snapshot.dsack_dups | snapshot.zero_window;
         if wraps != [false; 2] || counts != 0 || snapshot.refused_bytes != 0 || has(NOTABLE) {
@@ -224,7 +225,7 @@ impl Connection {
         if let Some(trouble) = &mut self.trouble {
             trouble.order.release(Seq(snapshot.retrans_mark), emit);
             trouble.reconcile(snapshot, terms, &mut totals);
-            trouble.check(snapshot, is_last, emit);
+            trouble.check(snapshot, is_last, terms, emit);
             trouble.status = status;
         }
         if is_last && has(flag::DOUBTFUL) {
@@ -266,7 +267,7 @@ fn status(snapshot: &Snapshot, terms: Terms) -> Status {
     let has = |flag| snapshot.flags & flag != 0;
     let mut status = Status::default();
     status.inbound_method = match () {
-        _ if has(flag::NUMBERED) => InboundMethod::IpId,
+        _ if has(flag::SEQUENTIAL_IDS) => InboundMethod::IpId,
         _ if has(flag::TIMESTAMPS) => InboundMethod::Timestamps,
         _ => InboundMethod::Timing,
     };
@@ -275,21 +276,48 @@ fn status(snapshot: &Snapshot, terms: Terms) -> Status {
     status.rcv_nxt = Some(Seq(snapshot.rcv_nxt));
     status.zero_window_ms =
         (u64::from(snapshot.zero_window) * u64::from(terms.jiffy_us) / 1000) as u32;
-    status.unaccepted = if has(flag::SYN_AGAIN) {
+    // A full queue drops every copy too. One lost copy is as well explained by a lossy path.
+    status.unaccepted = if has(flag::SYN_AGAIN) && snapshot.early_resends > 1 {
         snapshot.early_resends.into()
     } else {
         0
     };
     status.mean_acked = (snapshot.in_flight > 0).then_some(snapshot.mean_acked);
-    let doubts = [
-        (flag::DATA_DROPPED, Warning::EventsDropped),
-        (flag::DATA_UNSEEN, Warning::DataUnseen),
-    ];
-    let doubts = doubts
-        .into_iter()
-        .filter(|&(flag, _)| has(flag) && snapshot.data_segs_in > 0);
-    status.inbound_warnings = doubts.map(|(_, warning)| warning).collect();
+    status.packets_received = Some(snapshot.packets_at_socket);
+    status.out_of_order = Some(snapshot.out_of_order);
+    status.possible_tails = snapshot.possible_tails;
+    status.has_own_ids = has(flag::OWN_IDS);
+    if snapshot.data_segs_in > 0 && has(flag::DATA_DROPPED) {
+        status.inbound_warnings.insert(Warning::EventsDropped);
+    }
+    if snapshot.data_segs_in > 0 && has_unseen_packets(snapshot) {
+        status.inbound_warnings.insert(Warning::DataUnseen);
+    }
     status
+}
+
+/// Whether the socket has had packets that the ingress program did not see. That program comes
+/// first, so its count is otherwise the higher one, whatever the order in which the CPUs ran it.
+fn has_unseen_packets(snapshot: &Snapshot) -> bool {
+    // Packets that had passed TC just before the watch of this socket began reach it afterwards:
+    // the first flight of an accepted connection, or one GRO list of an older one.
+    const INITIAL_WINDOW: u32 = 16;
+    const ONE_BATCH: u32 = 64;
+    const GRO_LIST: u32 = 8 * ONE_BATCH;
+    let has = |flag| snapshot.flags & flag != 0;
+    let has_seen_none = snapshot.packets_at_cursor == 0 && snapshot.packets_beside_cursor == 0;
+    let head_start = match () {
+        _ if has(flag::PARTIAL) => GRO_LIST,
+        _ if has(flag::ACCEPTED) && has_seen_none => INITIAL_WINDOW,
+        _ if has(flag::ACCEPTED) => ONE_BATCH,
+        _ => 1,
+    };
+    // A cursor whose lock is stuck reports every packet, and can no longer tell a hole.
+    let beside_cursor =
+        (snapshot.packets_beside_cursor).min(snapshot.packets_at_cursor.saturating_add(ONE_BATCH));
+    let seen = Seq(snapshot.packets_at_cursor) + beside_cursor + head_start;
+    let was_acked_unseen = has_seen_none && has(flag::ACKED_PAST_CURSOR) && !has(flag::PARTIAL);
+    has(flag::UNSEEN) || was_acked_unseen || Seq(snapshot.packets_at_socket).after(seen)
 }
 
 impl Trouble {
@@ -321,8 +349,17 @@ impl Trouble {
         totals.local_drops = Some(local_drops);
     }
 
-    /// Warns of ACKs that were missed.
-    fn check(&mut self, snapshot: &Snapshot, is_last: bool, emit: &mut impl FnMut(Nanos, Kind)) {
+    /// Warns of retransmissions and ACKs that were missed.
+    fn check(
+        &mut self,
+        snapshot: &Snapshot,
+        is_last: bool,
+        terms: Terms,
+        emit: &mut impl FnMut(Nanos, Kind),
+    ) {
+        if terms.traces_failures && self.untraced > 0 {
+            self.warn(Warning::HookSkipped, snapshot.time, emit);
+        }
         let has = |flag| snapshot.flags & flag != 0;
         let short = Seq(snapshot.dsack_dups).after(Seq(self.dsacks)) && !has(flag::DROPPED);
         let missed_dsacks = short && (self.dsacks_short || is_last);
@@ -331,7 +368,9 @@ impl Trouble {
         if self.retransmitted.low > 0 && has(flag::DROPPED) {
             self.warn(Warning::EventsDropped, snapshot.time, emit);
         }
-        if self.retransmitted.low > 0 && (has(flag::UNSEEN) || missed_dsacks) {
+        let has_seen_no_ack = snapshot.packets_at_cursor == 0 && has(flag::ACKED_PAST_CURSOR);
+        let has_unseen_acks = has_unseen_packets(snapshot) || has_seen_no_ack || missed_dsacks;
+        if self.retransmitted.low > 0 && has_unseen_acks {
             self.warn(Warning::AcksUnseen, snapshot.time, emit);
         }
     }

@@ -14,6 +14,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use super::btf::Kernel;
 use super::connection::{Connection, Terms};
 use super::owners::Owners;
+use super::peers::Peers;
 use super::{decode, drops};
 use crate::event::{Event, Handshake, HostDrop, Kind, Listener, Nanos, Open, Warning};
 use crate::source::Sink;
@@ -23,6 +24,9 @@ pub(super) struct Connections {
     /// Closed connections whose late packets are still reported, by when that ends.
     lingering: BinaryHeap<Reverse<(Nanos, u64)>>,
     owners: Owners,
+    peers: Peers,
+    /// Snapshots of listeners that have dropped packets, until [`Connections::report_listeners`].
+    listeners: Vec<Snapshot>,
     terms: Terms,
     has_tcx: bool,
     drop_reasons: FxHashMap<u32, Arc<str>>,
@@ -48,6 +52,8 @@ impl Connections {
             known: FxHashMap::default(),
             lingering: BinaryHeap::new(),
             owners: Owners::default(),
+            peers: Peers::default(),
+            listeners: Vec::new(),
             terms: Terms {
                 jiffy_us,
                 traces_failures: kernel.traces_failures,
@@ -109,11 +115,7 @@ impl Connections {
             return;
         }
         if snapshot.flags & flag::LISTENER != 0 {
-            let listener = Listener::new(
-                open(snapshot, &mut self.owners, sink),
-                snapshot.retries.into(),
-            );
-            return emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));
+            return self.listeners.push(*snapshot);
         }
         let Entry::Vacant(slot) = self.known.entry(snapshot.id) else {
             return;
@@ -141,6 +143,26 @@ impl Connections {
         }
     }
 
+    /// Passes on the listeners' drops that are overflows. `overflows` gives a namespace's count.
+    pub(super) fn report_listeners(
+        &mut self,
+        overflows: impl Fn(u32) -> Option<u64>,
+        sink: &mut impl Sink,
+    ) {
+        let mut by_namespace = FxHashMap::default();
+        for snapshot in self.listeners.drain(..) {
+            let netns = snapshot.tuple.netns;
+            let most = by_namespace
+                .entry(netns)
+                .or_insert_with(|| overflows(netns));
+            let count = u64::from(snapshot.retries).min(most.unwrap_or(u64::MAX));
+            if count > 0 {
+                let listener = Listener::new(open(&snapshot, &mut self.owners, sink), count);
+                emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));
+            }
+        }
+    }
+
     /// Applies a snapshot to its connection, unless that has closed since.
     pub(super) fn update(&mut self, snapshot: &Snapshot, watch_ends: bool, sink: &mut impl Sink) {
         let Some(connection) = self
@@ -164,7 +186,11 @@ impl Connections {
         let closed = snapshot.flags & flag::CLOSED != 0;
         connection.missed_sweeps = 0;
         connection.is_closed = closed;
-        connection.on_snapshot(snapshot, closed || watch_ends, self.terms, &mut emit);
+        let mut snapshot = *snapshot;
+        if self.peers.has_own_ids(&snapshot) {
+            snapshot.flags |= flag::OWN_IDS;
+        }
+        connection.on_snapshot(&snapshot, closed || watch_ends, self.terms, &mut emit);
         if closed && snapshot.linger_us > 0 {
             let until = snapshot.time + Nanos::from(snapshot.linger_us) * 1000;
             self.lingering.push(Reverse((until, snapshot.id)));
@@ -221,11 +247,13 @@ impl Connections {
     }
 
     /// Deals with the connections that `misses` sweeps in a row have not found. Where the sweeps
-    /// could look, the socket has closed and its last record was lost.
+    /// could look, the socket has closed unreported: its last record did not fit, if the ring
+    /// `has_dropped` any, or else the kernel skipped the hook.
     pub(super) fn give_up(
         &mut self,
         misses: u8,
         now: Nanos,
+        has_dropped: bool,
         swept: impl Fn(u32) -> bool,
         sink: &mut impl Sink,
     ) {
@@ -235,15 +263,12 @@ impl Connections {
             }
             let mut emit = emitter(id, sink);
             let gone = swept(connection.netns);
-            connection.doubt(
-                if gone {
-                    Warning::EventsDropped
-                } else {
-                    Warning::NamespaceUnseen
-                },
-                now,
-                &mut emit,
-            );
+            let warning = match (gone, has_dropped) {
+                (false, _) => Warning::NamespaceUnseen,
+                (true, true) => Warning::EventsDropped,
+                (true, false) => Warning::HookSkipped,
+            };
+            connection.doubt(warning, now, &mut emit);
             if gone {
                 emit(now, Kind::Close);
             }

@@ -107,18 +107,26 @@ pub(super) fn arrival(record: &record::Segment, jiffy_us: u32) -> Arrival {
     arrival.range = SeqRange::new(record.seq, record.seq.wrapping_add(record.len));
     (arrival.segments, arrival.expected) = (record.segments.into(), Seq(record.expected));
     (arrival.ip_id, arrival.id_step) = (
-        has(segment_flag::NUMBERED).then_some(record.ip_id),
+        has(segment_flag::SEQUENTIAL_IDS).then_some(record.ip_id),
         record.id_step,
     );
     arrival.tsval = has(segment_flag::TSVAL).then_some(record.tsval);
     arrival.pause_us = record.pause.saturating_mul(jiffy_us);
-    (arrival.is_amid, arrival.is_one_way) = (has(segment_flag::AMID), has(segment_flag::ONE_WAY));
+    (arrival.is_amid, arrival.is_one_way) =
+        (has(segment_flag::MID_WRITE), has(segment_flag::ONE_WAY));
     arrival.rtt_min_us = if record.rtt_min_us == u32::MAX {
         0
     } else {
         record.rtt_min_us
     };
     (arrival.segment_size, arrival.window) = (record.rcv_mss.into(), record.rcv_wnd);
+    arrival.has_own_ids = has(segment_flag::OWN_IDS);
+    arrival.is_unordered = has(segment_flag::UNORDERED);
+    if !has(segment_flag::LATE) {
+        arrival.rcv_nxt = Some(Seq(record.rcv_nxt));
+        arrival.packets = Some(record.packets);
+        arrival.out_of_order = Some(record.out_of_order);
+    }
     arrival
 }
 

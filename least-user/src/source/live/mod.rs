@@ -14,7 +14,9 @@ mod names;
 mod namespace;
 mod namespaces;
 mod order;
+mod overflows;
 mod owners;
+mod peers;
 mod privileges;
 mod programs;
 mod selection;
@@ -256,6 +258,12 @@ impl Live {
         }
         self.connections
             .expire(time, has_dropped, self.maps.tables.max_lingering(), sink);
+        let entered = &self.namespaces.entered;
+        let overflows = |inode| entered.get(&inode)?.overflows.as_ref()?.since_start();
+        self.connections.report_listeners(overflows, sink);
+        if self.maps.counters.get(&counter::UNOPENED, 0)? > 0 {
+            self.health.warnings.insert(Warning::HookSkipped);
+        }
         self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
         if self.health != self.published {
             self.publish_health(time, sink);

@@ -10,6 +10,7 @@ use nix::sched::{CloneFlags, setns};
 use rustc_hash::FxHashMap;
 
 use super::hooks::Hooks;
+use super::overflows::Overflows;
 use super::programs::{EACH_SOCKET, Programs};
 use super::selection::inode;
 
@@ -25,12 +26,18 @@ pub(super) struct Namespace {
     /// Absent for this process's own, which takes no privilege to enter.
     door: Option<Door>,
     hooks: Hooks,
+    pub(super) overflows: Option<Overflows>,
 }
 
 impl Namespace {
     pub(super) fn open(door: Option<Door>, programs: &mut Programs) -> Result<Self> {
-        let hooks = inside(door.as_ref(), || Hooks::open(programs))?;
-        Ok(Self { door, hooks })
+        let open = || Ok((Hooks::open(programs)?, Overflows::open()));
+        let (hooks, overflows) = inside(door.as_ref(), open)?;
+        Ok(Self {
+            door,
+            hooks,
+            overflows,
+        })
     }
 
     pub(super) fn notifications(&self) -> Option<BorrowedFd<'_>> {

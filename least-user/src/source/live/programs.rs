@@ -316,7 +316,7 @@ fn rejected(name: &str, error: ProgramError) -> anyhow::Error {
 }
 
 fn last_complaint(log: &str) -> Option<&str> {
-    let statistics = ["processed ", "verification time", "stack depth"];
+    let statistics = ["processed ", "verification time", "stack depth", "subprog "];
     let complains =
         |line: &&str| !line.is_empty() && !statistics.iter().any(|s| line.starts_with(s));
     log.lines().rfind(complains)
@@ -329,7 +329,8 @@ mod tests {
     #[test]
     fn picks_the_verifiers_reason_from_its_log() {
         let log = "7: (79) r1 = *(u64 *)(r6 +16)\ninvalid bpf_context access off=16 size=8\n\
-                   verification time 9 usec\nstack depth 0\nprocessed 8 insns (limit 1000000)\n";
+                   verification time 9 usec\nstack depth 0\nsubprog 0 (main) stack 8\n\
+                   processed 8 insns (limit 1000000)\n";
         assert_eq!(
             last_complaint(log),
             Some("invalid bpf_context access off=16 size=8")

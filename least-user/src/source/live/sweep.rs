@@ -144,9 +144,7 @@ impl Live {
         self.sweep_with(true, sink)?;
         if !self.connections.all_found() {
             self.sweep_with(true, sink)?;
-            let entered = &self.namespaces.entered;
-            self.connections
-                .give_up(2, now(), |inode| entered.contains_key(&inode), sink);
+            self.give_up(2, sink);
         }
         self.publish_health(now(), sink);
         log::debug!("{} records came through the ring", self.records);
@@ -191,10 +189,15 @@ impl Live {
         }
         self.health.programs_skipped = self.programs.skipped();
         self.drain(sink)?;
-        let entered = &self.namespaces.entered;
-        let swept = |inode| entered.contains_key(&inode);
-        self.connections
-            .give_up(MISSES_THAT_PROVE_A_CLOSE, now(), swept, sink);
+        self.give_up(MISSES_THAT_PROVE_A_CLOSE, sink);
         self.follow_nat()
+    }
+
+    /// Deals with the connections that so many sweeps in a row have not found.
+    fn give_up(&mut self, misses: u8, sink: &mut impl Sink) {
+        let has_dropped = self.health.events_dropped > 0;
+        let swept = |inode| self.namespaces.entered.contains_key(&inode);
+        self.connections
+            .give_up(misses, now(), has_dropped, swept, sink);
     }
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use aya::maps::{ArrayOfMaps, Map, MapData};
 use aya_obj::generated::BPF_F_NO_PREALLOC;
 use aya_obj::generated::bpf_map_type::{BPF_MAP_TYPE_HASH, BPF_MAP_TYPE_LRU_HASH};
-use least_ebpf::config::table::{FLOW_SIZE, LARGE, SMALL, SOCKET_SIZE};
+use least_ebpf::config::table::{CLOSED_SIZE, FLOW_SIZE, LARGE, SMALL, SOCKET_SIZE};
 use least_ebpf::record::Tuple;
 
 use super::programs::refused;
@@ -63,7 +63,7 @@ impl Tables {
                 "LINGERING",
                 (BPF_MAP_TYPE_LRU_HASH, 0),
                 tuple,
-                FLOW_SIZE,
+                CLOSED_SIZE,
                 LINGERING,
             ),
         ];

@@ -75,16 +75,19 @@ structs! {
     Health { events_dropped connections_missed programs_skipped warnings }
 }
 
-/// The same for structs that may grow, which are made by `$new` or else field by field.
+/// The same for structs that may grow, which are made by `$new` or else field by field. The fields
+/// after a `+` were appended to their record, and have their defaults where an older one ends first.
 macro_rules! open_structs {
-    ($($type:ident $($new:ident)? { $($field:ident)* })*) => {$(
+    ($($type:ident $($new:ident)? { $($field:ident)* $(+ $($later:ident)*)? })*) => {$(
         impl Field for $type {
             fn put(&self, out: &mut Vec<u8>) {
                 $(self.$field.put(out);)*
+                $($(self.$later.put(out);)*)?
             }
             fn get(bytes: &mut &[u8]) -> Option<Self> {
                 $(let $field = Field::get(bytes)?;)*
-                Some(open_structs!(@make $($new)? { $($field)* }))
+                $($(let $later = if bytes.is_empty() { Default::default() } else { Field::get(bytes)? };)*)?
+                Some(open_structs!(@make $($new)? { $($field)* $($($later)*)? }))
             }
         }
     )*};
@@ -108,10 +111,12 @@ open_structs! {
     Arrival {
         range segments expected ip_id id_step tsval pause_us is_amid is_one_way rtt_min_us
         segment_size window
+        + rcv_nxt packets has_own_ids is_unordered out_of_order
     }
     Status {
         inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted past_window
         mean_acked inbound_warnings
+        + packets_received out_of_order possible_tails has_own_ids
     }
 }
 

@@ -1,0 +1,195 @@
+//! What the ingress program expects of a connection's next packet, and the lock on that.
+//!
+//! Over veth or loopback, one connection's packets pass TC on several CPUs at once. Only one CPU at
+//! a time may move the cursor. No CPU ever waits for it: a packet that finds the cursor locked is
+//! reported as it is, and user space puts it in its place. So every packet is accounted for once.
+//!
+//! The lock is built from the atomic add alone, which is all that Linux 5.10 has. It shares a word
+//! with the expected sequence number and IP ID. All CPUs agree on the order of changes to one word,
+//! so those two numbers need no memory barrier. The other fields only choose what is reported.
+
+use bytemuck::{Pod, Zeroable};
+use least_ebpf::inflow::{Inflow, Next, Packet};
+use least_ebpf::selector::after;
+
+use crate::atomic;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub(crate) struct Cursor {
+    /// From the top: [`Next::seq`], [`Next::ip_id`], and 16 bits that count the CPUs at the lock.
+    word: u64,
+    /// A [`Recovery`], which the retransmission hook writes with one store.
+    recovery: u64,
+
+    // The rest is written under the lock.
+    /// The address of the device by which the packets come; 0 until one has.
+    pub(crate) device: u64,
+    /// The fast path is on while this equals [`Recovery::resends`], so any retransmission ends it.
+    fast_at: u32,
+    /// The low half of the connection's id; 0 in a slot that is free.
+    pub(crate) owner: u32,
+    pub(crate) inflow: Inflow,
+    /// The packets taken, counted as the socket counts `segs_in`.
+    pub(crate) packets: u32,
+    /// Segments that the network card merged without saying so, and that the socket did not count.
+    pub(crate) merged_segments: u32,
+    /// The MSS that this end advertised.
+    pub(crate) mss: u16,
+    /// The window field that came with `inflow.last_ack`.
+    pub(crate) last_window: u16,
+    /// 1 without SACK, where a hole shows in a duplicate ACK.
+    pub(crate) lacks_sack: u8,
+    padding: [u8; 7],
+}
+
+/// The connection's retransmissions so far.
+#[derive(Clone, Copy, Zeroable)]
+pub(crate) struct Recovery {
+    /// Counts them.
+    pub(crate) resends: u32,
+    /// `snd_nxt` at the last one (RFC 6675's RecoveryPoint).
+    pub(crate) point: u32,
+}
+
+const LOCK_BITS: u64 = 0xffff;
+
+#[inline(always)]
+pub(crate) fn pack(next: Next) -> u64 {
+    u64::from(next.seq) << 32 | u64::from(next.ip_id) << 16
+}
+
+#[inline(always)]
+pub(crate) fn unpack(word: u64) -> Next {
+    Next {
+        seq: (word >> 32) as u32,
+        ip_id: (word >> 16) as u16,
+    }
+}
+
+impl Cursor {
+    /// Takes the lock if it is free, and gives the expected numbers.
+    #[inline(always)]
+    pub(crate) fn try_lock(&mut self) -> Option<Next> {
+        atomic::add(&mut self.word, 1);
+        let word = atomic::fresh(&self.word);
+        if word & LOCK_BITS == 1 {
+            return Some(unpack(word));
+        }
+        atomic::add(&mut self.word, u64::MAX);
+        None
+    }
+
+    /// Frees the lock, and in the same step changes the expected numbers from `old` to `new`.
+    #[inline(always)]
+    pub(crate) fn unlock(&mut self, old: Next, new: Next) {
+        let change = pack(new).wrapping_sub(pack(old));
+        atomic::add(&mut self.word, change.wrapping_sub(1));
+    }
+
+    /// The expected numbers as of the last unlock.
+    #[inline(always)]
+    pub(crate) fn next(&self) -> Next {
+        unpack(atomic::fresh(&self.word))
+    }
+
+    /// Sets the expected numbers of a cursor that no other CPU can reach yet.
+    #[inline(always)]
+    pub(crate) fn start_at(&mut self, next: Next) {
+        self.word = pack(next);
+    }
+
+    /// Copies all of `other` but its expected numbers and its lock.
+    #[inline(always)]
+    pub(crate) fn copy_state(&mut self, other: &Cursor) {
+        const WORDS: usize = size_of::<Cursor>() / 8;
+        let to: &mut [u64; WORDS] = bytemuck::must_cast_mut(self);
+        let from: &[u64; WORDS] = bytemuck::must_cast_ref(other);
+        for word in 1..WORDS {
+            atomic::publish(&mut to[word], from[word]);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn recovery(&self) -> Recovery {
+        let word = atomic::fresh(&self.recovery);
+        Recovery {
+            resends: word as u32,
+            point: (word >> 32) as u32,
+        }
+    }
+
+    /// Takes note of a retransmission. The caller holds the socket's lock, and not the cursor's.
+    #[inline(always)]
+    pub(crate) fn note_retransmission(&mut self, snd_nxt: u32) {
+        let resends = self.recovery().resends.wrapping_add(1);
+        let word = u64::from(snd_nxt) << 32 | u64::from(resends);
+        atomic::publish(&mut self.recovery, word);
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_fast(&self) -> bool {
+        self.fast_at == self.recovery().resends
+    }
+
+    /// Turns the fast path on or off. `resends` is the count that the decision was made on.
+    #[inline(always)]
+    pub(crate) fn set_fast(&mut self, is_on: bool, resends: u32) {
+        self.fast_at = if is_on { resends } else { !resends };
+    }
+
+    /// Whether the packet may be a duplicate ACK of a connection without SACK.
+    #[inline(always)]
+    pub(crate) fn is_repeated_ack(&self, packet: &Packet) -> bool {
+        self.lacks_sack != 0 && packet.is_pure() && !after(packet.ack, self.inflow.last_ack)
+    }
+
+    /// Whether the fast path is worth trying on a packet that has no SACK block. Takes no lock.
+    #[inline(always)]
+    pub(crate) fn may_pass(&self, packet: &Packet) -> bool {
+        packet.seq == self.next().seq
+            && packet.window != 0
+            && self.is_fast()
+            && !self.is_repeated_ack(packet)
+    }
+
+    /// The fast path: takes the packet, and gives true, if it is just the one expected.
+    #[inline(always)]
+    pub(crate) fn pass(&mut self, mut packet: Packet) -> bool {
+        let Some(old) = self.try_lock() else {
+            return false;
+        };
+        let mut next = old;
+        let counted = packet.segments;
+        packet.segments = wire_segments(&packet, self.mss);
+        let is_expected = self.inflow.take_expected(&mut next, &packet);
+        if is_expected {
+            self.count(&packet, counted);
+        }
+        self.unlock(old, next);
+        is_expected
+    }
+
+    /// Counts a packet that `inflow` has taken, and that the kernel takes for `counted` segments.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, packet: &Packet, counted: u16) {
+        let merged = packet.segments.wrapping_sub(counted);
+        self.packets = self.packets.wrapping_add(counted.into());
+        self.merged_segments = self.merged_segments.wrapping_add(merged.into());
+        if packet.ack == self.inflow.last_ack {
+            self.last_window = packet.window;
+        }
+    }
+}
+
+/// How many segments a packet was on the wire. Some cards, such as Hyper-V's, merge segments and set
+/// no GSO size. Then only a length above the `mss` that this end advertised shows it.
+#[inline(always)]
+pub(crate) fn wire_segments(packet: &Packet, mss: u16) -> u16 {
+    let mss = u32::from(mss).max(1);
+    if packet.segments == 1 && packet.len > mss {
+        packet.len.div_ceil(mss) as u16
+    } else {
+        packet.segments
+    }
+}
