@@ -95,7 +95,7 @@ pub mod table {
     /// The size of a socket's entry, whose key is its address.
     pub const SOCKET_SIZE: usize = 160;
     /// The size of a flow's entry, whose key is a [`Tuple`](crate::record::Tuple).
-    pub const FLOW_SIZE: usize = 160;
+    pub const FLOW_SIZE: usize = 168;
     /// The size of a closed connection's entry, whose key is the same.
     pub const CLOSED_SIZE: usize = 40;
 }

@@ -27,7 +27,7 @@ pub(crate) struct Cursor {
     pub(crate) device: u64,
     /// The fast path is on while this equals [`Recovery::resends`], so any retransmission ends it.
     fast_at: u32,
-    /// The low half of the connection's id; 0 in a slot that is free.
+    /// The low half of the connection's id; 0 in a place that is free.
     pub(crate) owner: u32,
     pub(crate) inflow: Inflow,
     /// The packets taken, counted as the socket counts `segs_in`.
@@ -99,15 +99,43 @@ impl Cursor {
         self.word = pack(next);
     }
 
-    /// Copies all of `other` but its expected numbers and its lock.
+    /// Moves it to the place `to`, under both locks, unless either is taken or `to` is in use.
     #[inline(always)]
-    pub(crate) fn copy_state(&mut self, other: &Cursor) {
+    pub(crate) fn move_to(&mut self, to: &mut Cursor) {
         const WORDS: usize = size_of::<Cursor>() / 8;
-        let to: &mut [u64; WORDS] = bytemuck::must_cast_mut(self);
-        let from: &[u64; WORDS] = bytemuck::must_cast_ref(other);
-        for word in 1..WORDS {
-            atomic::publish(&mut to[word], from[word]);
+        let Some(next) = self.try_lock() else { return };
+        if let Some(old) = to.try_lock() {
+            let mut new = old;
+            if atomic::fresh(&to.owner) == 0 {
+                let source: &[u64; WORDS] = bytemuck::must_cast_ref(self);
+                let target: &mut [u64; WORDS] = bytemuck::must_cast_mut(to);
+                // The first word has the lock, and changes with the unlock.
+                for word in 1..WORDS {
+                    atomic::publish(&mut target[word], source[word]);
+                }
+                self.free();
+                new = next;
+            }
+            to.unlock(old, new);
         }
+        self.unlock(next, next);
+    }
+
+    /// Leaves its place for another cursor.
+    #[inline(always)]
+    pub(crate) fn free(&mut self) {
+        atomic::publish(&mut self.owner, 0);
+    }
+
+    /// As [`Cursor::try_lock`], if the place still holds the cursor of `owner`.
+    #[inline(always)]
+    pub(crate) fn try_lock_for(&mut self, owner: u32) -> Option<Next> {
+        let next = self.try_lock()?;
+        if atomic::fresh(&self.owner) != owner {
+            self.unlock(next, next);
+            return None;
+        }
+        Some(next)
     }
 
     #[inline(always)]
@@ -162,7 +190,8 @@ impl Cursor {
         let mut next = old;
         let counted = packet.segments;
         packet.segments = wire_segments(&packet, self.mss);
-        let is_expected = self.inflow.take_expected(&mut next, &packet);
+        let is_expected =
+            atomic::fresh(&self.owner) != 0 && self.inflow.take_expected(&mut next, &packet);
         if is_expected {
             self.count(&packet, counted);
         }

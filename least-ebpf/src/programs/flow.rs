@@ -22,8 +22,13 @@ pub(crate) struct Flow {
     /// The socket's `segs_in` and `rcv_ooopack` when the watch began.
     pub(crate) base_packets: u32,
     pub(crate) base_out_of_order: u32,
+    /// The cursor's count of packets at the last sweep.
+    packets_at_sweep: u32,
 
-    /// In use only if the connection found its slot taken. See [`Flow::cursor`].
+    /// The packets that did not move the cursor. Changed atomically.
+    pub(crate) other_packets: u32,
+
+    /// In use only while the cursor is not in the connection's slot. See [`Flow::cursor`].
     own_cursor: Cursor,
 
     // Written under the cursor's lock.
@@ -37,9 +42,6 @@ pub(crate) struct Flow {
     /// For how many ticks it was closed before, while data waited.
     pub(crate) zero_window: u32,
 
-    /// The packets that did not move the cursor. Changed atomically.
-    pub(crate) other_packets: u32,
-
     // Each of these is only ever set, by any CPU.
     /// The connection is older than the watch.
     pub(crate) is_partial: u8,
@@ -52,7 +54,7 @@ pub(crate) struct Flow {
     pub(crate) syn_again: u8,
     pub(crate) saw_reset: u8,
     pub(crate) probed: u8,
-    padding: u8,
+    padding: [u8; 5],
 }
 
 impl Flow {
@@ -130,16 +132,8 @@ impl Flow {
         let Some(slot) = Slot::of(key) else {
             return false;
         };
-        // The cursor moves first, so that no packet finds the flow's own copy.
-        if slot.cursor.owner == 0
-            && let Some(old) = slot.cursor.try_lock()
-        {
-            let mut next = old;
-            if atomic::fresh(&slot.cursor.owner) == 0 {
-                slot.cursor.copy_state(&self.own_cursor);
-                next = self.own_cursor.next();
-            }
-            slot.cursor.unlock(old, next);
+        if slot.cursor.owner == 0 {
+            self.own_cursor.move_to(&mut slot.cursor);
         }
         slot.netns = key.netns;
         atomic::add(&mut slot.flows, 1);
@@ -153,7 +147,6 @@ impl Flow {
     /// Takes it out of the flows. Its memory may be another's afterwards.
     #[inline(always)]
     pub(crate) fn remove(&mut self, key: &Tuple) {
-        // The entry goes first, so that no packet finds the flow's own, outdated cursor.
         let tag = self.tag();
         flows().remove(key);
         if let Some(slot) = Slot::of(key) {
@@ -168,19 +161,27 @@ impl Flow {
             return false;
         };
         if slot.cursor.owner == self.tag() {
-            self.own_cursor.copy_state(&slot.cursor);
-            self.own_cursor.start_at(slot.cursor.next());
-            free(&mut slot.cursor);
-        } else {
-            let next = self.own_cursor.next();
-            self.own_cursor.start_at(next);
+            slot.cursor.move_to(&mut self.own_cursor);
         }
-        if !self.insert(to) {
+        if self.own_cursor.owner == 0 || !self.insert(to) {
             return false;
         }
         flows().remove(from);
         atomic::add(&mut slot.flows, u32::MAX);
         true
+    }
+
+    /// Has connections that share a slot take turns at it: an idle one moves its cursor out, and a
+    /// busy one moves in. Each sweep calls this, under the socket's lock.
+    #[inline(always)]
+    pub(crate) fn share_slot(&mut self, slot: &mut Slot) {
+        let packets = self.cursor(slot).packets;
+        let is_idle = core::mem::replace(&mut self.packets_at_sweep, packets) == packets;
+        if slot.cursor.owner == self.tag() && is_idle && slot.flows > 1 {
+            slot.cursor.move_to(&mut self.own_cursor);
+        } else if slot.cursor.owner == 0 && !is_idle {
+            self.own_cursor.move_to(&mut slot.cursor);
+        }
     }
 }
 
@@ -189,13 +190,6 @@ impl Flow {
 fn vacate(slot: &mut Slot, tag: u32) {
     atomic::add(&mut slot.flows, u32::MAX);
     if slot.cursor.owner == tag {
-        free(&mut slot.cursor);
+        slot.cursor.free();
     }
-}
-
-/// No packet comes by the device 0, so none passes on a free cursor's fast path.
-#[inline(always)]
-fn free(cursor: &mut Cursor) {
-    atomic::publish(&mut cursor.device, 0);
-    atomic::publish(&mut cursor.owner, 0);
 }

@@ -169,7 +169,7 @@ fn on_packet(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed, skb: Skb
     parsed.packet.segments = wire_segments(&parsed.packet, cursor.mss);
     parsed.id = flow.id;
     blur(parsed);
-    let Some(old) = cursor.try_lock() else {
+    let Some(old) = cursor.try_lock_for(flow.tag()) else {
         atomic::add(&mut flow.other_packets, counted.into());
         acks::report_unordered(flow, cursor, parsed, skb);
         blur(parsed);
@@ -177,9 +177,7 @@ fn on_packet(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed, skb: Skb
         return false;
     };
     parsed.next = old;
-    if atomic::fresh(&cursor.owner) != flow.tag() {
-        // The connection has just closed on another CPU.
-    } else if is_seen_twice(flow, cursor, parsed, skb, old) {
+    if is_seen_twice(flow, cursor, parsed, skb, old) {
         explain(Why::SeenTwice, parsed.ports());
     } else {
         acks::follow(flow, cursor, parsed, skb);

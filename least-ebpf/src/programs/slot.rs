@@ -1,8 +1,8 @@
 //! The array that the ingress program consults first, by a hash of the two ports.
 //!
 //! A slot tells whether any watched connection has such ports, so that other traffic needs no search
-//! of the flows. It also has room for one [`Cursor`]. A connection that finds the room free when it
-//! opens keeps its cursor there until it closes, and its packets need no search either.
+//! of the flows. It also has room for one [`Cursor`]. While a connection's cursor lies there, its
+//! packets need no search either.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::Array;

@@ -197,6 +197,18 @@ impl Socket {
         flows().get(&self.key).filter(|flow| flow.id == self.id)
     }
 
+    /// See [`Flow::share_slot`]. Tells whether it has a flow.
+    #[inline(never)]
+    pub(crate) fn share_slot(&self) -> bool {
+        let Some(flow) = self.flow() else {
+            return false;
+        };
+        if let Some(slot) = Slot::of(&self.key) {
+            flow.share_slot(slot);
+        }
+        true
+    }
+
     /// Gives it the number by which it is reported. No counter can be shared without an atomic
     /// fetch, and among the sockets open at one time, 62 bits of chance and clock never meet.
     #[inline(always)]

@@ -172,6 +172,8 @@ fn least_sockets(ctx: &Context) -> i32 {
         if socket.holder == holder::FOREIGN && socket.stage == stage::OPEN {
             socket.close(tcp, snapshot);
             Socket::forget(tcp.sock());
+        } else if socket.stage == stage::OPEN {
+            socket.share_slot();
         }
         ctx.write(snapshot);
     }
