@@ -1,6 +1,6 @@
 use super::*;
 use crate::estimator::script::Script;
-use crate::event::{Open, Owner, Totals, Trigger};
+use crate::event::{Open, Owner, Status, Totals, Trigger};
 use crate::report::Method;
 
 fn open(port: u16) -> Kind {
@@ -241,4 +241,39 @@ fn the_summary_carries_the_warnings_of_rows_and_of_the_run() {
             Warning::Truncated
         ]
     );
+}
+
+#[test]
+fn a_recording_cut_before_its_next_count_of_segments_has_no_rate() {
+    let cut = Kind::Health(Health {
+        warnings: [Warning::Truncated].into_iter().collect(),
+        ..Health::default()
+    });
+    assert_eq!(row_after([cut.clone()]).figures.loss_rate(), None);
+    assert_eq!(row_after([sent(300), cut]).figures.loss_rate(), Some(0.01));
+}
+
+#[test]
+fn what_the_peer_discarded_is_neither_lost_nor_spurious() {
+    let status = Status {
+        past_window: 2,
+        ..Status::default()
+    };
+    let row = row_after([Kind::Status(status), sent(11)]);
+    let figures = &row.figures;
+    assert_eq!(
+        [figures.lost, figures.spurious(), figures.discarded_by_peer],
+        [1, 0, 2]
+    );
+    assert_eq!(warnings(&row), [Warning::PastWindow]);
+}
+
+#[test]
+fn a_skipped_hook_is_not_blamed_on_the_ring() {
+    let one_unreported = || totals(12, |totals| totals.unreported = 1);
+    let skipped = row_after([Kind::Warning(Warning::HookSkipped), one_unreported()]);
+    assert_eq!(warnings(&skipped), [Warning::HookSkipped]);
+    assert_eq!(skipped.figures.retransmitted, 4);
+    let dropped = row_after([one_unreported()]);
+    assert_eq!(warnings(&dropped), [Warning::EventsDropped]);
 }

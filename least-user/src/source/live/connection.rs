@@ -453,6 +453,29 @@ mod tests {
     }
 
     #[test]
+    fn packets_are_unseen_only_if_the_socket_counted_more_than_tc() {
+        let is_unseen = |flags, [at_socket, at_cursor, beside_cursor]: [u32; 3]| {
+            has_unseen_packets(&Snapshot {
+                flags,
+                packets_at_socket: at_socket,
+                packets_at_cursor: at_cursor,
+                packets_beside_cursor: beside_cursor,
+                ..Zeroable::zeroed()
+            })
+        };
+        assert!(!is_unseen(0, [1000, 990, 10]));
+        assert!(!is_unseen(flag::ACKED_PAST_CURSOR, [1000, 999, 1]));
+        assert!(is_unseen(0, [1000, 990, 0]));
+        // A request can pass TC before its socket exists, and the ACK of an answer cannot.
+        assert!(!is_unseen(flag::ACCEPTED, [10, 0, 0]));
+        assert!(is_unseen(
+            flag::ACCEPTED | flag::ACKED_PAST_CURSOR,
+            [2, 0, 0]
+        ));
+        assert!(is_unseen(flag::ACCEPTED, [40, 0, 0]));
+    }
+
+    #[test]
     fn a_send_in_progress_is_not_taken_for_a_refused_one() {
         let busy = Snapshot {
             refused_bytes: 9000,

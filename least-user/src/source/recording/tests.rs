@@ -89,11 +89,39 @@ fn events() -> Vec<Event> {
     (1_000..).zip(kinds).map(event).collect()
 }
 
+/// The same, with the fields that were appended to types 12 and 13.
+fn events_with_socket_counters() -> Vec<Event> {
+    let mut events = events();
+    for event in &mut events {
+        match &mut event.kind {
+            Kind::Arrival(arrival) => {
+                arrival.rcv_nxt = Some(Seq(5));
+                arrival.packets = Some(6);
+                arrival.has_own_ids = true;
+                arrival.is_unordered = true;
+                arrival.out_of_order = Some(7);
+            }
+            Kind::Status(status) => {
+                status.packets_received = Some(8);
+                status.out_of_order = Some(9);
+                status.possible_tails = 10;
+                status.has_own_ids = true;
+            }
+            _ => {}
+        }
+    }
+    events
+}
+
 fn recorded() -> Vec<u8> {
+    recording_of(&events())
+}
+
+fn recording_of(events: &[Event]) -> Vec<u8> {
     let mut file = Vec::new();
     let mut recorder = Recorder::start(&mut file, 1, "6.1.0").unwrap();
-    for event in events() {
-        recorder.record(&event).unwrap();
+    for event in events {
+        recorder.record(event).unwrap();
     }
     recorder.finish().unwrap();
     file
@@ -130,6 +158,18 @@ fn the_stored_file_with_every_type_still_opens_whole() {
         "/tests/recordings/v1-types-1-to-18.least"
     );
     assert_eq!(played(&std::fs::read(path).unwrap()), events());
+}
+
+/// Never replace it.
+#[test]
+fn the_stored_file_with_the_sockets_counters_still_opens_whole() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/recordings/v1-socket-counters.least"
+    );
+    let events = events_with_socket_counters();
+    assert_eq!(played(&std::fs::read(path).unwrap()), events);
+    assert_eq!(played(&recording_of(&events)), events);
 }
 
 #[test]

@@ -65,6 +65,43 @@ fn what_only_the_capture_missed_is_no_loss() {
 }
 
 #[test]
+fn holes_that_nobody_asks_for_or_fills_are_the_captures() {
+    let rest: Vec<_> = (0..100)
+        .map(|number| segment(30 + number * 5, number))
+        .collect();
+    let packets = seen_from(20, 0, &rest);
+    let missed: Vec<_> = (3..packets.len()).filter(|index| index % 10 > 3).collect();
+    let (rows, summary) = report(&without(&packets, &missed), 9);
+    assert_eq!(counts(&rows[0]), [100, 0, 0]);
+    assert!(warnings(&rows[0]).contains(&Warning::CaptureGaps));
+    assert_eq!(summary.conclusion(), Conclusion::Uncertain);
+}
+
+#[test]
+fn at_the_receiver_a_clean_download_is_cleared_and_a_plain_loss_proven() {
+    let conclusion = |rest: &[Packet], lost| {
+        let file = without(&seen_from(20, 0, rest), lost);
+        report(&file, 9).1.conclusion()
+    };
+    let clean = [
+        segment(30, 0),
+        segment(30, 1),
+        segment(30, 2),
+        ack(30, 3000),
+    ];
+    assert_eq!(conclusion(&clean, &[]), Conclusion::NoLoss);
+    let lossy = [
+        segment(30, 0),
+        segment(30, 1),
+        segment(30, 2),
+        sack(30, 1000, 2000, 3000),
+        segment(50, 1),
+        ack(50, 3000),
+    ];
+    assert_eq!(conclusion(&lossy, &[4]), Conclusion::Loss);
+}
+
+#[test]
 fn in_the_middle_losses_on_both_sides_add_up() {
     let rest = [
         segment(30, 0),
