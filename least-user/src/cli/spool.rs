@@ -217,11 +217,17 @@ impl Write for Spool {
 mod tests {
     use std::io::Read;
 
+    use nix::fcntl::{FcntlArg, fcntl};
+
     use super::*;
 
     #[test]
     fn a_full_spool_leaves_out_whole_lines_and_counts_them() {
-        let (mut reader, writer) = io::pipe().unwrap();
+        let (mut reader, mut writer) = io::pipe().unwrap();
+        // A pipe that is full from the start blocks the spool however its thread is scheduled.
+        let capacity = fcntl(&writer, FcntlArg::F_GETPIPE_SZ).unwrap();
+        let mut filler = vec![0; capacity as usize];
+        writer.write_all(&filler).unwrap();
         let mut spool = Spool::new(writer, 1000, WhenFull::Skip).unwrap();
         let text = "123456789\n".repeat(100_000);
         text.as_bytes()
@@ -232,6 +238,7 @@ mod tests {
             skipped > 0 && spool.drain(true).unwrap() > skipped,
             "some still wait"
         );
+        reader.read_exact(&mut filler).unwrap();
         let mut rest = vec![0; text.len() - 10 * skipped];
         reader.read_exact(&mut rest).unwrap();
         assert!(text.as_bytes().starts_with(&rest));
