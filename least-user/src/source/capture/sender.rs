@@ -46,6 +46,10 @@ pub(super) struct Sender {
     /// One past the highest byte of data. A FIN does not count.
     nxt: i64,
     sacked: i64,
+    /// The end of the highest SACK block inside the window. The capture may have missed that data.
+    highest_named: Option<i64>,
+    /// Data was first sent after a block had named it, so the blocks tell nothing of what was sent.
+    are_blocks_shifted: bool,
     has_fin: bool,
     /// Data on a SYN that the SYN-ACK left unacknowledged, and that is yet to be resent.
     declined: Range<i64>,
@@ -239,6 +243,8 @@ impl Sender {
         }
         self.segments_sent += u64::from(segments);
         if bytes.end > self.nxt {
+            self.are_blocks_shifted |=
+                bytes.start == self.nxt && self.highest_named > Some(bytes.end + 1);
             let (now, is_heard) = (segment.time, self.is_heard());
             self.recovery.on_new_data(now, self.una >= self.nxt);
             let is_full = segment.len.is_multiple_of(self.sizing.full());
@@ -314,7 +320,7 @@ impl Sender {
 
     fn resend(&mut self, now: Nanos, bytes: Range<i64>, size: u32, stamp: Stamp) -> Retransmit {
         let micros = |time: Nanos| u32::try_from(time.div_ceil(1000)).unwrap_or(u32::MAX);
-        let (srtt, snd_nxt) = (self.flight.srtt, Seq(self.nxt as u32));
+        let (srtt, snd_nxt) = (self.flight.srtt, Seq(self.highest_sent() as u32));
         let una = if self.is_heard() {
             self.una
         } else {
@@ -427,13 +433,26 @@ impl Sender {
         if is_duplicate {
             self.on_duplicate();
         }
-        let sent = self.nxt + i64::from(self.has_fin);
+        let named = ack.held().iter().map(|block| self.offset(block.end));
+        let named = named
+            .filter(|&end| self.window.may_allow(self.una, end))
+            .max();
+        self.highest_named = self.highest_named.max(named);
+        let sent = self.highest_sent().max(self.nxt + i64::from(self.has_fin));
         ack.snd_nxt = Seq(sent.max(self.offset(ack.ack).min(self.nxt + 1)) as u32);
         if self.selector.select(now, &mut ack, self.sack == Some(true))
             && self.vantage != Vantage::Receiver
         {
             emit(Kind::Ack(ack));
         }
+    }
+
+    /// One past the highest byte sent, which may be one that only a SACK block has shown.
+    fn highest_sent(&self) -> i64 {
+        let named = self
+            .highest_named
+            .filter(|_| !self.are_blocks_shifted && !self.has_fin);
+        named.map_or(self.nxt, |named| named.max(self.nxt))
     }
 
     fn on_duplicate(&mut self) {

@@ -35,6 +35,15 @@ impl Window {
         }
     }
 
+    /// Whether data up to `end` lies inside the window. With its scale unknown, the window is
+    /// taken to be no wider than Linux's largest send buffer by default (`tcp_wmem`).
+    pub(super) fn may_allow(&self, una: i64, end: i64) -> bool {
+        const WIDEST: i64 = 4 << 20;
+        end <= self
+            .edge
+            .unwrap_or(una + WIDEST.min(i64::from(self.size) << 14))
+    }
+
     pub(super) fn on_new_data(&mut self, bytes: &Range<i64>, una: i64) {
         if let Some(edge) = self.edge.filter(|&edge| bytes.end > edge) {
             let start = if self.overrun.end > una {

@@ -209,3 +209,19 @@ fn calm_acks_are_left_out() {
         (1, first.ack)
     );
 }
+
+#[test]
+fn blocks_are_invalid_only_beyond_the_window() {
+    // The capture misses all but the first segment of a flight, and that one is lost.
+    let is_invalid = |shift: u32| {
+        let packets = [
+            data(30, 0, 1000),
+            sack(50, 0, 2000 + shift, 3000 + shift),
+            sack(51, 0, 2000 + shift, 4000 + shift),
+            data(52, 0, 1000),
+        ];
+        warnings(&row(&opened(true, &packets))).contains(&Warning::SackInvalid)
+    };
+    assert!(!is_invalid(0));
+    assert!(is_invalid(1 << 27));
+}
