@@ -41,8 +41,13 @@ pub(super) fn name(
     let lost = |run: &Run| u64::from(run.segments);
     let in_flights: u64 = recent.iter().filter(|run| run.is_flight()).map(lost).sum();
     let all: u64 = recent.iter().map(lost).sum();
-    if stranded > all || all >= MIN_LOSSES && 2 * (in_flights + stranded) > all + stranded {
+    if stranded > all {
         return Some((Cause::Outage, None));
+    } else if all >= MIN_LOSSES && 2 * (in_flights + stranded) > all + stranded {
+        // A flight that was only overtaken looks the same, so where the path reorders, a quarter
+        // of these losses must be proven.
+        let is_proven = 4 * (estimate.lost_min + stranded) >= in_flights;
+        return (is_proven || estimate.reorderings == 0).then_some((Cause::Outage, None));
     } else if estimate.lost < MIN_LOSSES || recent.len() < MIN_RUNS {
         return None;
     }

@@ -253,3 +253,11 @@ fn silence_is_a_black_hole_if_only_smaller_segments_ever_got_through() {
     assert_eq!(name(&script, Some(100)).0, Some(Cause::MtuBlackHole));
     assert_eq!(name(&script, Some(1000)).0, Some(Cause::Outage));
 }
+
+#[test]
+fn a_flight_that_may_have_waited_on_another_cpu_is_no_outage() {
+    // Segment 1 comes late and is not resent. Then the last segment overtakes twenty others.
+    let script = Script::sent(1..24).rtt_micros(20).ack(1).sack(2..3).ack(3);
+    let script = script.ack(3).sack(23..24).resend_batch(3..23, Fast);
+    assert_eq!(name(&script.at(1).ack(24), None).0, None);
+}

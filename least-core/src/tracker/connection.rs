@@ -280,7 +280,7 @@ impl Detail {
                 self.totals = **totals;
                 self.outbound
                     .iter_mut()
-                    .for_each(|it| it.estimators.refined.on_time(time));
+                    .for_each(|it| it.estimators.refined.on_totals(time, totals));
                 if let Some(inbound) = &mut self.inbound {
                     inbound.on_time(time);
                     inbound.commit();

@@ -286,14 +286,16 @@ impl Stream {
 
     /// Sets a copy of `size` against the rest of a flight of `bytes` in `count` segments.
     fn learn_sizes(&mut self, size: i64, bytes: i64, count: u32) {
+        let was_full = self.original_size == self.full_size;
         self.full_size = self.full_size.max(size);
         let others = i64::from(count) - 1;
-        let mean = (others >= 2)
+        // A short tail and a FIN make the mean of a few others too small, but never too large.
+        let mean = (others >= 1)
             .then(|| (bytes - size) / others)
-            .filter(|&mean| mean > 0);
+            .filter(|&mean| mean > self.full_size || mean > 0 && others >= 3);
         self.original_size = match mean {
             Some(mean) if (mean - self.full_size).abs() > self.full_size / 4 => mean,
-            None if self.original_size > 0 => self.original_size,
+            None if !was_full => self.original_size,
             _ => self.full_size,
         };
     }

@@ -52,8 +52,9 @@ pub(crate) struct Estimate {
 
 #[derive(Clone, Default)]
 pub(super) struct Tally {
-    /// Its range leaves out the next two, whose proofs hold with an exception.
+    /// Its range leaves out the next three, whose proofs hold with an exception.
     pub(super) counts: Estimate,
+    has_lost_tail: bool,
     lost_unless_late: u64,
     spurious_unless_duplicate: u64,
     /// Originals that arrived after their copy, and were reported.
@@ -70,8 +71,9 @@ pub(super) struct Tally {
     dropped: f64,
     /// How many needless copies the path may well have dropped, less those counted so.
     expected_drops: f64,
-    /// Where the last segment ended.
+    /// Where the last segment ended, and the verdict on its last copy.
     last_end: Option<i64>,
+    was_last_a_loss: bool,
 }
 
 impl Tally {
@@ -94,6 +96,7 @@ impl Tally {
             let report = reports.pop().flatten();
             let (proof, evidence) = prove(segment, index, report, continues_run, path);
             let is_loss = self.is_loss(segment, copy, proof, report, path);
+            self.was_last_a_loss = is_loss;
             self.dismissed += u64::from(proof == Proof::Reported && is_loss);
             self.counts.lost += u64::from(is_loss);
             self.counts.spurious += u64::from(!is_loss);
@@ -103,6 +106,7 @@ impl Tally {
                 _ => self.counts.lost_max += 1,
             }
             self.counts.lost_min += u64::from(proof == Proof::Lost);
+            self.has_lost_tail |= proof == Proof::LostUnlessAckLost;
             self.lost_unless_late += u64::from(proof == Proof::LostUnlessLate);
             let (verdict, evidence) = match proof {
                 Proof::Unreported if is_loss => (Verdict::NeedlessAndLost, evidence),
@@ -165,8 +169,9 @@ impl Tally {
             Proof::LostUnlessLate | Proof::Unproven => {
                 !(is_fast && path.keeps(Part::HiddenReports) && take_one(&mut self.hidden))
             }
+            Proof::LateRun => self.was_last_a_loss,
             Proof::Remainder => !path.keeps(Part::Remainder),
-            Proof::Lost | Proof::Unanswered => true,
+            Proof::Lost | Proof::LostUnlessAckLost | Proof::Unanswered => true,
         };
         self.origin.get_or_insert(segment.bytes.start);
         self.evident += u64::from(is_loss);
@@ -179,7 +184,8 @@ impl Tally {
         // After a timeout the receiver has been idle, and holds no ACK back.
         let is_after_timeout = copy.trigger == Trigger::AfterTimeout;
         let mut h = path.unseen() + path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
-        if (is_sack || !path.has_dsack) && !is_after_timeout {
+        let is_merged = copy.needless == Some(Evidence::Untold);
+        if (is_sack || is_merged || !path.has_dsack) && !is_after_timeout {
             h += (path.ablation).scale(Part::HiddenOutOfOrder, HIDDEN_OUT_OF_ORDER);
         }
         let q = self.loss_rate(segment, path);
@@ -237,7 +243,15 @@ impl Tally {
             .min(hidden(path.duplications) + doubts);
         // With no reordering seen, these copies have merged ACKs, which may hide the first.
         if late == 0 && path.has_sack || !path.hides_reports() {
-            counts.lost_min += self.lost_unless_late.saturating_sub(hidden(late) + 1);
+            // PAWS hides most late originals from D-SACK, and takes a delay of two ticks to do so.
+            let is_mostly_named = path.has_dsack && path.is_short();
+            let unseen = if is_mostly_named { late } else { hidden(late) };
+            counts.lost_min += self.lost_unless_late.saturating_sub(unseen + 1);
+        }
+        // Any number of such tails may have been lost ACKs, but hardly all on a connection that
+        // shows no other loss.
+        if self.has_lost_tail {
+            counts.lost_min = counts.lost_min.max(1);
         }
         counts.reorderings = path.reorderings;
         counts.misses_acks = path.missing.part >= 4 || path.is_thinned();

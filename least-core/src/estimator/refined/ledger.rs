@@ -56,6 +56,8 @@ pub(super) struct FirstAck {
     pub(super) echoes_copy: bool,
     /// It also covers data sent after the last copy, so it answers more than one arrival.
     pub(super) is_merged: bool,
+    /// It came on the peer's own data or FIN. A duplicate would have drawn a pure ACK at once.
+    pub(super) has_data: bool,
     /// It also covers an original below this segment, which may have drawn it.
     pub(super) follows_original: bool,
     /// Without SACK, it jumps from this segment over data that the receiver had held.
@@ -100,6 +102,14 @@ impl Segment {
     pub(super) fn awaits_report(&self) -> bool {
         let needless = self.copies.iter().filter(|copy| copy.needless.is_some());
         self.dsacks() + usize::from(self.unnamed) < needless.count()
+    }
+
+    /// By when the last copy has drawn its ACK, if it arrived: a round trip that has doubled, and
+    /// Linux's least delay of an ACK (`TCP_DELACK_MIN`) with a few jiffies to spare.
+    pub(super) fn answered_by(&self) -> Nanos {
+        const ACK_DELAY: Nanos = 60_000_000;
+        let round_trip = 2 * Nanos::from(self.srtt_us) * 1000;
+        self.last().left.saturating_add(round_trip + ACK_DELAY)
     }
 
     /// Until when a report may be this segment's. The sources pass such ACKs on for as long.

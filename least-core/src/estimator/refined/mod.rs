@@ -25,7 +25,7 @@ use self::path::Path;
 use self::prove::Prover;
 use super::ablation::Ablation;
 use super::classify::{Batch, ClassifiedAck, Scoreboard, Stream, segments};
-use crate::event::{Nanos, Seq, Warning};
+use crate::event::{Nanos, Seq, Totals, Warning};
 use crate::report::Ruling;
 
 /// The most segments of one event that are entered, which bounds the work that an event takes.
@@ -96,6 +96,11 @@ impl Refined {
         self.prover.path.now = self.prover.path.now.max(ack.time);
         self.prover.on_ack(ack, board);
         self.on_time(ack.time);
+    }
+
+    pub(crate) fn on_totals(&mut self, time: Nanos, totals: &Totals) {
+        self.prover.path.has_received_data |= totals.segments_received > 0;
+        self.on_time(time);
     }
 
     /// Gives final verdicts on the lowest segments, if no more evidence is to be expected.

@@ -32,16 +32,20 @@ pub(crate) struct Path {
     pub(super) has_sack: bool,
     pub(super) has_dsack: bool,
     pub(super) ignores_blocks: bool,
-    /// The peer has sent data too.
+    /// The peer has sent data or a FIN.
     pub(super) is_two_way: bool,
+    /// The peer has sent data for sure.
+    pub(super) has_received_data: bool,
     pub(super) rtt_min: Nanos,
     pub(super) srtt: Nanos,
     /// The usual size of an original; 0 until the first retransmission.
     pub(super) segment_size: i64,
-    /// The time of the last event, of the last ACK, and of the last ACK that may follow a lost one.
+    /// The time of the last event, and of the last ACK.
     pub(super) now: Nanos,
     pub(super) last_ack: Nanos,
+    /// The time of the last ACK that followed a lost one, and of the last that may have.
     pub(super) last_gap: Nanos,
+    pub(super) last_possible_gap: Nanos,
     /// The cumulative ACK before and after its last advance.
     pub(super) advance: (i64, i64),
     /// Originals that arrived after later data.
@@ -79,6 +83,7 @@ impl Path {
         self.has_sack = ack.has_sack;
         self.has_dsack = ack.has_sack && (self.has_dsack || ack.dsack.is_some());
         self.is_two_way |= !ack.is_pure;
+        self.has_received_data |= !ack.is_pure && ack.news > 1;
         if ack.class == Class::Advance {
             self.advance = (ack.acked.start, ack.acked.end);
         }
@@ -88,10 +93,10 @@ impl Path {
         if ack.is_overtaken {
             self.missing.part = self.missing.part.saturating_sub(1);
         }
-        if ack
-            .missing
-            .map_or(ack.skipped.is_none(), |missing| missing > 0)
-        {
+        if ack.missing != Some(0) {
+            self.last_possible_gap = ack.time;
+        }
+        if ack.missing > Some(0) {
             self.last_gap = ack.time;
         }
         if ack.skipped.is_some() {

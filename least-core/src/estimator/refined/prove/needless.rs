@@ -13,6 +13,9 @@ const HOST_DELAY: Nanos = 100_000;
 /// Timestamps tick each millisecond at the fastest that RFC 7323 recommends (section 5.4).
 const TICK: Nanos = 1_000_000;
 
+/// The sequence number that a FIN takes. It is in no segment of the ledger, and is no original.
+const FIN: i64 = 1;
+
 impl Prover {
     /// `jumps` tells that, without SACK, the ACK jumps over data that the receiver had held.
     pub(super) fn find_needless(&mut self, ack: &ClassifiedAck, jumps: bool, board: &Scoreboard) {
@@ -42,10 +45,10 @@ impl Prover {
         let leads = is_sack && bytes.start >= ack.old_fack;
         let on_way_since = self.leader_left(board).filter(|_| leads);
         let edge_end = self.ledger.at(bytes.start).map(|segment| segment.bytes.end);
-        let starts_at_original = !is_sack && edge_end.is_none();
         let has_original_above =
-            edge_end.is_some_and(|end| end < bytes.end && self.ledger.at(end).is_none());
-        let mut follows_original = starts_at_original;
+            edge_end.is_some_and(|end| end + FIN < bytes.end && self.ledger.at(end).is_none());
+        let mut follows_original = false;
+        let mut last_end = bytes.start;
         let path = &mut self.path;
         for segment in self.ledger.overlapping(bytes.clone()) {
             if segment.first_ack.is_some() || !board.holds(&segment.bytes) {
@@ -66,18 +69,14 @@ impl Prover {
             // The same ACK is the first for originals that should have had one long before: for two
             // in order, or for one above a hole (RFC 5681, section 4.2). So the timer fired for a
             // stalled receiver or a lost ACK, and this segment is as likely to have come as they.
+            // A receiver that has yet to acknowledge them echoes a duplicate too (RFC 7323, 4.3).
             let oldest = &segment.copies[0];
+            let below = segment.bytes.start - std::mem::replace(&mut last_end, segment.bytes.end);
             let is_stretch = match at_edge {
-                true => {
-                    has_original_above
-                        && segment.bytes.end < oldest.snd_nxt
-                        && ack.has_sack
-                        && echoed.is_none()
-                }
-                false => {
-                    starts_at_original && segment.bytes.start - bytes.start > path.segment_size
-                }
+                true => has_original_above && segment.bytes.end < oldest.snd_nxt,
+                false => !is_sack && below > path.segment_size,
             };
+            follows_original |= !is_sack && below > 0;
             let has_shown_hole = oldest.follows_hole || ack.old_fack > segment.bytes.end;
             for index in 0..segment.copies.len() {
                 let (id, copy) = (segment.id(index), &mut segment.copies[index]);
@@ -89,7 +88,7 @@ impl Prover {
                 if on_way_since.is_some_and(|since| since <= copy.left) {
                     copy.needless.get_or_insert(Evidence::Order);
                 }
-                if is_stretch && !has_shown_hole && path.keeps(Part::StretchAck) {
+                if is_stretch && ack.has_sack && !has_shown_hole && path.keeps(Part::StretchAck) {
                     copy.needless.get_or_insert(Evidence::Untold);
                 }
                 if copy.needless.is_some() {
@@ -110,6 +109,7 @@ impl Prover {
                 .add(u64::from(fills_hole && is_merged), fills_hole.into());
             segment.first_ack = Some(FirstAck {
                 follows_original,
+                has_data: !ack.is_pure,
                 time: ack.time,
                 is_sack,
                 echoes_copy: echoed.is_some() && has_own_timestamp(last, path),
@@ -137,13 +137,15 @@ impl Prover {
     /// Only the first `count` suspects were acknowledged before this ACK.
     fn by_order(&mut self, count: usize, ack: &ClassifiedAck, board: &Scoreboard) {
         let is_original = |ledger: &mut Ledger, offset| {
-            ledger
-                .at(offset)
-                .is_none_or(|segment| segment.copies[0].needless.is_some())
+            ledger.at(offset).is_none_or(|segment| {
+                segment.copies[0]
+                    .needless
+                    .is_some_and(|evidence| evidence != Evidence::Untold)
+            })
         };
         // Without SACK, only the left edge is known to have just arrived.
         let newest = if ack.has_sack {
-            board.fack - 1
+            board.fack - 1 - FIN
         } else {
             ack.old_fack
         };
@@ -153,7 +155,7 @@ impl Prover {
             let Some(id) = self.suspects.pop_front_if(is_decided) else {
                 break;
             };
-            let witness = newest.min(id.snd_nxt - 1);
+            let witness = newest.min(id.snd_nxt - 1 - FIN);
             if witness >= ack.old_fack
                 && board.holds(&(witness..witness + 1))
                 && is_original(&mut self.ledger, witness)

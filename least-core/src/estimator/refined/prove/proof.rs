@@ -17,6 +17,9 @@ pub(crate) enum Proof {
     Lost,
     /// It does, unless the transmission before it came late and its report was hidden.
     LostUnlessLate,
+    /// It does, unless the ACK was lost instead and the receiver has no D-SACK. Where the peer
+    /// sends data too, its answer would have acknowledged the original as well.
+    LostUnlessAckLost,
     /// Open: there is a report, and nothing shows that a copy or a late original drew it.
     Reported,
     /// Open: it was needless and drew no report. It was lost, or its report was hidden.
@@ -27,6 +30,8 @@ pub(crate) enum Proof {
     Remainder,
     /// Open: nothing shows that the transmission before it was lost, and a report may be hidden.
     Unproven,
+    /// Open: it continues a run of resent segments whose originals may all have come late.
+    LateRun,
     /// Open: no ACK for the segment was seen.
     Unanswered,
 }
@@ -79,11 +84,11 @@ pub(crate) fn prove(
         _ if segment.is_remainder && index == 0 => Proof::Remainder,
         _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
         _ if first_ack.is_jump && path.hides_reports() => Proof::Unlisted,
-        _ if !was_missing(segment, copy, path) && may_hide_report(segment, copy, path) => {
-            Proof::Unproven
+        _ if !was_missing(segment, copy, path) => {
+            return (prove_without_hole(segment, copy, path), evidence);
         }
-        _ if copy.probes_flight && !copy.follows_hole && !path.has_dsack => Proof::Unproven,
-        _ if may_be_late_run => Proof::Unproven,
+        _ if may_be_late_run && !path.has_dsack => Proof::LateRun,
+        _ if may_be_late_run => Proof::LostUnlessLate,
         _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
         _ if path.is_short() && path.lacks_dsack() && copy.trigger == Trigger::Fast => {
             Proof::LostUnlessLate
@@ -92,6 +97,37 @@ pub(crate) fn prove(
         _ => Proof::Lost,
     };
     (proof, evidence)
+}
+
+/// Where no ACK showed a hole, as at the tail of a flight, the loss rests on the lack of a report.
+fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
+    let Some(first_ack) = segment
+        .first_ack
+        .filter(|_| is_report_overdue(segment, copy, path))
+    else {
+        return Proof::Unproven;
+    };
+    // Whether the original was lost or only its ACK was, the copy draws just one ACK. These tell
+    // the two apart: the peer's numbering, a D-SACK on that ACK, and data that comes with it.
+    let has_no_gap = path.last_possible_gap < copy.sent;
+    // If another copy was a duplicate, or the ACK was slow, the receiver may have had the data.
+    let is_answer = segment.dsacked == 0 && first_ack.time <= segment.answered_by();
+    let is_own_ack = is_answer && path.has_dsack && first_ack.echoes_copy;
+    let is_timer = is_answer && matches!(copy.trigger, Trigger::TailProbe | Trigger::Timeout);
+    match () {
+        _ if copy.probes_flight && !is_own_ack => Proof::Unproven,
+        _ if is_own_ack || is_timer && first_ack.has_data => Proof::Lost,
+        _ if has_no_gap
+            && (is_timer || !path.may_reorder() || would_be_named(segment, copy, path)) =>
+        {
+            Proof::Lost
+        }
+        _ if has_no_gap => Proof::LostUnlessLate,
+        _ if is_timer && (path.has_dsack || path.has_received_data && !path.lacks_dsack()) => {
+            Proof::LostUnlessAckLost
+        }
+        _ => Proof::Unproven,
+    }
 }
 
 /// Whether something sent after the transmission before `copy` arrived without it. On a path that
@@ -108,18 +144,21 @@ fn was_missing(segment: &Segment, copy: &Copy, path: &Path) -> bool {
 /// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that
 /// report can only be hidden by a gap in the ACKs, or by their end. It is overdue once what was
 /// sent after the copy has had its own ACK.
-fn may_hide_report(segment: &Segment, copy: &Copy, path: &Path) -> bool {
+fn is_report_overdue(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     let is_plain = segment
         .first_ack
         .is_some_and(|ack| !ack.is_sack && !ack.is_merged && !ack.follows_original);
     let is_passed = path.advance.0 >= segment.bytes.end && path.advance.1 > copy.snd_nxt;
     let is_overdue = path.now > segment.reports_until() || is_passed && path.reorderings == 0;
-    !(path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent)
+    path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent
 }
 
 /// Whether an original that came after its copy would have drawn a D-SACK that we saw. It would
 /// have, below the cumulative ACK: SACK compression and PAWS touch only data above.
 fn would_be_named(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     let is_plain = segment.first_ack.is_some_and(|ack| !ack.is_after_paws);
-    path.has_dsack && is_plain && !may_hide_report(segment, copy, path)
+    path.has_dsack
+        && is_plain
+        && path.last_possible_gap < copy.sent
+        && is_report_overdue(segment, copy, path)
 }

@@ -3,6 +3,7 @@
 
 use super::{Script, with_sack, without_sack};
 use crate::event::Trigger::{Fast, TailProbe, Timeout};
+use crate::event::{Ack, Retransmit};
 use crate::report::Evidence::{NoDuplicate, Timing};
 
 fn sent(end: u32) -> Script {
@@ -114,4 +115,71 @@ fn an_ack_from_before_a_late_trace_is_no_timing() {
     let evidence = |ms| with_sack(&script.clone().at(ms).ack(8)).verdicts[1].1;
     assert_eq!(evidence(24), NoDuplicate);
     assert_eq!(evidence(26), Timing);
+}
+
+#[test]
+fn a_short_probe_after_one_delayed_ack_is_a_loss() {
+    // A request of a full segment and a short one. The first one's ACK is delayed.
+    let shorten = |copy: &mut Retransmit| {
+        copy.range.end = copy.range.start + 300;
+        copy.segment_size = 300;
+        copy.snd_nxt = copy.range.end;
+    };
+    let script = sent(3).at(5).resend(2, TailProbe).amend_resend(shorten);
+    let outcome = with_sack(&script.at(6).ack(2).amend_ack(|ack| ack.ack = ack.ack + 300));
+    assert_eq!(outcome.lost[1], 1);
+    assert!(outcome.warnings.is_empty());
+}
+
+#[test]
+fn a_fin_is_no_original_that_arrived_late() {
+    // The last three segments are lost, and the FIN rides on the last.
+    let with_fin = |copy: &mut Retransmit| copy.snd_nxt = copy.snd_nxt + 1;
+    let script = sent(4)
+        .at(200)
+        .resend_batch(1..4, Timeout)
+        .amend_resend(with_fin);
+    let script = script.at(201).ack(2).ack(3).ack(4);
+    let script = script.amend_ack(|ack| ack.ack = ack.ack + 1);
+    assert_eq!(with_sack(&script).lost[1], 3);
+}
+
+#[test]
+fn a_stalled_receiver_echoes_a_duplicate_too() {
+    let resent = |script: Script| {
+        let script = script.at(200).resend(1, Timeout).tsval(200);
+        with_sack(&script.at(201).ack(9).echo(200)).lost
+    };
+    assert_eq!(resent(sent(9)), [0, 0, 1]);
+    assert_eq!(resent(sent(9).ack(1).sack(2..9)), [1, 1, 1]);
+}
+
+#[test]
+fn a_lone_segment_needs_a_witness_that_its_ack_was_not_what_was_lost() {
+    let answered = || sent(2).at(200).resend(1, TailProbe).at(201).ack(2);
+    let proven = |script: Script| with_sack(&script.send(2..3).at(900).ack(3)).lost[0];
+    assert_eq!(proven(answered()), 0);
+    assert_eq!(proven(answered().carrying_data()), 1);
+
+    let after_id = |last| {
+        let number = |ack: &mut Ack| ack.resumes.iter_mut().for_each(|it| it.ip_id = Some(last));
+        let script = answered().id(8).amend_ack(number);
+        with_sack(&script.send(2..3).at(900).ack(3).id(9)).lost[0]
+    };
+    assert_eq!(after_id(7), 1);
+    assert_eq!(after_id(6), 0);
+}
+
+#[test]
+fn of_the_lone_segments_of_a_dialogue_one_is_proven_lost() {
+    let script = (1..4).fold(sent(1), |script, n| {
+        let script = script.send(n..n + 1).at(u64::from(n) * 300);
+        script
+            .resend(n, TailProbe)
+            .at(u64::from(n) * 300 + 1)
+            .ack(n + 1)
+    });
+    let script = script.send(4..5).at(2000).ack(5);
+    assert_eq!(with_sack(&script).lost, [0, 3, 3]);
+    assert_eq!(with_sack(&script.carrying_data()).lost, [1, 3, 3]);
 }
