@@ -43,7 +43,7 @@ pub(super) fn name(
     let all: u64 = recent.iter().map(lost).sum();
     if stranded > all {
         return Some((Cause::Outage, None));
-    } else if all >= MIN_LOSSES && 2 * (in_flights + stranded) > all + stranded {
+    } else if in_flights + stranded >= MIN_LOSSES && 2 * (in_flights + stranded) > all + stranded {
         // A flight that was only overtaken looks the same, so where the path reorders, a quarter
         // of these losses must be proven.
         let is_proven = 4 * (estimate.lost_min + stranded) >= in_flights;

@@ -56,6 +56,8 @@ pub(super) struct FirstAck {
     pub(super) echoes_copy: bool,
     /// It also covers data sent after the last copy, so it answers more than one arrival.
     pub(super) is_merged: bool,
+    /// Some data that was sent before the last copy had yet to be acknowledged in any way.
+    pub(super) is_early: bool,
     /// It came on the peer's own data or FIN. A duplicate would have drawn a pure ACK at once.
     pub(super) has_data: bool,
     /// It also covers an original below this segment, which may have drawn it.

@@ -19,6 +19,9 @@ use crate::estimator::classify::{Batch, ClassifiedAck, Scoreboard};
 use crate::event::{Nanos, Trigger};
 use crate::report::Evidence;
 
+/// The sequence number that a FIN takes. It is in no segment of the ledger, and is no data.
+const FIN: i64 = 1;
+
 /// The ledger, and what the rules remember from one ACK to the next.
 #[derive(Default)]
 pub(super) struct Prover {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Copy, CopyId, FirstAck, Ledger, Path, Prover};
+use super::{Copy, CopyId, FIN, FirstAck, Ledger, Path, Prover};
 use crate::estimator::ablation::Part;
 use crate::estimator::classify::{ClassifiedAck, Scoreboard};
 use crate::event::{Nanos, Retransmit, Seq, Trigger};
@@ -12,9 +12,6 @@ use crate::report::Evidence;
 const HOST_DELAY: Nanos = 100_000;
 /// Timestamps tick each millisecond at the fastest that RFC 7323 recommends (section 5.4).
 const TICK: Nanos = 1_000_000;
-
-/// The sequence number that a FIN takes. It is in no segment of the ledger, and is no original.
-const FIN: i64 = 1;
 
 impl Prover {
     /// `jumps` tells that, without SACK, the ACK jumps over data that the receiver had held.
@@ -82,7 +79,7 @@ impl Prover {
                 let (id, copy) = (segment.id(index), &mut segment.copies[index]);
                 copy.needless = match at_edge {
                     true => by_echo(copy, ack, path).unwrap_or_else(|| by_timing(copy, ack, path)),
-                    false => by_timing(copy, ack, path).or(by_jump(copy, ack, jumps, path)),
+                    false => by_jump(copy, ack, jumps, path).or(by_timing(copy, ack, path)),
                 };
                 path.timed.whole += u64::from(copy.needless == Some(Evidence::Timing));
                 if on_way_since.is_some_and(|since| since <= copy.left) {
@@ -109,6 +106,7 @@ impl Prover {
                 .add(u64::from(fills_hole && is_merged), fills_hole.into());
             segment.first_ack = Some(FirstAck {
                 follows_original,
+                is_early: board.fack + FIN < last.snd_nxt,
                 has_data: !ack.is_pure,
                 time: ack.time,
                 is_sack,

@@ -1,7 +1,7 @@
 //! Puts together what is known of one copy. The range follows from this alone.
 
 use super::surplus::Report;
-use super::{Copy, Path};
+use super::{Copy, FIN, Path};
 use crate::estimator::refined::ledger::Segment;
 use crate::event::Trigger;
 use crate::report::Evidence;
@@ -78,8 +78,8 @@ pub(crate) fn prove(
     };
     // Within a host, a CPU that falls behind delays all that is queued on it. The originals then
     // arrive among their copies, and one merged ACK hides the reports of the whole run.
-    let may_be_late_run =
-        continues_run && copy.trigger == Trigger::Fast && path.is_short() && path.may_reorder();
+    let is_on_one_host = copy.trigger == Trigger::Fast && path.is_short();
+    let may_be_late_run = is_on_one_host && continues_run && path.may_reorder();
     let proof = match () {
         _ if segment.is_remainder && index == 0 => Proof::Remainder,
         _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
@@ -90,7 +90,7 @@ pub(crate) fn prove(
         _ if may_be_late_run && !path.has_dsack => Proof::LateRun,
         _ if may_be_late_run => Proof::LostUnlessLate,
         _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
-        _ if path.is_short() && path.lacks_dsack() && copy.trigger == Trigger::Fast => {
+        _ if is_on_one_host && (path.lacks_dsack() || first_ack.is_early && !path.has_dsack) => {
             Proof::LostUnlessLate
         }
         _ if path.may_reorder() && !would_be_named(segment, copy, path) => Proof::LostUnlessLate,
@@ -138,7 +138,7 @@ fn was_missing(segment: &Segment, copy: &Copy, path: &Path) -> bool {
     // Without SACK, a partial ACK sets off a copy (RFC 6582), and may only be a delayed ACK.
     let is_hole = copy.follows_hole
         && (path.has_sack || segment.first_ack.is_some_and(|ack| ack.closes_hole));
-    is_hole || is_echoed && segment.bytes.end < copy.snd_nxt
+    is_hole || is_echoed && segment.bytes.end + FIN < copy.snd_nxt
 }
 
 /// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that

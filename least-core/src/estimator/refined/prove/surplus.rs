@@ -12,6 +12,9 @@ use crate::estimator::refined::{MAX_BATCH, ledger::Segment};
 use crate::event::{Nanos, Trigger};
 use crate::report::Evidence;
 
+/// How long a packet may wait on a busy CPU, however short the round trip.
+const MAX_CPU_DELAY: Nanos = 100_000_000;
+
 /// An unnamed report: when it came, and what was in flight then.
 #[derive(Clone, Copy)]
 pub(super) struct Unnamed {
@@ -43,7 +46,12 @@ pub(crate) enum Report {
 impl Prover {
     pub(super) fn find_surplus(&mut self, ack: &ClassifiedAck, board: &Scoreboard) {
         if !ack.acked.is_empty() && self.ledger.overlapping(ack.acked.clone()).next().is_some() {
-            self.late_until = ack.time.saturating_add(2 * self.path.srtt);
+            let cpu_delay = if self.path.is_short() {
+                MAX_CPU_DELAY
+            } else {
+                0
+            };
+            self.late_until = ack.time.saturating_add(2 * self.path.srtt + cpu_delay);
         }
         match (ack.class, ack.dsack.clone()) {
             (Class::Dsack, Some(bytes)) if self.path.keeps(Part::Dsack) => self.on_dsack(bytes),
@@ -127,8 +135,9 @@ impl Prover {
                 self.due.push_front(id);
                 break;
             }
-            self.path.timed.part +=
-                u64::from(segment.copies[id.index].needless == Some(Evidence::Timing));
+            // Duplicate ACKs are matched too late to tell whose they are.
+            let is_timed = segment.copies[id.index].needless == Some(Evidence::Timing);
+            self.path.timed.part += u64::from(is_timed || !self.path.has_sack);
             segment.unnamed += 1;
             return true;
         }

@@ -183,3 +183,28 @@ fn of_the_lone_segments_of_a_dialogue_one_is_proven_lost() {
     assert_eq!(with_sack(&script).lost, [0, 3, 3]);
     assert_eq!(with_sack(&script.carrying_data()).lost, [1, 3, 3]);
 }
+
+#[test]
+fn the_last_segment_is_echoed_as_a_duplicate_even_with_a_fin() {
+    let proven = |after: u32| {
+        let script = sent(2).at(200).resend(1, TailProbe).tsval(200);
+        let script = script.amend_resend(|copy| copy.snd_nxt = copy.snd_nxt + after);
+        with_sack(&script.at(201).ack(2).echo(200)).lost[0]
+    };
+    assert_eq!(proven(1), 0);
+    assert_eq!(proven(1000), 1);
+}
+
+#[test]
+fn a_report_may_come_many_round_trips_late() {
+    let repaired = sent(4).ack(1).sack(2..4).resend(1, Fast).at(1).ack(4);
+    assert_eq!(with_sack(&repaired.clone().at(5).ack(4)).lost, [0, 0, 1]);
+    assert_eq!(with_sack(&repaired).lost, [1, 1, 1]);
+}
+
+#[test]
+fn a_hole_that_closes_ahead_of_older_data_is_not_proven_lost() {
+    let resent = || sent(6).ack(1).sack(2..4).resend(1, Fast).tsval(7).at(1);
+    assert_eq!(with_sack(&resent().ack(4).echo(7).ack(6)).lost, [0, 1, 1]);
+    assert_eq!(with_sack(&resent().ack(6).echo(7)).lost, [1, 1, 1]);
+}
