@@ -80,7 +80,7 @@ pub mod counter {
     pub const DROPPED: u32 = 0;
     /// Connections and processes that did not fit in a map.
     pub const MISSED: u32 = 1;
-    /// Connections that closed without having been opened, since the kernel skipped that hook.
+    /// Selected connections that began to close while they were not watched.
     pub const UNOPENED: u32 = 2;
     /// The size of the map.
     pub const COUNT: u32 = 3;

@@ -104,6 +104,10 @@ pub struct Inflow {
     pub probe_ticks: u16,
     /// [`MIN_RTO_US`] in ticks.
     pub rto_ticks: u16,
+    /// The IP ID of the last packet.
+    pub last_id: u16,
+    /// Unused.
+    pub padding: u16,
     /// Rises with each packet whose IP ID follows the last, and falls with each other one.
     pub id_score: i8,
     /// How often the IP IDs stayed sequential while the peer paused or waited for our data.
@@ -247,8 +251,8 @@ impl Inflow {
                 _ if !is_id_near => -4,
                 _ if surprise.is_out_of_order => 0,
                 // Some offloads give every segment of a batch the same ID.
-                _ if id_step < 0 && is_new_data => -4,
-                // A pure ACK was overtaken, which says nothing against the IDs.
+                _ if packet.ip_id == self.last_id && is_new_data => -4,
+                // A copy or a pure ACK has overtaken it, which says nothing against the IDs.
                 _ if id_step < 0 => 0,
                 _ if self.id_score > 2 || surprise.is_one_way && is_new_data => -1,
                 _ => 0,
@@ -307,6 +311,7 @@ impl Inflow {
     #[inline(always)]
     fn note(&mut self, packet: &Packet, is_highest: bool) {
         self.has_next_id = 1;
+        self.last_id = packet.ip_id;
         if after(packet.ack, self.last_ack) {
             self.last_ack = packet.ack;
         }
@@ -337,7 +342,7 @@ mod tests {
     use super::*;
 
     /// A receiver of segments of 100 bytes, whose ticks are milliseconds.
-    struct Stream(Inflow, Next);
+    struct Stream(Inflow, Next, Receiver);
 
     impl Stream {
         fn new() -> Self {
@@ -346,7 +351,7 @@ mod tests {
                 rto_ticks: 190,
                 ..Inflow::zeroed()
             };
-            Self(inflow, Next::default())
+            Self(inflow, Next::default(), Receiver::zeroed())
         }
 
         /// If the segment is reported, gives its step in the IP ID, where that counts packets.
@@ -364,7 +369,8 @@ mod tests {
             if self.0.take_expected(&mut self.1, &packet) {
                 return None;
             }
-            let surprise = (self.0).take_unexpected(&mut self.1, &packet, &Receiver::zeroed());
+            let surprise = (self.0).take_unexpected(&mut self.1, &packet, &self.2);
+            self.2.has_reported |= surprise.is_wanted;
             let step = surprise.has_sequential_ids.then_some(surprise.id_step);
             surprise.is_wanted.then_some(step)
         }
@@ -387,6 +393,12 @@ mod tests {
     fn a_late_packet_does_not_turn_the_count_back() {
         let found = reported([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
         assert_eq!(found[3..], [Some(Some(-2)), None]);
+    }
+
+    #[test]
+    fn new_data_that_a_copy_has_overtaken_is_reported_to_the_last() {
+        let found = reported([(0, 7), (1, 8), (0, 13), (2, 9), (3, 10), (4, 11), (5, 12)]);
+        assert_eq!(found[2..], [4, -5, -4, -3, -2].map(|step| Some(Some(step))));
     }
 
     #[test]

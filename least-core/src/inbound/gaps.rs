@@ -33,6 +33,8 @@ struct Missing {
     id: u16,
     time: Nanos,
     guess: Guess,
+    /// The peer had no cause to send a pure ACK.
+    is_one_way: bool,
 }
 
 /// The IDs that went missing, oldest first.
@@ -56,7 +58,11 @@ impl Gaps {
         }
         let follows_timer = follows_timer(arrival);
         // The sender keeps one copy of each missing segment in flight (RFC 6675, section 4).
-        let copies = open * u64::from(event.is_one_way || follows_timer);
+        let mut copies = open * u64::from(event.is_one_way || follows_timer);
+        // Needless copies come in runs, as when a sender goes back after a timeout.
+        if event.is_one_way && !arrival.old.is_empty() {
+            copies += MAX_NEEDLESS_COPIES;
+        }
         let guess = |index: u64| match () {
             _ if index < copies => Guess::Copy,
             _ if follows_timer => Guess::Tail,
@@ -69,6 +75,7 @@ impl Gaps {
             id: id.wrapping_sub(skipped - index),
             time: arrival.time,
             guess: guess(index.into()),
+            is_one_way: event.is_one_way,
         }));
 
         // A hole can show after its gap, if a copy or a pure ACK came between.
@@ -124,15 +131,15 @@ impl Gaps {
             let Some(missing) = self.0.pop_front_if(is_due) else {
                 return counts;
             };
-            missing.add_to(&mut counts);
+            missing.add_to(&mut counts, stream);
             counts.judged_early += u64::from(!stream.is_overdue(missing.time));
         }
     }
 
-    pub(super) fn open(&self) -> Counts {
+    pub(super) fn open(&self, stream: &Stream) -> Counts {
         let mut counts = Counts::default();
         for missing in &self.0 {
-            missing.add_to(&mut counts);
+            missing.add_to(&mut counts, stream);
         }
         counts
     }
@@ -153,7 +160,7 @@ fn follows_timer(arrival: &Classified) -> bool {
 }
 
 impl Missing {
-    fn add_to(&self, counts: &mut Counts) {
+    fn add_to(&self, counts: &mut Counts, stream: &Stream) {
         match self.guess {
             Guess::Late => return,
             Guess::Hole => counts.ids_of_holes += 1,
@@ -164,6 +171,7 @@ impl Missing {
         }
         if matches!(self.guess, Guess::Copy | Guess::Tail) {
             counts.note_loss_at(self.time);
+            counts.ids_of_data += u64::from(self.is_one_way && stream.is_overdue(self.time));
         }
     }
 }

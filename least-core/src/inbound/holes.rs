@@ -54,6 +54,7 @@ struct Part {
     /// What filled it, when, and in segments of what size.
     filler: Option<(Filler, Nanos)>,
     size: i64,
+    filler_has_id: bool,
     has_original: bool,
     /// Copies of it that later copies passed, the last of those times, and that one's timestamp.
     passed: u8,
@@ -147,6 +148,7 @@ impl Holes {
             out_of_order: event.out_of_order,
             filler: None,
             size: 0,
+            filler_has_id: false,
             has_original: false,
             passed: 0,
             passed_at: 0,
@@ -352,6 +354,7 @@ impl Part {
     fn fill(&mut self, filler: Filler, arrival: &Classified) {
         self.filler = Some((filler, arrival.time));
         self.size = arrival.size;
+        self.filler_has_id = arrival.event.ip_id.is_some();
         // It was sent before the copy that passed it, and was only late.
         let was_late = match arrival.event.tsval.zip(self.passed_tsval) {
             Some((tsval, passer)) => !Seq(tsval).after(Seq(passer)),
@@ -380,7 +383,7 @@ impl Part {
         }
         counts.note_loss_at(self.shown);
         let passed = count * u64::from(self.passed);
-        match has_ids {
+        match has_ids || self.filler_has_id {
             true => counts.passed_with_ids += passed,
             false => counts.passed += passed,
         }
@@ -390,10 +393,13 @@ impl Part {
                 counts.copied += count;
                 counts.copied_lately += count * u64::from(!is_overdue);
             }
-            Some(Filler::Either { is_asked_for }) => {
-                counts.undated += count;
-                counts.undated_asked_for += count * u64::from(is_asked_for);
-                counts.undated_holes += u64::from(self.is_first && is_overdue);
+            Some(Filler::Either { is_asked_for: true }) => {
+                counts.asked_for += count;
+                counts.asked_for_holes += u64::from(self.is_first && is_overdue);
+            }
+            Some(Filler::Either { .. }) => {
+                counts.unasked += count;
+                counts.unasked_holes += u64::from(self.is_first);
             }
             Some(_) => {
                 counts.slow += count;

@@ -135,7 +135,7 @@ impl Estimator {
 
     fn counts(&self) -> Counts {
         let mut counts = self.settled;
-        counts += self.gaps.open();
+        counts += self.gaps.open(&self.stream);
         counts += self.holes.open(&self.stream);
         counts
     }

@@ -13,7 +13,9 @@ const HIDDEN_PER_SEEN: u64 = 4;
 /// A counter is taken to be shared if more than one ID in so many is missing where no hole is.
 /// With several connections at work on one counter, each lacks half of the IDs or more.
 const PACKETS_PER_MISSING_ID: u64 = 3;
-/// It is also taken to be shared after so many IDs that TCP had no cause to use, unless they are
+/// A connection with fewer packets is judged as if it had this many: one tail can be three copies.
+const FEW_PACKETS: u64 = 9;
+/// A counter is also taken to be shared after so many IDs that TCP had no cause to use, unless they are
 /// few beside those of the holes. A lost keep-alive or window update explains the odd one.
 const FOREIGN_IDS: u64 = 3;
 
@@ -60,12 +62,12 @@ counts! {
     /// those to which no second arrival is to be expected.
     slow,
     slow_overdue,
-    /// In holes that were filled once on a short path, by what may be the original or a copy, and
-    /// the part of those for which the socket had sent three duplicate ACKs.
-    undated,
-    undated_asked_for,
-    /// How many holes those were, of the ones to which no second arrival is to be expected.
-    undated_holes,
+    /// In holes that were filled once on a short path, by what may be the original or a copy: after
+    /// the socket had sent three duplicate ACKs, and before. And how many holes those were.
+    asked_for,
+    unasked,
+    asked_for_holes,
+    unasked_holes,
     /// In holes that are still open, and the part of those that is too late to be reordered.
     open,
     open_overdue,
@@ -85,6 +87,8 @@ counts! {
     ids_of_tails,
     ids_of_acks,
     ids_foreign,
+    /// Those of copies and tails that no pure ACK can have had, and that are too late to be reordered.
+    ids_of_data,
     duplicates,
     reordered,
     /// How many holes an original filled.
@@ -111,31 +115,35 @@ impl Counts {
     /// Whether the gaps are better explained by other connections' packets than by loss.
     fn are_ids_shared(&self, stream: &Stream) -> bool {
         let without_hole = self.ids_of_tails + self.ids_of_acks + self.ids_foreign;
-        let is_too_many = |packets| without_hole * PACKETS_PER_MISSING_ID > packets;
+        let is_too_many =
+            |packets: u64| without_hole * PACKETS_PER_MISSING_ID > packets.max(FEW_PACKETS);
         stream.packets.is_some_and(is_too_many)
             || self.ids_foreign >= FOREIGN_IDS && self.ids_foreign * 8 > self.ids_of_holes
     }
 
-    /// Holes with an undated filler that are too many to be reorderings which did not show.
+    /// Holes that nothing dates, and that are too many to be reorderings which did not show.
     fn undated_losses(&self) -> u64 {
-        let hidden = HIDDEN_PER_SEEN * (self.reorderings + 1);
-        self.undated_holes.saturating_sub(hidden)
+        let hidden = HIDDEN_PER_SEEN * (self.reorderings + self.unasked_holes + 1);
+        self.asked_for_holes.saturating_sub(hidden)
     }
 
     /// The estimate for these counts, which are some or all of the connection's counts `all`.
     pub(super) fn lost(&self, all: &Counts, stream: &Stream) -> u64 {
         // A capture that misses packets lacks their IDs too, and may lack any hole's filler.
         if stream.has_source_gaps {
-            let filled = all.slow + all.undated;
+            let filled = all.slow + all.asked_for;
             let is_mostly_whole = all.open + all.unseen < filled;
-            return self.copied + (self.slow + self.undated) * u64::from(is_mostly_whole);
+            return self.copied + (self.slow + self.asked_for) * u64::from(is_mostly_whole);
         }
         let mut lost = self.copied + self.slow + self.open + self.passed;
         let has_loss = all.copied + all.slow + all.undated_losses() > 0;
-        if has_loss {
-            lost += self.undated;
-        } else if all.reorderings == 0 {
-            lost += self.undated_asked_for;
+        // Late originals mostly come before the third duplicate ACK, and copies mostly after.
+        let late_holes = all.reorderings + all.unasked_holes;
+        if has_loss || late_holes == 0 {
+            lost += self.asked_for;
+        }
+        if has_loss && all.reorderings == 0 && late_holes < all.copied + all.asked_for_holes {
+            lost += self.unasked;
         }
         // A sender that is short of CPU time pauses like a timer does.
         if has_loss {
@@ -165,10 +173,13 @@ impl Counts {
             proven += self.slow_overdue;
         }
         if stream.has_source_gaps {
-            proven.saturating_sub(self.unseen + self.open)
-        } else {
-            proven + self.open_overdue
+            return proven.saturating_sub(self.unseen + self.open);
         }
+        // A missing ID alone is no proof. It is one beside holes that show the path to lose data.
+        if proven > 0 && stream.has_own_ids && !self.are_ids_shared(stream) {
+            proven += self.ids_of_data;
+        }
+        proven + self.open_overdue
     }
 
     fn lost_max(&self, stream: &Stream) -> u64 {

@@ -108,7 +108,7 @@ fn a_lost_copy_shows_in_the_numbers_or_is_passed_by_a_later_one() {
         (13, 3, 6, 13),
         (24, 1, 7, 24),
     ];
-    assert_eq!(lost(Numbers, &packets), [2, 3, 3]);
+    assert_eq!(lost(Numbers, &packets), [3, 3, 3]);
     assert_eq!(lost(Stamps, &packets), [2, 3, 3]);
 }
 
@@ -196,7 +196,9 @@ fn a_gap_with_no_hole_counts_only_if_the_ids_are_the_connections_own() {
     assert_eq!(lost(true, 1000), [0, 3, 3]);
     assert_eq!(lost(false, 1000), [0, 0, 3]);
     // More are missing than any path loses in tails alone.
-    assert_eq!(lost(true, 5), [0, 0, 3]);
+    let packets = [(0, 0, 0, 0), (210, 1, 7, 210)];
+    let few = tally(Numbers, &packets, |it| it.packets = Some(12));
+    assert_eq!(few.lost, 0);
 }
 
 #[test]
@@ -231,7 +233,8 @@ fn a_hole_is_counted_in_the_segments_that_fill_it() {
 }
 
 /// Holes that are filled within one tick of the timestamps, on a path of 50 microseconds.
-fn undated(holes: u32) -> Tally {
+/// Before each is filled, the socket has sent so many duplicate `acks`.
+fn undated(holes: u32, acks: u32) -> Tally {
     let pair = |n: u32| {
         [
             (u64::from(n) * 2, n * 2 + 1, 0, 0),
@@ -239,15 +242,27 @@ fn undated(holes: u32) -> Tally {
         ]
     };
     let packets: Vec<_> = (0..holes).flat_map(pair).collect();
-    tally(Stamps, &packets, |it| it.rtt_min_us = 50)
+    tally(Stamps, &packets, |it| {
+        it.rtt_min_us = 50;
+        let is_filler = it.range.start.before(it.expected);
+        it.out_of_order = Some(if is_filler { acks } else { 0 });
+    })
 }
 
 #[test]
 fn a_few_fillers_that_nothing_dates_may_all_be_late_originals() {
-    assert_eq!(undated(4).lost_min, 0);
-    assert!(undated(4).lost_max >= 4);
-    assert_eq!(undated(20).lost, 20);
-    assert!(undated(20).lost_min > 0);
+    assert_eq!(undated(4, 3).lost_min, 0);
+    assert!(undated(4, 3).lost_max >= 4);
+    assert_eq!(undated(20, 3).lost, 20);
+    assert!(undated(20, 3).lost_min > 0);
+}
+
+#[test]
+fn neighbours_that_two_cpus_swap_are_no_loss_however_many() {
+    for acks in [0, 1, 2] {
+        let tally = undated(20, acks);
+        assert_eq!((tally.lost_min, tally.lost), (0, 0));
+    }
 }
 
 proptest! {

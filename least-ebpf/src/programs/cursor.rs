@@ -40,7 +40,7 @@ pub(crate) struct Cursor {
     pub(crate) last_window: u16,
     /// 1 without SACK, where a hole shows in a duplicate ACK.
     pub(crate) lacks_sack: u8,
-    padding: [u8; 7],
+    padding: [u8; 3],
 }
 
 /// The connection's retransmissions so far.

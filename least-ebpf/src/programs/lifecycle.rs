@@ -6,7 +6,7 @@ use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::config::{counter, hooked};
-use least_ebpf::record::{Snapshot, flag};
+use least_ebpf::record::{Snapshot, Tuple, flag};
 
 use crate::explain::{Why, explain};
 use crate::kernel::{Ptr, Sock, Task, Tcp, now, state};
@@ -68,24 +68,41 @@ fn on_state(ctx: &BtfTracePointContext) {
         _ => {}
     }
     let (old, new) = states(ctx);
-    if matches!(new, state::FIN_WAIT1 | state::LAST_ACK | state::CLOSE)
-        && let Some(socket) = Socket::of(sock)
-    {
-        if socket.stage == stage::OPEN {
-            note_closer(socket, tcp, old, new);
-            if states(ctx).1 == state::CLOSE {
-                announce(socket, tcp, true);
-            }
-        } else if matches!(old, state::SYN_SENT | state::LISTEN) {
-            end_unconnected(socket, tcp);
-        } else if socket.stage == stage::WAITING && old != state::SYN_RECV && socket.saw_handshake()
-        {
-            count(counter::UNOPENED);
-        }
-        if states(ctx).1 == state::CLOSE {
-            Socket::forget(sock);
-        }
+    if !matches!(new, state::FIN_WAIT1 | state::LAST_ACK | state::CLOSE) {
+        return;
     }
+    let socket = Socket::current(tcp);
+    if new != state::CLOSE && socket.as_ref().is_none_or(|it| it.stage == stage::WAITING) {
+        count_if_selected(tcp);
+        return;
+    }
+    let Some(socket) = socket else { return };
+    if socket.stage == stage::OPEN {
+        note_closer(socket, tcp, old, new);
+        if states(ctx).1 == state::CLOSE {
+            announce(socket, tcp, true);
+        }
+    } else if matches!(old, state::SYN_SENT | state::LISTEN) {
+        end_unconnected(socket, tcp);
+    }
+    if states(ctx).1 == state::CLOSE {
+        Socket::forget(sock);
+    }
+}
+
+/// Counts a connection that its holder is closing, and that should have been watched and was not.
+#[inline(never)]
+fn count_if_selected(tcp: Tcp) -> bool {
+    let mut tuple = MaybeUninit::<Tuple>::uninit();
+    let tuple = clear(&mut tuple);
+    let is_selected = select::netns(tcp.netns()) && select::task(Task::current()) && {
+        tcp.read_tuple(tuple);
+        select::tuple(tuple)
+    };
+    if is_selected {
+        count(counter::UNOPENED);
+    }
+    is_selected
 }
 
 /// `connect` and `listen` run in the caller's context.

@@ -5,7 +5,7 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::LruHashMap;
-use least_ebpf::record::{Owner, flag};
+use least_ebpf::record::Owner;
 
 use crate::kernel::{Ptr, Sock, Tcp, state};
 use crate::maps::{LAYOUT, loaded};
@@ -39,7 +39,6 @@ pub(crate) fn inherit(tcp: Tcp) {
         && let Some(listener) = listener
     {
         (socket.owner, socket.shared) = (listener.owner, listener.shared);
-        socket.flags = flag::ACCEPTED;
     }
 }
 

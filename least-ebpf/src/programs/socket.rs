@@ -99,6 +99,18 @@ impl Socket {
         sockets().get(&sock.address())
     }
 
+    /// As [`Socket::of`], but removes an entry that an earlier socket at this address has left.
+    #[inline(always)]
+    pub(crate) fn current(tcp: Tcp) -> Option<&'static mut Socket> {
+        let socket = Self::of(tcp.sock())?;
+        if socket.stage == stage::OPEN && socket.ports != tcp.ports() {
+            socket.retire();
+            Self::forget(tcp.sock());
+            return None;
+        }
+        Some(socket)
+    }
+
     /// Selects the socket, if it is not selected yet.
     #[inline(always)]
     pub(crate) fn create(sock: Sock) -> Option<&'static mut Socket> {
@@ -155,7 +167,7 @@ impl Socket {
     #[inline(always)]
     pub(crate) fn selected(tcp: Tcp) -> Option<&'static mut Socket> {
         let sock = tcp.sock();
-        if let Some(socket) = Self::of(sock) {
+        if let Some(socket) = Self::current(tcp) {
             return Some(socket);
         }
         // No process holds an MPTCP subflow, but it shares its parent's `struct socket`.
@@ -169,12 +181,6 @@ impl Socket {
                 (parent.owner, parent.holder, parent.shared);
         }
         Some(socket)
-    }
-
-    /// Whether a hook saw its handshake begin, so that another should have seen it end.
-    #[inline(always)]
-    pub(crate) fn saw_handshake(&self) -> bool {
-        self.connected_at != 0 || self.flags & flag::ACCEPTED != 0
     }
 
     /// Takes note that `task` holds the socket.

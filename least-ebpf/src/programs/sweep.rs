@@ -150,12 +150,6 @@ fn least_sockets(ctx: &Context) -> i32 {
     let Some(socket) = Socket::selected(tcp).or_else(|| listener::queued(tcp)) else {
         return 0;
     };
-    if socket.stage == stage::OPEN && socket.ports != tcp.ports() {
-        // It is the entry of an earlier socket at this address.
-        socket.retire();
-        Socket::forget(tcp.sock());
-        return 0;
-    }
     let state = tcp.state();
     if state == state::LISTEN {
         listener::adopt(tcp, &socket.owner);

@@ -62,6 +62,8 @@ pub(crate) struct Live {
     follows_nat: bool,
     /// When it was last asked which namespaces have been deleted.
     namespaces_checked: Nanos,
+    /// [`counter::UNOPENED`] once the first sweep had found the older connections.
+    unopened_at_start: u64,
     health: Health,
     published: Health,
     records: u64,
@@ -106,6 +108,7 @@ impl Live {
             connections: Connections::new(&kernel, jiffy_us()?),
             follows_nat: false,
             namespaces_checked: 0,
+            unopened_at_start: u64::MAX,
             health: Health::default(),
             published: Health::default(),
             records: 0,
@@ -145,6 +148,7 @@ impl Live {
             live.seed()?;
         }
         live.first_sweep(sink)?;
+        live.unopened_at_start = live.maps.counters.get(&counter::UNOPENED, 0)?;
         Ok(live)
     }
 
@@ -261,9 +265,6 @@ impl Live {
         let entered = &self.namespaces.entered;
         let overflows = |inode| entered.get(&inode)?.overflows.as_ref()?.since_start();
         self.connections.report_listeners(overflows, sink);
-        if self.maps.counters.get(&counter::UNOPENED, 0)? > 0 {
-            self.health.warnings.insert(Warning::HookSkipped);
-        }
         self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
         if self.health != self.published {
             self.publish_health(time, sink);

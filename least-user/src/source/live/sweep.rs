@@ -6,7 +6,7 @@ use std::io::{ErrorKind, Read};
 
 use anyhow::{Result, ensure};
 use bytemuck::Pod;
-use least_ebpf::config::target;
+use least_ebpf::config::{counter, target};
 use least_ebpf::record::{Snapshot, Thread};
 
 use super::namespaces::Wanted;
@@ -188,6 +188,11 @@ impl Live {
             })?;
         }
         self.health.programs_skipped = self.programs.skipped();
+        // Mostly a skipped program's twin does its work. If both were skipped, a row is missing.
+        let unopened = self.maps.counters.get(&counter::UNOPENED, 0)?;
+        if self.health.programs_skipped > 0 && unopened > self.unopened_at_start {
+            self.health.warnings.insert(Warning::HookSkipped);
+        }
         self.drain(sink)?;
         self.give_up(MISSES_THAT_PROVE_A_CLOSE, sink);
         self.follow_nat()

@@ -24,6 +24,9 @@ pub(super) enum Kind {
     MisreadsPattern,
     /// It does not conclude `loss` where that is plain.
     MissedLoss,
+    /// The same at an end that only received the lossy direction, where that end cannot always tell:
+    /// a lost tail leaves no hole, and without IP IDs a quick copy looks like a late original.
+    MissedInboundLoss,
 }
 
 #[derive(Clone, Debug)]
@@ -64,7 +67,11 @@ impl Claims<'_> {
             add(Kind::FalseLoss, "inbound lost_min".to_owned());
         }
         if conclusion != "loss" && dropped >= PLAIN_LOSS && self.scene.peer != Peer::NoSack {
-            add(Kind::MissedLoss, format!("conclusion {conclusion}"));
+            let kind = match self.can_prove_loss() {
+                true => Kind::MissedLoss,
+                false => Kind::MissedInboundLoss,
+            };
+            add(kind, format!("conclusion {conclusion}"));
         }
         for what in self.absent_things() {
             if what.starts_with("cause ") || what == "warning acks_thinned" {
@@ -80,6 +87,18 @@ impl Claims<'_> {
     pub(super) fn unchecked_warnings(&self) -> impl Iterator<Item = &str> {
         let codes = self.warnings().into_iter();
         codes.filter(|code| self.is_warning_true(code).is_none())
+    }
+
+    /// Whether this namespace sent at least half of what was dropped, or saw many holes with IP IDs.
+    fn can_prove_loss(&self) -> bool {
+        let own = End::BOTH
+            .into_iter()
+            .filter(|&end| self.scene.host_of(end) == self.host);
+        let sent: u64 = own.map(|end| self.truth.dropped_from(end)).sum();
+        let has_ids =
+            !self.scene.ipv6 && !matches!(self.scene.peer, Peer::Smoltcp | Peer::SharedIpIds);
+        let out_of_order = self.truth.counted(self.host, &["TcpExtTCPOFOQueue"]);
+        2 * sent >= self.truth.dropped() || has_ids && out_of_order >= PLAIN_LOSS
     }
 
     fn summary(&self) -> &Row {

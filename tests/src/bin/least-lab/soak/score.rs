@@ -6,7 +6,7 @@ use std::fmt;
 
 use anyhow::Result;
 
-use super::claims::{Claims, WrongClaim};
+use super::claims::{Claims, Kind, WrongClaim};
 use super::figures::{self, Comparison, Direction, Sums};
 use super::play::Reports;
 use super::scene::Scene;
@@ -60,9 +60,10 @@ impl Outcome {
         match self {
             Self::Failed(_) => "ERROR",
             Self::NotScored(_) => "UNSCORED",
-            Self::Scored(score) if !score.wrong_claims.is_empty() => "WRONG",
+            Self::Scored(score) if score.is_wrong() => "WRONG",
             Self::Scored(score) if score.misses_a_range() => "RANGE",
             Self::Scored(score) if score.is_inaccurate() => "ROUGH",
+            Self::Scored(score) if !score.wrong_claims.is_empty() => "UNSURE",
             Self::Scored(_) => "ok",
         }
     }
@@ -109,6 +110,11 @@ impl Score {
     /// Inbound figures are exact by IP IDs, which IPv6 lacks.
     pub(super) fn is_held_to_accuracy(&self, direction: Direction) -> bool {
         self.scene.is_held_to_accuracy() && !(direction == Direction::Inbound && self.scene.ipv6)
+    }
+
+    fn is_wrong(&self) -> bool {
+        let mut kinds = self.wrong_claims.iter().map(|claim| claim.kind);
+        kinds.any(|kind| kind != Kind::MissedInboundLoss)
     }
 
     fn misses_a_range(&self) -> bool {

@@ -158,6 +158,10 @@ pub(super) fn print_remarks(outcomes: &[Outcome]) {
         let name = direction.name();
         println!("Among connections that lost data, the {name} range holds for {held}.");
     }
+    println!(
+        "In {} scenes with plain loss, an end that only received it did not conclude `loss`.",
+        scenes_with(outcomes, Kind::MissedInboundLoss)
+    );
     let wrong = scores(outcomes).flat_map(|score| &score.wrong_claims);
     print_counts("Wrong claims, in reports", wrong.map(|it| &it.what));
     let unchecked = scores(outcomes).flat_map(|score| &score.unchecked_warnings);
