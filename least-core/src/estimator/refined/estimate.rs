@@ -183,7 +183,12 @@ impl Tally {
         let is_sack = segment.first_ack.is_some_and(|ack| ack.is_sack);
         // After a timeout the receiver has been idle, and holds no ACK back.
         let is_after_timeout = copy.trigger == Trigger::AfterTimeout;
-        let mut h = path.unseen() + path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
+        let unseen = if copy.was_awaited && path.has_dsack {
+            0.0
+        } else {
+            path.unseen()
+        };
+        let mut h = unseen + path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
         let is_merged = copy.needless == Some(Evidence::Untold);
         if (is_sack || is_merged || !path.has_dsack) && !is_after_timeout {
             h += (path.ablation).scale(Part::HiddenOutOfOrder, HIDDEN_OUT_OF_ORDER);

@@ -43,6 +43,8 @@ pub(super) struct Copy {
     pub(super) needless: Option<Evidence>,
     /// When it was sent, data sent after the transmission before it had arrived.
     pub(super) follows_hole: bool,
+    /// It was needless, and no ACK was lost where its report was due.
+    pub(super) was_awaited: bool,
     /// It is a tail probe, and data below it was unacknowledged too. That alone explains the timer.
     pub(super) probes_flight: bool,
 }

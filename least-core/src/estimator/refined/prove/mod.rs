@@ -40,6 +40,8 @@ pub(super) struct Prover {
     paws_below: Option<i64>,
     /// Until when a late original of an acknowledged segment would be no surprise.
     late_until: Nanos,
+    /// The forward ACK just after the last ACK that may follow a lost one.
+    fack_at_gap: Option<i64>,
     dupacks: Dupacks,
 }
 
@@ -70,6 +72,7 @@ impl Prover {
             trigger: event.trigger,
             needless: is_held.then_some(Evidence::Timing),
             follows_hole,
+            was_awaited: false,
             probes_flight: event.trigger == Trigger::TailProbe && bytes.start > batch.snd_una,
         });
         if is_held {

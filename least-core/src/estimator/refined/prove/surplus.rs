@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::{Path, Prover};
+use super::{CopyId, Path, Prover};
 use crate::estimator::ablation::Part;
 use crate::estimator::classify::{Class, ClassifiedAck, Scoreboard};
 use crate::estimator::refined::{MAX_BATCH, ledger::Segment};
@@ -46,7 +46,7 @@ pub(crate) enum Report {
 impl Prover {
     pub(super) fn find_surplus(&mut self, ack: &ClassifiedAck, board: &Scoreboard) {
         if !ack.acked.is_empty() && self.ledger.overlapping(ack.acked.clone()).next().is_some() {
-            let cpu_delay = if self.path.is_short() {
+            let cpu_delay = if ack.has_sack && self.path.is_short() {
                 MAX_CPU_DELAY
             } else {
                 0
@@ -61,6 +61,9 @@ impl Prover {
             }
             _ => {}
         }
+        if ack.missing != Some(0) {
+            self.fack_at_gap = Some(board.fack);
+        }
         self.pass_on(board);
     }
 
@@ -72,12 +75,14 @@ impl Prover {
                 self.on_unnamed(report, board);
             }
         }
-        if self.dupacks.pending.is_empty() {
-            while self
-                .due
-                .pop_front_if(|id| board.fack > id.snd_nxt)
-                .is_some()
-            {}
+        let is_passed =
+            |id: &mut CopyId| board.fack > id.snd_nxt && self.dupacks.pending.is_empty();
+        while let Some(id) = self.due.pop_front_if(is_passed) {
+            // The copy arrives just after the data below `id.snd_nxt`, whose ACK may be delayed.
+            let due_from = id.snd_nxt - 2 * self.path.segment_size;
+            if let Some(segment) = self.ledger.at(id.start) {
+                segment.copies[id.index].was_awaited = self.fack_at_gap < Some(due_from);
+            }
         }
     }
 

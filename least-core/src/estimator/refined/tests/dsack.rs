@@ -212,3 +212,22 @@ fn a_short_last_segment_that_looks_like_a_remainder_is_not_cleared() {
     });
     assert_eq!(with_sack(&script.at(210).ack(3)).lost[2], 2);
 }
+
+#[test]
+fn acks_that_were_lost_elsewhere_do_not_excuse_a_missing_dsack() {
+    // Many ACKs go missing early in the flight, and `missing` more where the D-SACK is due.
+    let verdict = |missing: u16| {
+        let script = reordering_path().send(9..60).at(200);
+        let script = (11..20)
+            .chain((20..50).step_by(3))
+            .chain(50..=60)
+            .fold(script, |script, end| {
+                script.ack(9).sack(10..end).id(end as u16)
+            });
+        let script = script.resend(9, Fast).tsval(200).send(60..61);
+        let script = script.at(201).ack(60).echo(190).id(61);
+        with_sack(&script.at(210).ack(61).id(62 + missing)).verdicts[1].0
+    };
+    assert_eq!(verdict(0), NeedlessAndLost);
+    assert_eq!(verdict(1), Spurious);
+}
