@@ -30,6 +30,8 @@ const HIDDEN_AT_LEAST: f64 = 0.002;
 const HIDDEN_OUT_OF_ORDER: f64 = 0.3;
 /// Drops among a few copies scatter about their mean, so room is left for half as many again.
 const DROP_MARGIN: f64 = 1.5;
+/// A loss rate that suggests a full queue.
+const CONGESTED: f64 = 0.04;
 /// Hidden reports lie near the seen ones, so a long connection does not save them up.
 const MAX_HIDDEN: f64 = 64.0;
 
@@ -197,12 +199,11 @@ impl Tally {
         let mut chance = if q > h { 1.0 } else { q / (q + h) };
         // Going back after a timeout, the sender resends whole flights. Unnamed reports go missing
         // by the dozen when a busy receiver merges those, and nothing shows it. So the missing
-        // reports stand for as many drops as the path's rate makes likely, and for one more
-        // where a drop is likelier than a lost ACK.
-        if is_after_timeout && !path.has_dsack {
+        // reports stand for as many drops as the path's rate makes likely, unless the
+        // rate is that of a full queue, which drops whole runs.
+        if is_after_timeout && !path.has_dsack && q < CONGESTED {
             chance = if path.hides_reports() { chance } else { 1.0 };
-            let spare = if q > h { 1.0 } else { 0.0 };
-            chance = chance.min((self.expected_drops + spare).max(0.0));
+            chance = chance.min(self.expected_drops.max(0.0));
         }
         self.expected_drops -= chance;
         chance
@@ -212,7 +213,8 @@ impl Tally {
     fn hidden_share(&self, report: Option<Report>, path: &Path) -> f64 {
         // An unnamed report is hidden by any ACK that the receiver was holding back.
         let held = path.holding.value() * f64::from(report != Some(Report::Dsack));
-        self.unreported.value().max(held).max(path.missing.value())
+        let share = self.unreported.value().max(held).max(path.missing.value());
+        share.min(HIDDEN_PER_SEEN / (1.0 + HIDDEN_PER_SEEN))
     }
 
     /// `q`: the share of the transmissions up to `segment` that were lost.
