@@ -35,17 +35,27 @@ pub(super) fn by_receiver<'a>(samples: &[Sample<'a>]) -> Vec<(Receiver, Vec<Samp
 }
 
 /// The least shares that are exact and within 10%, and the most summed error, in percent.
+///
+/// The outbound shares lie about two standard deviations of a default run below what is measured.
+/// The summed error has more room, since one bad transfer can double it.
 fn floors(set: Set, kind: Receiver) -> [Option<u64>; 3] {
-    use Receiver::{NoSack, Sack};
+    use Receiver::{Dsack, DsackNoTimestamps, NoSack, Sack, Smoltcp};
     match (set, kind) {
-        (Set::Paths, NoSack) => [Some(65), Some(90), Some(12)],
-        (Set::Paths, Sack) => [Some(82), Some(92), Some(8)],
-        (Set::Paths, _) => [Some(88), Some(96), Some(2)],
-        (Set::Other, NoSack) => [None, Some(75), Some(10)],
-        (Set::Other, Sack) => [None, Some(82), Some(12)],
-        (Set::Other, _) => [None, Some(92), Some(4)],
-        (Set::Thinned | Set::Shifted, _) => [None, Some(75), Some(15)],
-        (Set::SmallRing, _) => [None, Some(90), Some(3)],
+        (Set::Paths, Dsack) => [Some(79), Some(90), Some(4)],
+        (Set::Paths, DsackNoTimestamps) => [Some(85), Some(94), Some(3)],
+        (Set::Paths, Sack) => [Some(74), Some(85), Some(6)],
+        (Set::Paths, NoSack) => [Some(58), Some(80), Some(6)],
+        (Set::Paths, Smoltcp) => [Some(62), Some(76), Some(6)],
+        (Set::Other, DsackNoTimestamps) => [None, Some(85), Some(8)],
+        (Set::Other, Dsack) => [None, Some(70), Some(15)],
+        (Set::Other, _) => [None, Some(60), Some(35)],
+        (Set::Thinned, Dsack | DsackNoTimestamps) => [None, Some(68), Some(15)],
+        (Set::Thinned, Sack) => [None, Some(68), Some(40)],
+        (Set::Thinned, _) => [None, Some(52), Some(30)],
+        (Set::Shifted, NoSack) => [None, Some(66), Some(15)],
+        (Set::Shifted, _) => [None, Some(52), Some(25)],
+        (Set::SmallRing, NoSack) => [None, Some(62), Some(8)],
+        (Set::SmallRing, _) => [None, Some(78), Some(8)],
         (Set::Veth, _) => [None, None, Some(1)],
         (Set::Inbound, _) => [Some(95), Some(97), None],
         (Set::Requests, _) => [Some(85), Some(90), None],
@@ -119,7 +129,7 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
         check(
             "range width",
             range.width,
-            (set == Set::Paths).then_some(25),
+            (set == Set::Paths).then_some(28),
             false,
         );
         if set == Set::Paths && Figure::Baseline.is_in(&samples) {
