@@ -3,6 +3,7 @@
 //! A [`lab::Lab`] is two network namespaces joined by a link that logs what it drops.
 //! [`peer::Peer`] runs real TCP across it, and [`watch::Watch`] runs `least-bpf` on that.
 
+pub mod demo;
 pub mod lab;
 pub mod peer;
 mod process;

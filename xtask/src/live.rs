@@ -30,8 +30,10 @@ pub(crate) const TOOLS: &[Need] = &[
 /// What every VM runs in `test`. Between them these load every program, check the main job in both
 /// directions, and show that nothing is harmed or left behind.
 pub(crate) const SHORT_SET: &[&str] = &[
+    "demo::",
     "inbound::a_download_names",
     "leftovers::nothing_outlasts_a_kill",
+    "misleading::over_veth",
     "nat::",
     "neighbours::no_queued_packet",
 ];

@@ -5,6 +5,7 @@
 mod bpf;
 mod command;
 mod containers;
+mod demo;
 mod devices;
 mod errors;
 mod inbound;

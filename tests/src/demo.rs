@@ -4,30 +4,32 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use least_tests::lab::{Config, Lab, RECEIVER_V4, RECEIVER_V6};
-use least_tests::peer::{Peer, Stats, Step};
-use least_tests::watch::Watch;
-use least_tests::wire::{Log, Path};
+
+use crate::lab::{Config, Lab, RECEIVER_V4, RECEIVER_V6};
+use crate::peer::{Peer, Stats, Step};
+use crate::watch::Watch;
+use crate::wire::{Log, Path};
 
 const SEGMENTS: u32 = 2000;
-/// Each takes under a second; the limit keeps the whole demo short on a very slow machine.
-const LIMIT: Duration = Duration::from_secs(4);
 
-#[derive(clap::Args)]
-pub(crate) struct Options {
-    /// Decides which packets the link drops and delays
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
+/// What the demo has printed.
+pub struct Shown {
+    /// The report of least-bpf.
+    pub table: String,
+    /// The segments that the link dropped on the way out.
+    pub dropped: u64,
 }
 
-pub(crate) fn run(options: &Options) -> Result<()> {
+/// Runs it and prints as it goes. `seed` decides which packets the link drops and delays. Each
+/// transfer takes under a second, and fails after `limit`.
+pub fn run(seed: u64, limit: Duration) -> Result<Shown> {
     let path = Path::clean(Duration::from_millis(2)).with(|path| {
         path.forward.loss = 0.005;
         path.forward.late = 0.02;
         path.forward.late_by = Duration::from_millis(8);
         path.reverse.loss = 0.005;
     });
-    let lab = Lab::new(&Config::seeded(path, options.seed))?;
+    let lab = Lab::new(&Config::seeded(path, seed))?;
     let mut receiver = Peer::spawn(&lab.receiver)?;
     let v4 = receiver.serve(RECEIVER_V4, &[Step::Drain])?;
     let v6 = receiver.serve(RECEIVER_V6, &[Step::Drain])?;
@@ -43,7 +45,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let mut transfers = Vec::new();
     for (to, congestion) in [(v4, "cubic"), (v4, "reno"), (v6, "cubic")] {
         let steps = [
-            Step::Limit(LIMIT),
+            Step::Limit(limit),
             Step::Congestion(congestion.into()),
             Step::Segments(SEGMENTS),
             Step::Finish,
@@ -51,24 +53,26 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let stats = sender.transfer(to, &steps)?;
         ensure!(
             !stats.timed_out,
-            "a transfer took over {LIMIT:?}; try again when the machine is less busy"
+            "a transfer took over {limit:?}; try again when the machine is less busy"
         );
         transfers.push(stats);
     }
     let source = receiver.serve(RECEIVER_V4, &[Step::Segments(SEGMENTS), Step::Finish])?;
     let download = sender.transfer(source, &[Step::Drain])?.socket;
     sender.exit()?;
-    println!("{}\n", watch.finish()?.stdout);
+    let table = watch.finish()?.stdout;
+    println!("{table}\n");
     let log = lab.link.drained()?;
-    print_truth(&log, &transfers);
+    let dropped = print_truth(&log, &transfers);
     println!(
         "On the way in it dropped {}.",
         log.truth(download.remote, download.local).dropped
     );
-    Ok(())
+    Ok(Shown { table, dropped })
 }
 
-fn print_truth(log: &Log, transfers: &[Stats]) {
+/// Gives the sum of the drops.
+fn print_truth(log: &Log, transfers: &[Stats]) -> u64 {
     let mut rows: Vec<_> = (transfers.iter())
         .map(|stats| (log.truth(stats.socket.local, stats.socket.remote), stats))
         .collect();
@@ -97,4 +101,5 @@ fn print_truth(log: &Log, transfers: &[Stats]) {
          says {resent}, and `retrans - dsack_dups` from `ss -ti` says {}.",
         resent as i64 - dsacks as i64
     );
+    dropped
 }
