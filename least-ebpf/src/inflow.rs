@@ -123,7 +123,7 @@ pub struct Inflow {
 pub struct Surprise {
     /// The ticks since data last came.
     pub pause: u32,
-    /// How many IP IDs were skipped before it; negative if it was overtaken.
+    /// How many IP IDs were skipped before it; negative if it was overtaken, and 0 if unknown.
     pub id_step: i16,
     /// Whether the peer's IP IDs are sequential, so that `id_step` counts packets.
     pub has_sequential_ids: bool,
@@ -235,7 +235,7 @@ impl Inflow {
             && (leaves_hole || self.may_follow_timer(packet));
         let mut surprise = Surprise {
             pause: self.pause_before(packet),
-            id_step,
+            id_step: if is_id_near { id_step } else { 0 },
             has_sequential_ids: is_id_near && (self.has_sequential_ids() || is_first_sign),
             is_out_of_order: leaves_hole || is_old,
             is_mid_write: self.is_mid_write != 0,

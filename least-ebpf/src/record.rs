@@ -179,8 +179,8 @@ pub mod flag {
     pub const LISTENER: u32 = 1 << 18;
     /// The socket was in use on another CPU, so its counters may be out of step with each other.
     pub const UNSTEADY: u32 = 1 << 19;
-    /// The peer's IP IDs have stayed sequential while the connection waited.
-    pub const OWN_IDS: u32 = 1 << 20;
+    /// Set by user space: the peer gives each of its connections an IP ID counter of its own.
+    pub const SEPARATE_IDS: u32 = 1 << 20;
 }
 
 /// One batch of data that went on the path again.
@@ -283,7 +283,7 @@ pub mod segment_flag {
     pub const ONE_WAY: u32 = 1 << 2;
     /// The data before it did not end a write.
     pub const MID_WRITE: u32 = 1 << 3;
-    /// As in [`flag`](super::flag).
+    /// The peer's IP IDs have stayed sequential while the connection waited.
     pub const OWN_IDS: u32 = 1 << 4;
     /// It did not move the cursor, so `id_step` and `pause` are not set.
     pub const UNORDERED: u32 = 1 << 5;

@@ -50,8 +50,8 @@ pub struct Status {
     pub out_of_order: Option<u32>,
     /// So many of the peer's segments may have been lost in pauses for which no `Arrival` was given.
     pub possible_tails: u32,
-    /// As in [`Arrival`](super::Arrival).
-    pub has_own_ids: bool,
+    /// The peer's other connections have shown that each has an IP ID counter of its own.
+    pub has_separate_ids: bool,
 }
 
 /// How a connection ended.

@@ -45,6 +45,8 @@ pub(super) struct Stream {
     pub(super) packets: Option<u64>,
     /// The source has seen that the peer's IP ID counter is this connection's own.
     pub(super) has_own_ids: bool,
+    /// The peer's other connections have shown that too, which is surer.
+    pub(super) has_separate_ids: bool,
     /// The socket has said, since the last arrival, that it never received data beyond a hole.
     pub(super) socket_had_no_hole: bool,
     /// The source has missed packets that did arrive.
@@ -92,7 +94,8 @@ impl Stream {
 
     pub(super) fn on_status(&mut self, status: &Status) {
         self.packets = self.packets.max(status.packets_received.map(u64::from));
-        self.has_own_ids |= status.has_own_ids;
+        self.has_own_ids |= status.has_separate_ids;
+        self.has_separate_ids |= status.has_separate_ids;
         self.socket_had_no_hole = status.out_of_order == Some(0);
     }
 

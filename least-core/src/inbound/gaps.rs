@@ -148,15 +148,24 @@ impl Gaps {
 /// Whether the arrival is data that ends a pause long enough for a retransmission timer.
 fn follows_timer(arrival: &Classified) -> bool {
     let event = &arrival.event;
-    // The first timer to resend is the tail loss probe's, after two round trips. It sends the last
-    // segment alone (RFC 8985, section 7.3), which a batch or the first one of a write is not.
-    let begins_write = arrival.is_in_order() && !event.is_amid && arrival.size == arrival.full_size;
-    let wait = if begins_write || event.segments > 1 {
-        MIN_RTO
-    } else {
-        2 * arrival.rtt
-    };
-    !event.range.is_empty() && arrival.pause >= wait
+    // A timer resends one segment. The tail loss probe's fires after two round trips, but for a lone
+    // segment only after a full timeout (RFC 8985, section 7.2). What begins a write was alone,
+    // unless it is short and the peer's earlier writes were still unacknowledged.
+    let is_short_write = arrival.size < arrival.full_size && event.is_one_way;
+    let was_alone = arrival.is_in_order() && !event.is_amid && !is_short_write;
+    let wait = if was_alone { MIN_RTO } else { 2 * arrival.rtt };
+    !event.range.is_empty() && event.segments <= 1 && arrival.pause >= wait
+}
+
+/// Counts a jump in IDs that the source does not take to be sequential, if it is too long for a loss.
+pub(super) fn jump(arrival: &Classified) -> Counts {
+    let mut counts = Counts::default();
+    let explained = segments(&arrival.hole, arrival.full_size) + MAX_NEEDLESS_COPIES;
+    let step = u64::try_from(arrival.event.id_step).unwrap_or(0);
+    if arrival.event.ip_id.is_none() && step > explained {
+        counts.id_jumps = 1;
+    }
+    counts
 }
 
 impl Missing {

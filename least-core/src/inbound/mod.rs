@@ -82,6 +82,7 @@ impl Estimator {
 
     fn on_ordered(&mut self, arrival: &Classified) {
         let open = self.holes.open_segments(arrival.full_size);
+        self.settled += gaps::jump(arrival);
         self.settled += self.holes.on_pause(arrival);
         self.settled += self.holes.on_hole(arrival);
         self.settled += self.holes.on_data(arrival);

@@ -18,6 +18,8 @@ const FEW_PACKETS: u64 = 9;
 /// A counter is also taken to be shared after so many IDs that TCP had no cause to use, unless they are
 /// few beside those of the holes. A lost keep-alive or window update explains the odd one.
 const FOREIGN_IDS: u64 = 3;
+/// And after so many jumps. One may be an outage.
+const ID_JUMPS: u64 = 2;
 
 /// The figures of one connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -89,6 +91,8 @@ counts! {
     ids_foreign,
     /// Those of copies and tails that no pure ACK can have had, and that are too late to be reordered.
     ids_of_data,
+    /// How often the IDs jumped while the source did not take them to be sequential.
+    id_jumps,
     duplicates,
     reordered,
     /// How many holes an original filled.
@@ -118,6 +122,7 @@ impl Counts {
         let is_too_many =
             |packets: u64| without_hole * PACKETS_PER_MISSING_ID > packets.max(FEW_PACKETS);
         stream.packets.is_some_and(is_too_many)
+            || self.id_jumps >= ID_JUMPS
             || self.ids_foreign >= FOREIGN_IDS && self.ids_foreign * 8 > self.ids_of_holes
     }
 
@@ -161,25 +166,30 @@ impl Counts {
     }
 
     fn lost_min(&self, stream: &Stream) -> u64 {
-        if stream.socket_had_no_hole {
-            return 0;
-        }
-        let mut proven = self.copied + self.undated_losses();
+        let mut proven = self.copied;
         // On a path that has kept order so far, no original comes after its copy.
         if !stream.has_ended || self.reorderings > 0 {
             proven -= self.copied_lately;
         }
-        if self.reorderings == 0 {
-            proven += self.slow_overdue;
+        // Where nothing dates a filler, or there is none, the socket must have seen a hole too.
+        let mut open = 0;
+        if !stream.socket_had_no_hole {
+            open = self.open_overdue;
+            proven += self.undated_losses();
+            if self.reorderings == 0 {
+                proven += self.slow_overdue;
+            }
         }
         if stream.has_source_gaps {
             return proven.saturating_sub(self.unseen + self.open);
         }
-        // A missing ID alone is no proof. It is one beside holes that show the path to lose data.
-        if proven > 0 && stream.has_own_ids && !self.are_ids_shared(stream) {
+        // A missing ID alone is no proof. It needs holes which show that the path loses data, or
+        // other connections which show that no two of the peer's share a counter.
+        let has_witness = proven > 0 && stream.has_own_ids || stream.has_separate_ids;
+        if has_witness && !self.are_ids_shared(stream) {
             proven += self.ids_of_data;
         }
-        proven + self.open_overdue
+        proven + open
     }
 
     fn lost_max(&self, stream: &Stream) -> u64 {

@@ -214,6 +214,63 @@ fn with_a_shared_counter_only_the_holes_count() {
 }
 
 #[test]
+fn a_lost_request_is_proven_only_if_other_connections_show_separate_counters() {
+    let proven = |has_separate_ids, is_one_way| {
+        let mut estimator = Estimator::new(64);
+        let arrival = Arrival {
+            range: SeqRange::new(0, 200),
+            segments: 1,
+            ip_id: Some(9),
+            id_step: 1,
+            pause_us: 210_000,
+            is_one_way,
+            packets: Some(50),
+            has_own_ids: true,
+            ..Arrival::default()
+        };
+        estimator.on_arrival(0, &arrival);
+        estimator.on_status(&Status {
+            has_separate_ids,
+            ..Status::default()
+        });
+        estimator.finish(500_000_000);
+        assert_eq!(estimator.tally().lost, 1);
+        estimator.tally().lost_min
+    };
+    assert_eq!(proven(true, true), 1);
+    assert_eq!(proven(false, true), 0);
+    // The missing packet may have been a delayed ACK.
+    assert_eq!(proven(true, false), 0);
+}
+
+#[test]
+fn ids_that_have_jumped_before_count_no_tail() {
+    let packets = [
+        (0, 0, 0, 0),
+        (1, 1, 50, 1),
+        (2, 2, 99, 2),
+        (300, 3, 102, 300),
+    ];
+    let tally = tally(Numbers, &packets, |it| {
+        it.ip_id = it.ip_id.filter(|_| it.id_step < 9);
+    });
+    assert_eq!(tally.lost, 0);
+}
+
+#[test]
+fn a_lost_pure_ack_before_a_quick_answer_is_no_tail() {
+    let lost = |pause| {
+        let tally = tally(Numbers, &[(0, 0, 0, 0), (pause, 1, 2, 0)], |it| {
+            it.is_amid = false;
+            it.is_one_way = false;
+            it.segment_size = 1448;
+        });
+        tally.lost
+    };
+    assert_eq!((lost(30), lost(210)), (0, 1));
+}
+
+#[test]
 fn a_hole_is_counted_in_the_segments_that_fill_it() {
     let (mut estimator, mut expected) = (Estimator::new(64), Seq(0));
     for (ms, start, end) in [(0, 1448, 2000), (200, 0, 1448)] {

@@ -84,7 +84,7 @@ impl Clean {
                 mean_acked: None,
                 packets_received: None,
                 out_of_order: None,
-                has_own_ids: false,
+                has_separate_ids: false,
                 ..*status
             }
     }

@@ -101,7 +101,6 @@ impl Socket {
             | (u32::from(has_sack) * flag::SACK)
             | (u32::from(flow.data_dropped) * flag::DATA_DROPPED)
             | (u32::from(cursor.inflow.has_sequential_ids()) * flag::SEQUENTIAL_IDS)
-            | (u32::from(cursor.inflow.has_own_ids()) * flag::OWN_IDS)
             | (u32::from(flow.syn_again) * flag::SYN_AGAIN)
             | (u32::from(flow.probed) * flag::PROBED)
             | (u32::from(is_orphan) * flag::ORPHANED);

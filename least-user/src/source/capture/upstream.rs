@@ -61,7 +61,6 @@ impl Upstream {
     pub(super) fn describe(&self, status: &mut Status) {
         status.packets_received = Some(self.packets);
         status.possible_tails = self.inflow.possible_tails;
-        status.has_own_ids = self.inflow.has_own_ids();
     }
 
     pub(super) fn take(&mut self, segment: &Segment, context: &Context) -> Option<Arrival> {

@@ -286,7 +286,7 @@ fn status(snapshot: &Snapshot, terms: Terms) -> Status {
     status.packets_received = Some(snapshot.packets_at_socket);
     status.out_of_order = Some(snapshot.out_of_order);
     status.possible_tails = snapshot.possible_tails;
-    status.has_own_ids = has(flag::OWN_IDS);
+    status.has_separate_ids = has(flag::SEPARATE_IDS);
     if snapshot.data_segs_in > 0 && has(flag::DATA_DROPPED) {
         status.inbound_warnings.insert(Warning::EventsDropped);
     }

@@ -187,9 +187,7 @@ impl Connections {
         connection.missed_sweeps = 0;
         connection.is_closed = closed;
         let mut snapshot = *snapshot;
-        if self.peers.has_own_ids(&snapshot) {
-            snapshot.flags |= flag::OWN_IDS;
-        }
+        self.peers.amend(&mut snapshot);
         connection.on_snapshot(&snapshot, closed || watch_ends, self.terms, &mut emit);
         if closed && snapshot.linger_us > 0 {
             let until = snapshot.time + Nanos::from(snapshot.linger_us) * 1000;

@@ -1,8 +1,11 @@
-//! Tells which peers give each connection an IP ID counter of its own.
+//! What a peer's other connections tell of one that has too little to show by itself.
 //!
-//! A short connection ends before it can show that by itself. But if two connections from one address
-//! end at nearly the same time with IDs far apart, they did not draw them from one counter. Linux
-//! starts each connection's counter at random (RFC 7739, section 5).
+//! **Its IP IDs.** If two connections from one address end at nearly the same time with IDs far
+//! apart, they did not draw them from one counter. Linux starts each connection's counter at random
+//! (RFC 7739, section 5).
+//!
+//! **Its listen queue.** A peer repeats its SYN-ACK if a full queue made it drop our first flight, and
+//! also if the path lost that flight. Where the path to it is losing other data, that is likelier.
 
 use std::hash::BuildHasher;
 
@@ -23,10 +26,15 @@ const SCORE_THAT_SHOWS: u8 = 4;
 const MAX_SCORE: u8 = 16;
 const COST_OF_CLOSE_PAIR: u8 = 4;
 
-/// The connection from an address that ended last.
+/// For so long after data to a peer was lost, the path to it counts as lossy.
+const LOSSY_FOR: Nanos = 10_000_000_000;
+
 #[derive(Clone, Copy, Default)]
 struct Peer {
     address: Address,
+    /// Until when the path to it counts as lossy.
+    lossy_until: Nanos,
+    /// When its last connection ended, and with which IP ID.
     ended: Nanos,
     next_ip_id: u16,
     score: u8,
@@ -41,29 +49,45 @@ impl Default for Peers {
 }
 
 impl Peers {
-    /// Learns from a snapshot, and tells whether its peer counts IDs for each connection apart.
-    pub(super) fn has_own_ids(&mut self, snapshot: &Snapshot) -> bool {
-        // After an orderly close, the peer's last packet has only just come.
-        const FRESH_ID: u32 = flag::CLOSED | flag::AFTER_FIN | flag::SEQUENTIAL_IDS;
+    /// Learns from a snapshot, and amends its flags by what is known of its peer.
+    pub(super) fn amend(&mut self, snapshot: &mut Snapshot) {
         let address = snapshot.tuple.remote;
         let peer = &mut self.0[FxBuildHasher.hash_one(address) as usize % ROOM];
-        if snapshot.flags & FRESH_ID == FRESH_ID {
-            let next_ip_id = snapshot.next_ip_id as u16;
-            let distance = (next_ip_id.wrapping_sub(peer.next_ip_id) as i16).unsigned_abs();
-            let score = match () {
-                _ if peer.address != address => 0,
-                _ if snapshot.time.abs_diff(peer.ended) > SAME_TIME => peer.score,
-                _ if distance > FAR_APART => MAX_SCORE.min(peer.score + 1),
-                _ => peer.score.saturating_sub(COST_OF_CLOSE_PAIR),
-            };
+        if peer.address != address {
             *peer = Peer {
                 address,
-                ended: snapshot.time,
-                next_ip_id,
-                score,
+                ..Peer::default()
             };
         }
-        peer.address == address && peer.score >= SCORE_THAT_SHOWS
+        peer.learn(snapshot);
+        if peer.score >= SCORE_THAT_SHOWS {
+            snapshot.flags |= flag::SEPARATE_IDS;
+        }
+        if snapshot.time < peer.lossy_until {
+            snapshot.flags &= !flag::SYN_AGAIN;
+        }
+    }
+}
+
+impl Peer {
+    fn learn(&mut self, snapshot: &Snapshot) {
+        // After an orderly close, the peer's last packet has only just come.
+        const FRESH_ID: u32 = flag::CLOSED | flag::AFTER_FIN | flag::SEQUENTIAL_IDS;
+        if snapshot.flags & FRESH_ID == FRESH_ID {
+            let next_ip_id = snapshot.next_ip_id as u16;
+            let distance = (next_ip_id.wrapping_sub(self.next_ip_id) as i16).unsigned_abs();
+            self.score = match () {
+                _ if snapshot.time.abs_diff(self.ended) > SAME_TIME => self.score,
+                _ if distance > FAR_APART => MAX_SCORE.min(self.score + 1),
+                _ => self.score.saturating_sub(COST_OF_CLOSE_PAIR),
+            };
+            self.ended = snapshot.time;
+            self.next_ip_id = next_ip_id;
+        }
+        // No listen queue explains data that was resent only after some had been acknowledged.
+        if snapshot.early_resends == 0 && snapshot.traced.data > snapshot.dsack_dups {
+            self.lossy_until = snapshot.time + LOSSY_FOR;
+        }
     }
 }
 
@@ -74,7 +98,7 @@ mod tests {
     use super::*;
 
     /// Ends ten connections, so many milliseconds and IDs apart.
-    fn has_own_ids(millis: u64, ids: u32) -> bool {
+    fn has_separate_ids(millis: u64, ids: u32) -> bool {
         let mut peers = Peers::default();
         let mut last = Snapshot::zeroed();
         last.flags = flag::CLOSED | flag::AFTER_FIN | flag::SEQUENTIAL_IDS;
@@ -82,15 +106,31 @@ mod tests {
         let verdicts = (0..10).map(|_| {
             last.time += millis * 1_000_000;
             last.next_ip_id += ids;
-            peers.has_own_ids(&last)
+            let mut amended = last;
+            peers.amend(&mut amended);
+            amended.flags & flag::SEPARATE_IDS != 0
         });
         verdicts.last() == Some(true)
     }
 
     #[test]
     fn only_ids_that_are_far_apart_at_one_time_show_separate_counters() {
-        assert!(has_own_ids(1, 20_000));
-        assert!(!has_own_ids(1, 20));
-        assert!(!has_own_ids(2000, 20_000));
+        assert!(has_separate_ids(1, 20_000));
+        assert!(!has_separate_ids(1, 20));
+        assert!(!has_separate_ids(2000, 20_000));
+    }
+
+    #[test]
+    fn a_repeated_syn_ack_is_no_sign_of_a_full_queue_on_a_lossy_path() {
+        for (other_resends, is_sign) in [(0, true), (1, false)] {
+            let mut peers = Peers::default();
+            let mut other = Snapshot::zeroed();
+            other.traced.data = other_resends;
+            peers.amend(&mut other);
+            let mut waiting = Snapshot::zeroed();
+            waiting.flags = flag::SYN_AGAIN;
+            peers.amend(&mut waiting);
+            assert_eq!(waiting.flags == flag::SYN_AGAIN, is_sign);
+        }
     }
 }

@@ -18,7 +18,7 @@ const FIRST_ROOM: u32 = 16_384;
 /// Room for listeners, handshakes and MPTCP parents, beside the connections.
 const OTHER_SOCKETS: u32 = 65_536;
 /// Room for connections that have closed while a late packet could still come: at first, and then.
-const LINGERING: [u32; 2] = [1024, 16_384];
+const LINGERING: [u32; 2] = [4096, 32_768];
 
 pub(super) struct Tables {
     /// Of the sockets, the flows and the lingering flows.

@@ -116,7 +116,7 @@ open_structs! {
     Status {
         inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted past_window
         mean_acked inbound_warnings
-        + packets_received out_of_order possible_tails has_own_ids
+        + packets_received out_of_order possible_tails has_separate_ids
     }
 }
 

@@ -105,7 +105,7 @@ fn events_with_socket_counters() -> Vec<Event> {
                 status.packets_received = Some(8);
                 status.out_of_order = Some(9);
                 status.possible_tails = 10;
-                status.has_own_ids = true;
+                status.has_separate_ids = true;
             }
             _ => {}
         }
