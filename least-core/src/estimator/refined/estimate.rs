@@ -252,8 +252,14 @@ impl Tally {
         if late == 0 && path.has_sack || !path.hides_reports() {
             // PAWS hides most late originals from D-SACK, and takes a delay of two ticks to do so.
             let is_mostly_named = path.has_dsack && path.is_short();
+            // Within a host two neighbours can come late with no sign, unless a D-SACK gives one.
+            let spare = if path.is_short() && !path.has_dsack {
+                2
+            } else {
+                1
+            };
             let unseen = if is_mostly_named { late } else { hidden(late) };
-            counts.lost_min += self.lost_unless_late.saturating_sub(unseen + 1);
+            counts.lost_min += self.lost_unless_late.saturating_sub(unseen + spare);
         }
         // Any number of such tails may have been lost ACKs, but hardly all on a connection that
         // shows no other loss.

@@ -54,6 +54,8 @@ pub(crate) struct Path {
     pub(super) reports_at_holes: u64,
     /// Of the copies that were acknowledged too soon for `rtt_min`, those that were then reported.
     pub(super) timed: Share,
+    /// Some ACK has brought no news, so a surplus has arrived, however late.
+    pub(super) has_unnamed_report: bool,
     /// Some copy has been shown to be needless.
     pub(super) has_needless_copy: bool,
     /// The peer has echoed a timestamp that the sender can have sent.
@@ -82,6 +84,7 @@ impl Path {
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck, is_paws_armed: bool) {
         self.has_sack = ack.has_sack;
         self.has_dsack = ack.has_sack && (self.has_dsack || ack.dsack.is_some());
+        self.has_unnamed_report |= ack.class == Class::NoNews;
         self.is_two_way |= !ack.is_pure;
         self.has_received_data |= !ack.is_pure && ack.news > 1;
         if ack.class == Class::Advance {

@@ -114,7 +114,11 @@ fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
     let is_answer = segment.dsacked == 0 && first_ack.time <= segment.answered_by();
     let is_own_ack = is_answer && path.has_dsack && first_ack.echoes_copy;
     let is_timer = is_answer && matches!(copy.trigger, Trigger::TailProbe | Trigger::Timeout);
+    // A peer that is slow to read its packets reports a copy long after it was due. Once a report
+    // has come that names nothing, it may be for any tail.
+    let may_be_reported = path.has_unnamed_report && !path.has_dsack;
     match () {
+        _ if may_be_reported => Proof::Unproven,
         _ if copy.probes_flight && !is_own_ack => Proof::Unproven,
         _ if is_own_ack || is_timer && first_ack.has_data => Proof::Lost,
         _ if has_no_gap

@@ -208,3 +208,16 @@ fn a_hole_that_closes_ahead_of_older_data_is_not_proven_lost() {
     assert_eq!(with_sack(&resent().ack(4).echo(7).ack(6)).lost, [0, 1, 1]);
     assert_eq!(with_sack(&resent().ack(6).echo(7)).lost, [1, 1, 1]);
 }
+
+#[test]
+fn a_slow_peer_reports_a_probe_long_after_its_answer() {
+    let answered = sent(2)
+        .at(200)
+        .resend(1, TailProbe)
+        .at(201)
+        .ack(2)
+        .carrying_data();
+    let proven = |script: Script| with_sack(&script.send(2..3).at(900).ack(3)).lost[0];
+    assert_eq!(proven(answered.clone().at(500).ack(2)), 0);
+    assert_eq!(proven(answered), 1);
+}
