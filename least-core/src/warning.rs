@@ -43,7 +43,7 @@ warnings! {
     13 CaptureGaps "capture_gaps" "the capture misses packets that the sender sent or received",
     14 Unknown "unknown" "a later release of least-bpf recorded a doubt that this one cannot name; upgrade",
     15 ProcessesUnseen "processes_unseen" "processes outside this pid namespace are hidden, so their older connections may be missing; run it on the host",
-    16 AcksThinned "acks_thinned" "many ACKs were dropped on the path or merged by the receiver, which hides needless retransmissions: lost may be too high",
+    16 AcksThinned "acks_thinned" "many ACKs were dropped on the path, which hides needless retransmissions: lost may be too high",
     17 SackInvalid "sack_invalid" "the SACK blocks do not fit the data sent, so they are ignored; look for a firewall that rewrites sequence numbers",
     18 DataUnseen "data_unseen" "inbound data passed unseen (IPsec, or a hook not yet attached), so its loss is unknown",
     19 PeerNotAccepting "peer_not_accepting" "the peer repeated its SYN-ACK, so it had dropped the first data, most likely for a full listen queue: that is not in lost",

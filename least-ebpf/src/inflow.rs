@@ -17,6 +17,8 @@ const MAX_ID_STEP: i32 = 8192;
 /// The bounds of [`Inflow::id_score`].
 const MIN_ID_SCORE: i8 = -8;
 const MAX_ID_SCORE: i8 = 32;
+/// After this many jumps the IP IDs are never taken to be sequential again.
+const MAX_ID_JUMPS: u16 = 4;
 /// The IP IDs count as the connection's own once they have stayed sequential across this many waits.
 const WAITS_THAT_SHOW_OWN_IDS: u8 = 3;
 /// The initial window of RFC 6928, which is also what a sender may send after an idle period.
@@ -106,8 +108,8 @@ pub struct Inflow {
     pub rto_ticks: u16,
     /// The IP ID of the last packet.
     pub last_id: u16,
-    /// Unused.
-    pub padding: u16,
+    /// How often the IP IDs have jumped while they were not taken to be sequential.
+    pub id_jumps: u16,
     /// Rises with each packet whose IP ID follows the last, and falls with each other one.
     pub id_score: i8,
     /// How often the IP IDs stayed sequential while the peer paused or waited for our data.
@@ -196,6 +198,7 @@ impl Inflow {
             return false;
         } else if self.has_next_id != 0 {
             self.id_score = MIN_ID_SCORE;
+            self.id_jumps = self.id_jumps.saturating_add(1);
         }
         *next = packet.successor();
         self.note(packet, true);
@@ -204,7 +207,7 @@ impl Inflow {
 
     #[inline(always)]
     fn note_sequential_id(&mut self, packet: &Packet) {
-        if self.id_score < MAX_ID_SCORE {
+        if self.id_score < MAX_ID_SCORE && self.id_jumps < MAX_ID_JUMPS {
             self.id_score += 1;
         }
         // One tick can pass between any two packets, so a pause takes two.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::event::{Arrival, Nanos, Seq, Status};
+use crate::event::{Arrival, InboundMethod, Nanos, Seq, Status};
 
 /// An arrival, set against those before it.
 pub(super) struct Classified {
@@ -23,6 +23,13 @@ pub(super) struct Classified {
 }
 
 impl Classified {
+    /// Whether the source has now moved past `other`, both in sequence number and in IP ID.
+    pub(super) fn is_past(&self, other: &Classified) -> bool {
+        let ids = self.event.ip_id.zip(other.event.ip_id);
+        let has_later_id = ids.is_none_or(|(own, other)| own.wrapping_sub(other) as i16 > 0);
+        has_later_id && self.hole.end >= other.bytes.end
+    }
+
     pub(super) fn is_in_order(&self) -> bool {
         self.hole.is_empty() && self.old.is_empty()
     }
@@ -47,6 +54,8 @@ pub(super) struct Stream {
     pub(super) has_own_ids: bool,
     /// The peer's other connections have shown that too, which is surer.
     pub(super) has_separate_ids: bool,
+    /// The source has stopped taking the IP IDs to be sequential.
+    pub(super) has_irregular_ids: bool,
     /// The socket has said, since the last arrival, that it never received data beyond a hole.
     pub(super) socket_had_no_hole: bool,
     /// The source has missed packets that did arrive.
@@ -95,6 +104,9 @@ impl Stream {
     pub(super) fn on_status(&mut self, status: &Status) {
         self.packets = self.packets.max(status.packets_received.map(u64::from));
         self.has_own_ids |= status.has_separate_ids;
+        if status.packets_received.is_some() {
+            self.has_irregular_ids = status.inbound_method != InboundMethod::IpId;
+        }
         self.has_separate_ids |= status.has_separate_ids;
         self.socket_had_no_hole = status.out_of_order == Some(0);
     }

@@ -56,7 +56,7 @@ impl Gaps {
         if event.id_step < 0 {
             self.on_late(arrival);
         }
-        let follows_timer = follows_timer(arrival);
+        let follows_timer = follows_timer(arrival) && !is_too_long_for_timers(arrival);
         // The sender keeps one copy of each missing segment in flight (RFC 6675, section 4).
         let mut copies = open * u64::from(event.is_one_way || follows_timer);
         // Needless copies come in runs, as when a sender goes back after a timeout.
@@ -86,29 +86,24 @@ impl Gaps {
         }
     }
 
-    /// Takes packets that later ones have overtaken, and tells whether any of them was missing.
-    pub(super) fn on_late(&mut self, arrival: &Classified) -> bool {
+    /// Takes packets that later ones have overtaken.
+    pub(super) fn on_late(&mut self, arrival: &Classified) {
         let event = &arrival.event;
-        let Some(first) = event.ip_id else {
-            return false;
-        };
-        let mut was_missing = false;
+        let Some(first) = event.ip_id else { return };
         for later in 0..event.segments.clamp(1, MAX_BATCH) {
-            was_missing |=
-                self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
+            self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
         }
-        was_missing
     }
 
-    fn on_late_id(&mut self, id: u16, is_data: bool) -> bool {
+    fn on_late_id(&mut self, id: u16, is_data: bool) {
         let mut recent = self.0.iter_mut().rev().take(MAX_SEARCH);
         let Some(missing) = recent.find(|it| it.id == id) else {
-            return false;
+            return;
         };
         let guess = std::mem::replace(&mut missing.guess, Guess::Late);
         let time = missing.time;
         if guess == Guess::Late {
-            return false;
+            return;
         }
         // Which ID of a gap belonged to the hole had been a guess. If it was wrong, another did.
         if (guess == Guess::Hole) != is_data {
@@ -119,7 +114,6 @@ impl Gaps {
                 other.guess = guess;
             }
         }
-        true
     }
 
     /// Gives the verdicts that are final by now, or for which there is no more room.
@@ -155,6 +149,15 @@ fn follows_timer(arrival: &Classified) -> bool {
     let was_alone = arrival.is_in_order() && !event.is_amid && !is_short_write;
     let wait = if was_alone { MIN_RTO } else { 2 * arrival.rtt };
     !event.range.is_empty() && event.segments <= 1 && arrival.pause >= wait
+}
+
+/// Whether more IDs are missing before a lone short write than that write can have had copies: one
+/// for each doubling of the timer (RFC 6298, section 5.5), and a tail loss probe.
+fn is_too_long_for_timers(arrival: &Classified) -> bool {
+    let event = &arrival.event;
+    let is_lone = arrival.is_in_order() && !event.is_amid && arrival.size < arrival.full_size;
+    let copies = 2 + (arrival.pause / MIN_RTO).max(1).ilog2();
+    is_lone && i64::from(event.id_step) > copies.into()
 }
 
 /// Counts a jump in IDs that the source does not take to be sequential, if it is too long for a loss.

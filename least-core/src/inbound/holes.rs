@@ -206,11 +206,11 @@ impl Holes {
         counts
     }
 
-    /// Takes an arrival that was reported before `hole` showed, and tells whether it lies in that.
-    pub(super) fn on_early(&mut self, early: &Classified, hole: &Range<i64>) -> bool {
+    /// Takes an arrival that was reported before `hole` showed, and may lie in that.
+    pub(super) fn on_early(&mut self, early: &Classified, hole: &Range<i64>) {
         let bytes = early.bytes.start.max(hole.start)..early.bytes.end.min(hole.end);
         if bytes.is_empty() {
-            return false;
+            return;
         }
         let covered = self.split(&bytes);
         for part in self.parts.range_mut(covered) {
@@ -220,7 +220,6 @@ impl Holes {
                 self.open_bytes -= part.len();
             }
         }
-        true
     }
 
     /// Splits the parts at both ends of `bytes`, and gives the indices of those within.
@@ -382,6 +381,7 @@ impl Part {
             return;
         }
         counts.note_loss_at(self.shown);
+        counts.holes_with_ids += count * u64::from(has_ids);
         let passed = count * u64::from(self.passed);
         match has_ids || self.filler_has_id {
             true => counts.passed_with_ids += passed,

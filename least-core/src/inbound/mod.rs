@@ -88,13 +88,15 @@ impl Estimator {
         self.settled += self.holes.on_data(arrival);
         self.gaps
             .on_arrival(arrival, open, self.holes.was_recent(arrival.time));
-        // The source has now moved past these, and has just reported them as missing.
-        let (holes, gaps) = (&mut self.holes, &mut self.gaps);
-        self.unordered.retain(|early| {
-            let fills_hole = holes.on_early(early, &arrival.hole);
-            let fills_gap = arrival.event.id_step > 0 && gaps.on_late(early);
-            !fills_hole && !fills_gap && arrival.time - early.time < RETENTION
-        });
+        // An unordered packet's bytes and its IP ID can be reported missing by different arrivals.
+        for early in &self.unordered {
+            self.holes.on_early(early, &arrival.hole);
+            if arrival.event.id_step > 0 {
+                self.gaps.on_late(early);
+            }
+        }
+        self.unordered
+            .retain(|early| !arrival.is_past(early) && arrival.time - early.time < RETENTION);
     }
 
     /// Takes what the receiving socket has to say.

@@ -75,6 +75,8 @@ counts! {
     open_overdue,
     /// In holes that the socket has had filled, by packets that the source did not see.
     unseen,
+    /// In the holes above that no original has filled, where the IP IDs were sequential.
+    holes_with_ids,
     /// Copies that a later copy passed: where the IP IDs were not sequential, and where they were.
     passed,
     passed_with_ids,
@@ -122,6 +124,7 @@ impl Counts {
         let is_too_many =
             |packets: u64| without_hole * PACKETS_PER_MISSING_ID > packets.max(FEW_PACKETS);
         stream.packets.is_some_and(is_too_many)
+            || stream.has_irregular_ids
             || self.id_jumps >= ID_JUMPS
             || self.ids_foreign >= FOREIGN_IDS && self.ids_foreign * 8 > self.ids_of_holes
     }
@@ -158,6 +161,11 @@ impl Counts {
             return lost + self.passed_with_ids;
         }
         lost += self.ids_of_copies;
+        // Before a full segment has come, a hole seems to be of more segments than it is. The IDs
+        // that it took beyond its true count were other data's, such as a lost probe's original.
+        if stream.has_own_ids {
+            lost += (self.ids_of_holes).saturating_sub(self.holes_with_ids + self.unseen);
+        }
         // A source that does not count packets is of a release that reported all sequential IDs so.
         if stream.has_own_ids || stream.packets.is_none() {
             lost += self.ids_of_tails;

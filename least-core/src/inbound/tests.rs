@@ -5,7 +5,7 @@ use proptest::prelude::*;
 
 use super::{Estimator, Tally};
 use crate::estimator::nonsense::seeded;
-use crate::event::{Arrival, Seq, SeqRange, Status};
+use crate::event::{Arrival, InboundMethod, Seq, SeqRange, Status};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Peer {
@@ -184,6 +184,22 @@ fn a_packet_that_another_cpu_reported_is_no_loss_in_either_order() {
 }
 
 #[test]
+fn an_unordered_packet_waits_for_both_its_gap_and_its_hole() {
+    // A copy shows its gap, and only later data its hole. Its own needless copy comes last.
+    let packets = [
+        (0, 0, 0, 0),
+        (1, 1, 1, 1),
+        (3, 0, 2, 3),
+        (5, 2, 3, 5),
+        (20, 1, 4, 20),
+    ];
+    let tally = tally(Numbers, &packets, |it| {
+        it.is_unordered = it.pause_us == 1000
+    });
+    assert_eq!((tally.lost_max, tally.duplicates), (0, 2));
+}
+
+#[test]
 fn a_gap_with_no_hole_counts_only_if_the_ids_are_the_connections_own() {
     let packets = [(0, 0, 0, 0), (210, 1, 4, 210)];
     let lost = |has_own_ids, received| {
@@ -231,6 +247,7 @@ fn a_lost_request_is_proven_only_if_other_connections_show_separate_counters() {
         estimator.on_arrival(0, &arrival);
         estimator.on_status(&Status {
             has_separate_ids,
+            inbound_method: InboundMethod::IpId,
             ..Status::default()
         });
         estimator.finish(500_000_000);

@@ -5,7 +5,7 @@ use bytemuck::Zeroable;
 use least_ebpf::inflow::{Inflow, MIN_RTO_US, Next, Packet, Receiver};
 
 use super::segment::{PSH, Segment};
-use crate::event::{Arrival, Nanos, Seq, SeqRange, Status};
+use crate::event::{Arrival, InboundMethod, Nanos, Seq, SeqRange, Status};
 use crate::source::options::Options;
 
 /// A capture's ticks are milliseconds.
@@ -59,6 +59,9 @@ impl Upstream {
 
     /// Adds what the packets that were not reported have shown.
     pub(super) fn describe(&self, status: &mut Status) {
+        if self.inflow.has_sequential_ids() {
+            status.inbound_method = InboundMethod::IpId;
+        }
         status.packets_received = Some(self.packets);
         status.possible_tails = self.inflow.possible_tails;
     }
