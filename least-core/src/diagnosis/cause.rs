@@ -3,7 +3,7 @@
 //! | Cause | Sign |
 //! |---|---|
 //! | MTU black hole | a large segment times out again and again, where smaller ones got through |
-//! | outage | most losses come as whole flights |
+//! | outage | three quarters of the losses come as whole flights |
 //! | full queue | the round trip stands high at each loss |
 //! | policer | the round trip does not rise, and from loss to loss data arrives at one rate |
 //! | random | losses lie as far apart as they would by chance |
@@ -21,6 +21,8 @@ use crate::report::Cause;
 /// Fewer losses, or fewer runs of them, show no pattern.
 const MIN_LOSSES: u64 = 12;
 const MIN_RUNS: usize = 8;
+/// An outage takes at least two initial windows of segments (RFC 6928).
+const MIN_OUTAGE: u64 = 20;
 /// Lilliefors' bound on the Kolmogorov-Smirnov statistic, times the root of the sample's size. An
 /// exponential sample exceeds it less than once in a hundred times.
 const BY_CHANCE: f64 = 1.35;
@@ -44,10 +46,14 @@ pub(super) fn name(
     if stranded > all {
         return Some((Cause::Outage, None));
     } else if in_flights + stranded >= MIN_LOSSES && 2 * (in_flights + stranded) > all + stranded {
-        // A flight that was only overtaken looks the same, so where the path reorders, a quarter
-        // of these losses must be proven.
+        // A crowded queue drops a short flight whole too, among losses of other kinds.
+        let is_plain =
+            in_flights + stranded >= MIN_OUTAGE && 4 * (all - in_flights) <= all + stranded;
+        // A flight that was only overtaken looks the same, and so does going back after a timeout.
+        // So where the path reorders or loses otherwise, a quarter of these losses must be proven.
         let is_proven = 4 * (estimate.lost_min + stranded) >= in_flights;
-        return (is_proven || estimate.reorderings == 0).then_some((Cause::Outage, None));
+        let is_alone = estimate.reorderings == 0 && all == in_flights;
+        return (is_plain && (is_proven || is_alone)).then_some((Cause::Outage, None));
     } else if estimate.lost < MIN_LOSSES || recent.len() < MIN_RUNS {
         return None;
     }
