@@ -194,6 +194,10 @@ impl Inflow {
         }
         if packet.ip_id == next.ip_id && packet.has_id & self.has_next_id != 0 {
             self.note_sequential_id(packet);
+        } else if packet.ip_id == 0 && packet.is_pure() {
+            // Linux answers from TIME-WAIT with the ID 0, and not with the connection's next.
+            self.note_ack(packet);
+            return true;
         } else if self.has_sequential_ids() || self.may_follow_timer(packet) {
             return false;
         } else if self.has_next_id != 0 {
@@ -310,14 +314,19 @@ impl Inflow {
         false
     }
 
+    #[inline(always)]
+    fn note_ack(&mut self, packet: &Packet) {
+        if after(packet.ack, self.last_ack) {
+            self.last_ack = packet.ack;
+        }
+    }
+
     /// `is_highest` if no packet has reached further into the stream.
     #[inline(always)]
     fn note(&mut self, packet: &Packet, is_highest: bool) {
         self.has_next_id = 1;
         self.last_id = packet.ip_id;
-        if after(packet.ack, self.last_ack) {
-            self.last_ack = packet.ack;
-        }
+        self.note_ack(packet);
         if packet.len != 0 {
             self.last_data = packet.tick;
             if is_highest {

@@ -22,7 +22,7 @@ fn the_demo_shows_a_range_that_holds_what_the_link_dropped() -> Result<()> {
     let dropped = Some(shown.dropped);
     assert!(least <= dropped && dropped <= most, "{}", shown.table);
     assert!(
-        shown.table.contains("Inbound, the path lost"),
+        shown.table.contains("Inbound, as estimated at this end"),
         "{}",
         shown.table
     );
