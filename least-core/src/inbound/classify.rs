@@ -87,7 +87,13 @@ impl Stream {
         let end = start + i64::from(event.range.len());
         let size = i64::from(event.range.len().div_ceil(event.segments.max(1)));
         self.full_size = self.full_size.max(size).max(event.segment_size.into());
-        let hole_end = if event.is_unordered { top } else { start };
+        // A pure ACK that lies one beyond shows a lost FIN, which is no data.
+        let follows_fin = event.range.is_empty() && start == top + 1;
+        let hole_end = if event.is_unordered || follows_fin {
+            top
+        } else {
+            start
+        };
         Classified {
             event: *event,
             time: self.now,

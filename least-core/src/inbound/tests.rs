@@ -288,6 +288,22 @@ fn a_lost_pure_ack_before_a_quick_answer_is_no_tail() {
 }
 
 #[test]
+fn a_lost_fin_is_no_lost_data() {
+    for (missing, lost) in [(1, 0), (2, 1)] {
+        let mut estimator = Estimator::new(64);
+        let ack = Arrival {
+            range: SeqRange::new(missing, missing),
+            segments: 1,
+            segment_size: 536,
+            ..Arrival::default()
+        };
+        estimator.on_arrival(0, &ack);
+        estimator.finish(500_000_000);
+        assert_eq!(estimator.tally().lost, lost);
+    }
+}
+
+#[test]
 fn a_hole_is_counted_in_the_segments_that_fill_it() {
     let (mut estimator, mut expected) = (Estimator::new(64), Seq(0));
     for (ms, start, end) in [(0, 1448, 2000), (200, 0, 1448)] {
