@@ -112,6 +112,15 @@ pub(super) fn harmless(text: &str, columns: usize) -> String {
     shown
 }
 
+/// What follows a count of losses in brackets: its rate if known, and its range unless it is exact.
+pub(crate) fn rate_and_range(rate: Option<String>, min: u64, max: u64) -> String {
+    let range = (min != max).then(|| format!("could be {} to {}", grouped(min), grouped(max)));
+    match Vec::from_iter(rate.into_iter().chain(range)).as_slice() {
+        [] => String::new(),
+        parts => format!(" ({})", parts.join("; ")),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

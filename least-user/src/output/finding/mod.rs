@@ -9,7 +9,7 @@ mod tests;
 use std::time::SystemTime;
 
 use super::Direction;
-use super::text::{bit_rate, clock, counted, grouped, harmless, percent};
+use super::text::{bit_rate, clock, counted, harmless, percent, rate_and_range};
 use crate::event::{Open, Warning};
 use crate::report::{Cause, Conclusion, InboundFigures, Place, Summary};
 
@@ -121,15 +121,11 @@ fn inbound(figures: &InboundFigures, place: Option<&Place>) -> Option<String> {
             "Inbound, no loss shows, though up to {most} may have been lost."
         ));
     }
-    let mut remarks = Vec::from_iter(figures.loss_rate().map(percent));
-    if figures.lost_min != figures.lost_max {
-        let (min, max) = (grouped(figures.lost_min), grouped(figures.lost_max));
-        remarks.push(format!("could be {min} to {max}"));
-    }
-    let remarks = match remarks.as_slice() {
-        [] => String::new(),
-        some => format!(" ({})", some.join("; ")),
-    };
+    let remarks = rate_and_range(
+        figures.loss_rate().map(percent),
+        figures.lost_min,
+        figures.lost_max,
+    );
     Some(format!(
         "Inbound, the path {} {}{remarks}{}{}: look at the way in, or run least-bpf at the sender for the cause.",
         if figures.lost_min > 0 {

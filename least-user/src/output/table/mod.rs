@@ -16,7 +16,7 @@ use self::worst::{ROWS, Worst};
 use super::event::describe;
 use super::finding::finding;
 use super::groups::Groups;
-use super::text::{counted, grouped, percent};
+use super::text::{counted, grouped, percent, rate_and_range};
 use super::{Direction, Output, notice};
 use crate::Tracker;
 use crate::report::{Connection, Figures, Inbound, Summary, Update};
@@ -234,18 +234,9 @@ fn inbound_traffic(summary: &Summary) -> Option<String> {
 }
 
 fn counts(figures: &Figures) -> String {
-    let mut remarks = Vec::new();
-    if let Some(rate) = figures.loss_rate().filter(|_| figures.lost > 0) {
-        remarks.push(format!("{} of all sent", percent(rate)));
-    }
-    if figures.lost_min != figures.lost_max {
-        let (min, max) = (grouped(figures.lost_min), grouped(figures.lost_max));
-        remarks.push(format!("could be {min} to {max}"));
-    }
-    let remarks = match remarks.as_slice() {
-        [] => String::new(),
-        some => format!(" ({})", some.join("; ")),
-    };
+    let rate = figures.loss_rate().filter(|_| figures.lost > 0);
+    let rate = rate.map(|rate| format!("{} of all sent", percent(rate)));
+    let remarks = rate_and_range(rate, figures.lost_min, figures.lost_max);
     let discarded = match figures.discarded_by_peer {
         0 => String::new(),
         count => format!(", {} discarded by the peer", grouped(count)),

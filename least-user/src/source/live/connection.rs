@@ -6,7 +6,8 @@ use least_ebpf::record::{self, Snapshot, ack_flag, flag};
 
 use super::decode;
 use super::order::Order;
-use crate::event::{InboundMethod, Kind, Nanos, Seq, Status, Totals, Warning, Warnings};
+use super::status::{has_unseen_packets, status};
+use crate::event::{Kind, Nanos, Seq, Status, Totals, Warning, Warnings};
 
 /// What the records' meaning depends on.
 #[derive(Clone, Copy)]
@@ -221,7 +222,7 @@ impl Connection {
                 .map(|us| Duration::from_micros(us.into())),
             ..Totals::default()
         };
-        let status = status(snapshot, terms);
+        let status = status(snapshot, terms.jiffy_us);
         if let Some(trouble) = &mut self.trouble {
             trouble.order.release(Seq(snapshot.retrans_mark), emit);
             trouble.reconcile(snapshot, terms, &mut totals);
@@ -261,63 +262,6 @@ impl Connection {
             trouble.warn(warning, time, emit);
         }
     }
-}
-
-fn status(snapshot: &Snapshot, terms: Terms) -> Status {
-    let has = |flag| snapshot.flags & flag != 0;
-    let mut status = Status::default();
-    status.inbound_method = match () {
-        _ if has(flag::SEQUENTIAL_IDS) => InboundMethod::IpId,
-        _ if has(flag::TIMESTAMPS) => InboundMethod::Timestamps,
-        _ => InboundMethod::Timing,
-    };
-    status.ended_by = has(flag::CLOSED).then(|| decode::ended_by(snapshot));
-    (status.sack, status.was_probed) = (has(flag::SACK), has(flag::PROBED));
-    status.rcv_nxt = Some(Seq(snapshot.rcv_nxt));
-    status.zero_window_ms =
-        (u64::from(snapshot.zero_window) * u64::from(terms.jiffy_us) / 1000) as u32;
-    // A full queue drops every copy too. One lost copy is as well explained by a lossy path.
-    status.unaccepted = if has(flag::SYN_AGAIN) && snapshot.early_resends > 1 {
-        snapshot.early_resends.into()
-    } else {
-        0
-    };
-    status.mean_acked = (snapshot.in_flight > 0).then_some(snapshot.mean_acked);
-    status.packets_received = Some(snapshot.packets_at_socket);
-    status.out_of_order = Some(snapshot.out_of_order);
-    status.possible_tails = snapshot.possible_tails;
-    status.has_separate_ids = has(flag::SEPARATE_IDS);
-    if snapshot.data_segs_in > 0 && has(flag::DATA_DROPPED) {
-        status.inbound_warnings.insert(Warning::EventsDropped);
-    }
-    if snapshot.data_segs_in > 0 && has_unseen_packets(snapshot) {
-        status.inbound_warnings.insert(Warning::DataUnseen);
-    }
-    status
-}
-
-/// Whether the socket has had packets that the ingress program did not see. That program comes
-/// first, so its count is otherwise the higher one, whatever the order in which the CPUs ran it.
-fn has_unseen_packets(snapshot: &Snapshot) -> bool {
-    // Packets that had passed TC just before the watch of this socket began reach it afterwards:
-    // the first flight of an accepted connection, or one GRO list of an older one.
-    const INITIAL_WINDOW: u32 = 16;
-    const ONE_BATCH: u32 = 64;
-    const GRO_LIST: u32 = 8 * ONE_BATCH;
-    let has = |flag| snapshot.flags & flag != 0;
-    let has_seen_none = snapshot.packets_at_cursor == 0 && snapshot.packets_beside_cursor == 0;
-    let head_start = match () {
-        _ if has(flag::PARTIAL) => GRO_LIST,
-        _ if has(flag::ACCEPTED) && has_seen_none => INITIAL_WINDOW,
-        _ if has(flag::ACCEPTED) => ONE_BATCH,
-        _ => 1,
-    };
-    // A cursor whose lock is stuck reports every packet, and can no longer tell a hole.
-    let beside_cursor =
-        (snapshot.packets_beside_cursor).min(snapshot.packets_at_cursor.saturating_add(ONE_BATCH));
-    let seen = Seq(snapshot.packets_at_cursor) + beside_cursor + head_start;
-    let was_acked_unseen = has_seen_none && has(flag::ACKED_PAST_CURSOR) && !has(flag::PARTIAL);
-    has(flag::UNSEEN) || was_acked_unseen || Seq(snapshot.packets_at_socket).after(seen)
 }
 
 impl Trouble {
@@ -450,29 +394,6 @@ mod tests {
         };
         assert_eq!(sent(&[2_000_000_000, 4_000_000_000, 5]), (1 << 32) + 5);
         assert_eq!(sent(&[900, 5]), 900);
-    }
-
-    #[test]
-    fn packets_are_unseen_only_if_the_socket_counted_more_than_tc() {
-        let is_unseen = |flags, [at_socket, at_cursor, beside_cursor]: [u32; 3]| {
-            has_unseen_packets(&Snapshot {
-                flags,
-                packets_at_socket: at_socket,
-                packets_at_cursor: at_cursor,
-                packets_beside_cursor: beside_cursor,
-                ..Zeroable::zeroed()
-            })
-        };
-        assert!(!is_unseen(0, [1000, 990, 10]));
-        assert!(!is_unseen(flag::ACKED_PAST_CURSOR, [1000, 999, 1]));
-        assert!(is_unseen(0, [1000, 990, 0]));
-        // A request can pass TC before its socket exists, and the ACK of an answer cannot.
-        assert!(!is_unseen(flag::ACCEPTED, [10, 0, 0]));
-        assert!(is_unseen(
-            flag::ACCEPTED | flag::ACKED_PAST_CURSOR,
-            [2, 0, 0]
-        ));
-        assert!(is_unseen(flag::ACCEPTED, [40, 0, 0]));
     }
 
     #[test]

@@ -20,6 +20,7 @@ mod peers;
 mod privileges;
 mod programs;
 mod selection;
+mod status;
 mod sweep;
 mod tables;
 
