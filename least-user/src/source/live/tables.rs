@@ -18,7 +18,7 @@ const FIRST_ROOM: u32 = 16_384;
 /// Room for listeners, handshakes and MPTCP parents, beside the connections.
 const OTHER_SOCKETS: u32 = 65_536;
 /// Room for connections that have closed while a late packet could still come: at first, and then.
-const LINGERING: [u32; 2] = [4096, 32_768];
+const LINGERING: [u32; 2] = [8192, 32_768];
 
 pub(super) struct Tables {
     /// Of the sockets, the flows and the lingering flows.
@@ -99,7 +99,7 @@ impl Tables {
     /// Adds the large maps while the small ones still have room for a burst.
     pub(super) fn make_room(&mut self, lingering: usize) -> Result<()> {
         let is_crowded = || sockets_on_host().is_none_or(|sockets| sockets > FIRST_ROOM / 4);
-        if self.size == Some(SMALL) && (lingering > self.max_lingering() / 4 || is_crowded()) {
+        if self.size == Some(SMALL) && (lingering > self.max_lingering() / 8 || is_crowded()) {
             log::debug!("growing the tables");
             self.add_maps()?;
         }
