@@ -4,6 +4,7 @@
 //! just what its cursor expects. That is the fast path. The slow path finds the packet's [`Flow`], and
 //! has [`acks`] and [`data`] report what bears on a verdict.
 
+use core::hint::black_box;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::macros::{classifier, map, socket_filter};
@@ -182,7 +183,9 @@ fn on_packet(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed, skb: Skb
     } else {
         acks::follow(flow, cursor, parsed, skb);
         blur(parsed);
-        data::follow(flow, cursor, parsed);
+        // LLVM drops a result that no caller uses, and leaves in r0 what was last there. The
+        // verifier rejects a function that returns a pointer to the stack.
+        black_box(data::follow(flow, cursor, parsed));
         cursor.count(&parsed.packet, counted);
     }
     // If the flow's memory has gone to a new connection meanwhile, its lock went with it.
