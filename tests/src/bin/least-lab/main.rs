@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod bench;
+mod parallel;
 mod soak;
 
 use std::process::ExitCode;

@@ -10,7 +10,8 @@ use least_core::{Tracker, TrackerOptions};
 
 use super::outcome::{Estimate, Sample};
 use super::score::{Figure, RangeScore};
-use super::{in_parallel, tables, transfer};
+use super::{tables, transfer};
+use crate::parallel::in_parallel;
 
 /// `directory` holds the recordings of `samples`.
 pub(super) fn print(samples: &[Sample], directory: &Path, jobs: usize) -> Result<()> {

@@ -19,6 +19,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
+use crate::parallel::in_parallel;
 use case::Selection;
 use outcome::Outcome;
 use scenario::Set;
@@ -136,27 +137,4 @@ fn measure(options: &Options, keep: Option<&Path>, jobs: usize) -> Result<Vec<Ou
         eprintln!("[{done}/{}] {outcome}", cases.len());
         outcome
     }))
-}
-
-/// The results come in the order of `items`.
-fn in_parallel<T: Sync, R: Send>(
-    items: &[T],
-    jobs: usize,
-    work: impl Fn(&T) -> R + Sync,
-) -> Vec<R> {
-    let next = AtomicUsize::new(0);
-    let take = || {
-        let index = next.fetch_add(1, Ordering::Relaxed);
-        items.get(index).map(|item| (index, work(item)))
-    };
-    let mut results: Vec<_> = thread::scope(|scope| {
-        let workers: Vec<_> = (0..jobs.min(items.len()))
-            .map(|_| scope.spawn(|| std::iter::from_fn(&take).collect::<Vec<_>>()))
-            .collect();
-        (workers.into_iter())
-            .flat_map(|worker| worker.join().expect("a worker panicked"))
-            .collect()
-    });
-    results.sort_by_key(|&(index, _)| index);
-    results.into_iter().map(|(_, result)| result).collect()
 }

@@ -24,13 +24,12 @@ mod truth;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use crate::parallel::in_parallel;
 use scene::Scene;
 use score::Outcome;
 
@@ -107,7 +106,7 @@ fn play_all(options: &Options, scenes: &[Scene]) -> Result<Vec<Outcome>> {
         Some(directory) => directory.clone(),
         None => tempfile::TempDir::with_prefix("least-soak-")?.keep(),
     };
-    let outcomes = in_parallel(options.jobs, scenes, |scene| {
+    let outcomes = in_parallel(scenes, options.jobs.into(), |scene| {
         let started = Instant::now();
         let directory = root.join(&scene.name);
         let played = make_empty(&directory).and_then(|()| play::play(scene, &directory));
@@ -146,13 +145,17 @@ fn rescore(options: &Options, root: &Path) -> Result<Vec<Outcome>> {
     }
     ensure!(!kept.is_empty(), "{} holds no such scene", root.display());
     kept.sort_by(|(_, a), (_, b)| a.cmp(b));
-    Ok(in_parallel(options.jobs, &kept, |(played, directory)| {
-        let started = Instant::now();
-        let reports = play::replay(&played.scene, directory);
-        let outcome = Outcome::new(&played.scene, reports.map(|it| (played.truth.clone(), it)));
-        print_line(&played.scene, &outcome, started);
-        outcome
-    }))
+    Ok(in_parallel(
+        &kept,
+        options.jobs.into(),
+        |(played, directory)| {
+            let started = Instant::now();
+            let reports = play::replay(&played.scene, directory);
+            let outcome = Outcome::new(&played.scene, reports.map(|it| (played.truth.clone(), it)));
+            print_line(&played.scene, &outcome, started);
+            outcome
+        },
+    ))
 }
 
 fn print_line(scene: &Scene, outcome: &Outcome, started: Instant) {
@@ -162,22 +165,4 @@ fn print_line(scene: &Scene, outcome: &Outcome, started: Instant) {
         "{} {status:8} {seconds:4.1}s  {scene}: {outcome}",
         scene.name
     );
-}
-
-/// The outcomes come in no particular order.
-fn in_parallel<T: Sync>(
-    jobs: u8,
-    items: &[T],
-    work: impl Fn(&T) -> Outcome + Sync,
-) -> Vec<Outcome> {
-    let queue = Mutex::new(items.iter());
-    let next = || queue.lock().expect("taking an item does not panic").next();
-    let job = || std::iter::from_fn(next).map(&work).collect::<Vec<_>>();
-    thread::scope(|scope| {
-        let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(job)).collect();
-        let outcomes = threads.into_iter().map(|thread| thread.join());
-        outcomes
-            .flat_map(|it| it.expect("a scene does not panic"))
-            .collect()
-    })
 }
