@@ -49,21 +49,13 @@ pub enum Service {
     },
 }
 
-/// The data segments of one connection, as counted at the server's device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Counters {
-    /// Segments that arrived, duplicates included.
-    pub data_segs_in: u64,
-    /// Segments that were sent, retransmissions included.
-    pub data_segs_out: u64,
-}
-
-type CountersByClient = Arc<Mutex<HashMap<SocketAddr, Counters>>>;
+/// The data segments that have arrived from each client, duplicates included.
+type Arrivals = Arc<Mutex<HashMap<SocketAddr, u64>>>;
 
 /// A running server, which accepts any number of connections. Dropping it stops it.
 pub struct Server {
     address: SocketAddr,
-    counters: CountersByClient,
+    arrivals: Arrivals,
     /// The thread ends when this is shut down.
     stop: UnixStream,
     thread: Option<JoinHandle<()>>,
@@ -84,12 +76,12 @@ impl Server {
             "link set {DEVICE} mtu {mtu} txqueuelen {DEVICE_QUEUE} up
              route add {address} dev {DEVICE}"
         ))?;
-        let counters = CountersByClient::default();
+        let arrivals = Arrivals::default();
         let device = Tun {
             file,
             mtu: mtu as usize,
             arrived: None,
-            counters: Arc::clone(&counters),
+            arrivals: Arc::clone(&arrivals),
         };
         let (stop, stopped) = UnixStream::pair()?;
         let thread = thread::Builder::new().name("smoltcp".into());
@@ -100,7 +92,7 @@ impl Server {
         })?;
         Ok(Self {
             address: SocketAddr::new(address, PORT),
-            counters,
+            arrivals,
             stop,
             thread: Some(thread),
         })
@@ -111,10 +103,10 @@ impl Server {
         self.address
     }
 
-    /// The counters so far, by the client's address.
-    pub fn counters(&self) -> HashMap<SocketAddr, Counters> {
-        let counters = self.counters.lock();
-        counters.unwrap_or_else(PoisonError::into_inner).clone()
+    /// The data segments that have arrived from `client`, duplicates included.
+    pub fn data_segs_in(&self, client: SocketAddr) -> u64 {
+        let arrivals = self.arrivals.lock().unwrap_or_else(PoisonError::into_inner);
+        arrivals.get(&client).copied().unwrap_or(0)
     }
 }
 
@@ -200,9 +192,9 @@ impl Stack {
                 self.listen_for(header.source)?;
             }
             if header.len > 0 {
-                count(&self.device.counters, header.source, |it| {
-                    it.data_segs_in += 1
-                });
+                let arrivals = self.device.arrivals.lock();
+                let mut arrivals = arrivals.unwrap_or_else(PoisonError::into_inner);
+                *arrivals.entry(header.source).or_default() += 1;
             }
             self.device.arrived = Some(packet);
             let now = Instant::now();
@@ -255,18 +247,13 @@ impl Connection {
     }
 }
 
-fn count(counters: &CountersByClient, client: SocketAddr, add: impl FnOnce(&mut Counters)) {
-    let mut counters = counters.lock().unwrap_or_else(PoisonError::into_inner);
-    add(counters.entry(client).or_default());
-}
-
 /// The TUN device, as smoltcp wants it.
 struct Tun {
     file: File,
     mtu: usize,
     /// The packet that smoltcp is to process next.
     arrived: Option<Vec<u8>>,
-    counters: CountersByClient,
+    arrivals: Arrivals,
 }
 
 struct Arrived(Vec<u8>);
@@ -302,11 +289,6 @@ impl phy::TxToken for &Tun {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, len: usize, build: F) -> R {
         let mut packet = vec![0; len];
         let result = build(&mut packet);
-        if let Some(header) = Header::parse(&packet).filter(|header| header.len > 0) {
-            count(&self.counters, header.destination, |it| {
-                it.data_segs_out += 1
-            });
-        }
         if let Err(error) = (&self.file).write_all(&packet) {
             eprintln!("the smoltcp server cannot send: {error}");
         }

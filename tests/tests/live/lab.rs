@@ -104,9 +104,9 @@ fn smoltcp_answers_and_counts_what_the_link_delivered() -> Result<()> {
         for _ in 0..2 {
             let sent = (scene.sender).transfer(server.address(), &[ask.clone(), Step::Finish])?;
             let on_link = Figures::on_link(&scene.lab.link.drained()?, sent.socket);
-            let counters = server.counters()[&sent.socket.local];
+            let arrived = server.data_segs_in(sent.socket.local);
             assert!(!sent.timed_out);
-            assert_eq!(counters.data_segs_in, on_link.sent - on_link.lost);
+            assert_eq!(arrived, on_link.sent - on_link.lost);
         }
     }
     Ok(())

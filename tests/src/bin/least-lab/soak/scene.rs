@@ -164,7 +164,6 @@ pub(super) struct Scene {
     pub(super) request: u64,
     pub(super) response: u64,
     /// Whether a connection falls idle now and then between its requests, as one in a pool does.
-    #[serde(default)]
     pub(super) pauses: bool,
     pub(super) congestion: Congestion,
     pub(super) peer: Peer,
