@@ -373,7 +373,7 @@ proptest! {
             expected = expected + len;
             let tally = estimator.tally();
             prop_assert!([tally.lost_min, tally.lost, tally.lost_max].is_sorted(), "{tally:?}");
-            prop_assert!([settled, estimator.settled(), tally.lost_max].is_sorted());
+            prop_assert!([settled, estimator.settled(), tally.lost].is_sorted());
             settled = estimator.settled();
         }
     }
