@@ -16,7 +16,7 @@ mod refined;
 pub(crate) mod script;
 
 use self::classify::Stream;
-pub(crate) use self::classify::{Class, ClassifiedAck};
+pub(crate) use self::classify::{Class, ClassifiedAck, segments};
 use self::paper::Paper;
 pub(crate) use self::refined::Estimate;
 use self::refined::Refined;

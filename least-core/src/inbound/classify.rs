@@ -35,11 +35,6 @@ impl Classified {
     }
 }
 
-/// How many packets of `size` it takes to carry `bytes`.
-pub(super) fn segments(bytes: &Range<i64>, size: i64) -> u64 {
-    ((bytes.end - bytes.start).max(0) as u64).div_ceil(size.max(1) as u64)
-}
-
 #[derive(Default)]
 pub(super) struct Stream {
     /// One past the highest byte before the last arrival.

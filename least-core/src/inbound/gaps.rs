@@ -7,8 +7,9 @@
 
 use std::collections::VecDeque;
 
-use super::classify::{Classified, Stream, segments};
+use super::classify::{Classified, Stream};
 use super::{Counts, MIN_RTO, RETENTION};
+use crate::estimator::segments;
 use crate::event::Nanos;
 
 /// What the packet with a missing ID probably was.

@@ -5,8 +5,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::classify::{Classified, Stream, segments};
+use super::classify::{Classified, Stream};
 use super::{Counts, MIN_RTO, RETENTION};
+use crate::estimator::segments;
 use crate::event::{Nanos, Seq};
 
 /// How many of the parts below a copy are taken to have been passed over by it.
@@ -24,14 +25,14 @@ enum Filler {
     Original,
     /// A retransmission, by its IP ID or its timestamp.
     Copy,
-    /// Nothing dates these three. The first came too soon for a copy, if the socket's shortest round
-    /// trip is the true one.
+    /// A segment that no IP ID or timestamp dates, and that came too soon for a retransmission, if
+    /// the socket's shortest round trip is the true one.
     Prompt,
-    /// It came as late as a copy does, on a path that is too long for this host's CPUs to delay an
-    /// original by as much.
+    /// An undated segment that came as late as a retransmission does, on a path that is too long
+    /// for this host's CPUs to delay an original by as much.
     Slow,
-    /// It came as late as a copy does on a short path, where an original that another CPU held up
-    /// comes just as late. `is_asked_for` if the socket had sent enough ACKs for a fast retransmit.
+    /// An undated segment on a short path, where an original that another CPU held up comes as late
+    /// as a retransmission. `is_asked_for` if the socket had sent enough ACKs for a fast retransmit.
     Either {
         is_asked_for: bool,
     },

@@ -18,7 +18,7 @@ const FEW_PACKETS: u64 = 9;
 /// A counter is also taken to be shared after so many IDs that TCP had no cause to use, unless they are
 /// few beside those of the holes. A lost keep-alive or window update explains the odd one.
 const FOREIGN_IDS: u64 = 3;
-/// And after so many jumps. One may be an outage.
+/// An IP ID counter is also taken to be shared after so many jumps. One jump may be an outage.
 const ID_JUMPS: u64 = 2;
 
 /// The figures of one connection.
@@ -58,7 +58,7 @@ macro_rules! counts {
 counts! {
     /// In holes that a copy filled, with no original since.
     copied,
-    /// The part of those whose original may still be on its way.
+    /// The part of `copied` whose original may still be on its way.
     copied_lately,
     /// In holes that were filled once, as slowly as a copy does on a long path, and the part of
     /// those to which no second arrival is to be expected.
@@ -91,7 +91,7 @@ counts! {
     ids_of_tails,
     ids_of_acks,
     ids_foreign,
-    /// Those of copies and tails that no pure ACK can have had, and that are too late to be reordered.
+    /// Missing IP IDs of copies and tails that no pure ACK can have had, and that are overdue.
     ids_of_data,
     /// How often the IDs jumped while the source did not take them to be sequential.
     id_jumps,

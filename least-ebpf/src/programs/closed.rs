@@ -20,12 +20,12 @@ use crate::{acks, data};
 /// The largest window that TCP can offer (RFC 7323, section 2.3).
 pub(crate) const MAX_WINDOW: u32 = 1 << 30;
 
-/// What is kept of the connection meanwhile.
+/// What is kept of a closed connection while its late packets are awaited.
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Closed {
     id: u64,
-    /// When the wait ends.
+    /// When the wait for late packets ends.
     until: u64,
     snd_nxt: u32,
     /// One past the highest sequence number that the peer had sent.

@@ -46,9 +46,9 @@ pub(crate) struct Cursor {
 /// The connection's retransmissions so far.
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Recovery {
-    /// Counts them.
+    /// How many times data has been retransmitted.
     pub(crate) resends: u32,
-    /// `snd_nxt` at the last one (RFC 6675's RecoveryPoint).
+    /// `snd_nxt` at the last retransmission (RFC 6675's RecoveryPoint).
     pub(crate) point: u32,
 }
 
@@ -99,7 +99,7 @@ impl Cursor {
         self.word = pack(next);
     }
 
-    /// Moves it to the place `to`, under both locks, unless either is taken or `to` is in use.
+    /// Moves the cursor to `to`, under both locks, unless either is taken or `to` is in use.
     #[inline(always)]
     pub(crate) fn move_to(&mut self, to: &mut Cursor) {
         const WORDS: usize = size_of::<Cursor>() / 8;
@@ -121,7 +121,7 @@ impl Cursor {
         self.unlock(next, next);
     }
 
-    /// Leaves its place for another cursor.
+    /// Frees the cursor's place for another connection's.
     #[inline(always)]
     pub(crate) fn free(&mut self) {
         atomic::publish(&mut self.owner, 0);

@@ -69,7 +69,7 @@ impl Flow {
         self.id as u32
     }
 
-    /// Its cursor, which lies in its slot or else in itself.
+    /// The connection's cursor, which lies in its slot or else in this flow.
     #[inline(always)]
     pub(crate) fn cursor(&mut self, slot: &mut Slot) -> &'static mut Cursor {
         let cursor: *mut Cursor = if slot.cursor.owner == self.tag() {
@@ -126,7 +126,7 @@ impl Flow {
         }
     }
 
-    /// Enters it among the flows, and tells whether there was room. `key` must be new to them.
+    /// Adds the flow to `FLOWS`, and tells whether there was room. `key` must not be there yet.
     #[inline(always)]
     pub(crate) fn insert(&mut self, key: &Tuple) -> bool {
         let Some(slot) = Slot::of(key) else {
@@ -144,7 +144,7 @@ impl Flow {
         has_room
     }
 
-    /// Takes it out of the flows. Its memory may be another's afterwards.
+    /// Removes the flow from `FLOWS`. Its memory may be another connection's afterwards.
     #[inline(always)]
     pub(crate) fn remove(&mut self, key: &Tuple) {
         let tag = self.tag();
@@ -154,7 +154,7 @@ impl Flow {
         }
     }
 
-    /// Files it under the addresses `to` in place of `from`, and tells whether that worked.
+    /// Files the flow under the addresses `to` in place of `from`, and tells whether that worked.
     #[inline(always)]
     pub(crate) fn rekey(&mut self, from: &Tuple, to: &Tuple) -> bool {
         let Some(slot) = Slot::of(from).filter(|_| flows().get(to).is_none()) else {

@@ -70,7 +70,7 @@ pub(crate) struct ClassifiedAck {
     pub(super) is_same_window: bool,
     /// How many ACKs went missing just before it, if the peer's numbering tells.
     pub(super) missing: Option<u16>,
-    /// Whether it is one that had gone missing, and comes after a later one.
+    /// Whether this ACK had gone missing by its IP ID, and comes after a later ACK.
     pub(super) is_overtaken: bool,
     /// If the source left out the ACKs just before it, how many of those were duplicates.
     pub(crate) skipped: Option<u16>,
@@ -90,8 +90,9 @@ pub(super) struct Batch<'a> {
 }
 
 /// How many packets of `size` it takes to carry `bytes`.
-pub(super) fn segments(bytes: &Range<i64>, size: u32) -> u64 {
-    u64::try_from(bytes.end - bytes.start).map_or(0, |len| len.div_ceil(size.into()))
+pub(crate) fn segments(bytes: &Range<i64>, size: impl Into<i64>) -> u64 {
+    let size = size.into().max(1) as u64;
+    u64::try_from(bytes.end - bytes.start).map_or(0, |len| len.div_ceil(size))
 }
 
 /// How far the sender and the receiver have got.

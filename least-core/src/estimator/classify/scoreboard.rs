@@ -74,7 +74,7 @@ impl Scoreboard {
         self.distrust > 0 || self.has_reneged
     }
 
-    /// Whether that is because they do not fit the data sent, so that TCP discards them too.
+    /// Whether the SACK blocks are ignored for not fitting the data sent, so TCP discards them too.
     pub(crate) fn is_sack_invalid(&self) -> bool {
         self.ignores_blocks() && self.has_sent_invalid_block
     }

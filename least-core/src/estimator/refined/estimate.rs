@@ -261,8 +261,8 @@ impl Tally {
             let unseen = if is_mostly_named { late } else { hidden(late) };
             counts.lost_min += self.lost_unless_late.saturating_sub(unseen + spare);
         }
-        // Any number of such tails may have been lost ACKs, but hardly all on a connection that
-        // shows no other loss.
+        // Any number of unreported tail retransmissions may have been for lost ACKs, but hardly
+        // all on a connection that shows no other loss.
         if self.has_lost_tail {
             counts.lost_min = counts.lost_min.max(1);
         }

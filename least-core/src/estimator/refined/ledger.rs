@@ -43,7 +43,7 @@ pub(super) struct Copy {
     pub(super) needless: Option<Evidence>,
     /// When it was sent, data sent after the transmission before it had arrived.
     pub(super) follows_hole: bool,
-    /// It was needless, and no ACK was lost where its report was due.
+    /// The retransmission was needless, and no ACK was lost where its D-SACK was due.
     pub(super) was_awaited: bool,
     /// It is a tail probe, and data below it was unacknowledged too. That alone explains the timer.
     pub(super) probes_flight: bool,
@@ -60,11 +60,11 @@ pub(super) struct FirstAck {
     pub(super) is_merged: bool,
     /// Some data that was sent before the last copy had yet to be acknowledged in any way.
     pub(super) is_early: bool,
-    /// It came on the peer's own data or FIN. A duplicate would have drawn a pure ACK at once.
+    /// The ACK came on the peer's data or FIN. A duplicate would have drawn a pure ACK at once.
     pub(super) has_data: bool,
-    /// It also covers an original below this segment, which may have drawn it.
+    /// The ACK also covers an original below this segment, which may have drawn it.
     pub(super) follows_original: bool,
-    /// Without SACK, it jumps from this segment over data that the receiver had held.
+    /// Without SACK, the ACK jumps from this segment over data that the receiver had held.
     pub(super) closes_hole: bool,
     /// Without SACK, it jumps over data that the receiver had held, and this may be some of it.
     pub(super) is_jump: bool,

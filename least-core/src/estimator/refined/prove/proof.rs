@@ -17,8 +17,8 @@ pub(crate) enum Proof {
     Lost,
     /// It does, unless the transmission before it came late and its report was hidden.
     LostUnlessLate,
-    /// It does, unless the ACK was lost instead and the receiver has no D-SACK. Where the peer
-    /// sends data too, its answer would have acknowledged the original as well.
+    /// The retransmission stands for a loss, unless the ACK was lost instead and the receiver has
+    /// no D-SACK. Where the peer sends data too, its answer would have acknowledged the original.
     LostUnlessAckLost,
     /// Open: there is a report, and nothing shows that a copy or a late original drew it.
     Reported,
