@@ -53,10 +53,10 @@ impl Gaps {
     /// `open` segments were missing before this arrival. `had_hole` if any were lately.
     pub(super) fn on_arrival(&mut self, arrival: &Classified, open: u64, had_hole: bool) {
         let event = &arrival.event;
-        let Some(id) = event.ip_id else { return };
         if event.id_step < 0 {
             self.on_late(arrival);
         }
+        let Some(id) = event.ip_id else { return };
         let follows_timer = follows_timer(arrival) && !is_too_long_for_timers(arrival);
         // The sender keeps one copy of each missing segment in flight (RFC 6675, section 4).
         let mut copies = open * u64::from(event.is_one_way || follows_timer);
@@ -90,9 +90,25 @@ impl Gaps {
     /// Takes packets that later ones have overtaken.
     pub(super) fn on_late(&mut self, arrival: &Classified) {
         let event = &arrival.event;
-        let Some(first) = event.ip_id else { return };
-        for later in 0..event.segments.clamp(1, MAX_BATCH) {
+        let count = event.segments.clamp(1, MAX_BATCH);
+        let Some(first) = event.ip_id else {
+            if event.id_step < 0 {
+                self.on_late_without_ids(count);
+            }
+            return;
+        };
+        for later in 0..count {
             self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
+        }
+    }
+
+    /// The source leaves the IDs out once it doubts that they are sequential, and the gap that
+    /// these packets left may be what made it doubt. So they are taken for the last ones missing.
+    fn on_late_without_ids(&mut self, count: u32) {
+        let recent = self.0.iter_mut().rev().take(MAX_SEARCH);
+        let unexplained = recent.filter(|it| !matches!(it.guess, Guess::Late | Guess::Hole));
+        for missing in unexplained.take(count as usize) {
+            missing.guess = Guess::Late;
         }
     }
 

@@ -378,3 +378,17 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_late_copy_fills_its_gap_though_the_source_has_come_to_doubt_the_ids() {
+    // Segment 1 is late, and resent needlessly with the ID 3. New data overtakes that copy.
+    let packets = [(0, 0, 0, 0), (1, 2, 2, 1), (2, 1, 1, 0), (3, 3, 4, 3)];
+    let with_copy = [&packets[..], &[(4, 1, 3, 2)]].concat();
+    let doubt = |arrival: &mut Arrival| {
+        if arrival.id_step == -2 && arrival.expected.since(arrival.range.start) == 3000 {
+            arrival.ip_id = None;
+        }
+    };
+    assert_eq!(tally(Numbers, &with_copy, doubt).lost, 0);
+    assert_eq!(tally(Numbers, &packets, doubt).lost, 1);
+}
