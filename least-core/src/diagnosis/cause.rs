@@ -54,7 +54,8 @@ pub(super) fn name(
         let is_proven = 4 * (estimate.lost_min + stranded) >= in_flights;
         let is_alone = estimate.reorderings == 0 && all == in_flights;
         return (is_plain && (is_proven || is_alone)).then_some((Cause::Outage, None));
-    } else if estimate.lost < MIN_LOSSES || recent.len() < MIN_RUNS {
+    } else if estimate.lost < MIN_LOSSES || recent.len() < MIN_RUNS || estimate.lost_min == 0 {
+        // Late originals come in patterns too, so a cause needs some proven loss.
         return None;
     }
 

@@ -261,3 +261,19 @@ fn a_flight_that_may_have_waited_on_another_cpu_is_no_outage() {
     let script = script.ack(3).sack(23..24).resend_batch(3..23, Fast);
     assert_eq!(name(&script.at(1).ack(24), None).0, None);
 }
+
+#[test]
+fn loss_of_which_none_is_proven_gets_no_name() {
+    let script = losses(by_chance(), |_| 0);
+    let name = |lost_min| {
+        conclude(&script, |diagnosis, estimate| {
+            let estimate = Estimate {
+                lost_min,
+                ..*estimate
+            };
+            diagnosis.cause(&estimate, &Status::default()).0
+        })
+    };
+    assert_eq!(name(1), Some(Cause::Random));
+    assert_eq!(name(0), None);
+}
