@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use super::TrackerOptions;
 use super::identity::{Identity, Pool};
+use super::paths::Paths;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
 use crate::event::{
-    Dropped, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warning, Warnings,
+    Dropped, EndedBy, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warning, Warnings,
 };
 use crate::inbound;
 use crate::report::{HostDrops, Judgment};
@@ -236,12 +237,15 @@ impl Tracked {
     }
 
     /// Gives every open question its final answer.
-    pub(super) fn finish(&mut self, time: Nanos, options: &TrackerOptions) {
+    pub(super) fn finish(&mut self, time: Nanos, options: &TrackerOptions, paths: &mut Paths) {
         let Some(detail) = &mut self.detail else {
             return;
         };
         if let Some(outbound) = &mut detail.outbound {
             outbound.estimators.finish(detail.totals.snd_una);
+            let refined = &mut outbound.estimators.refined;
+            let peer = self.identity.open().remote.ip();
+            refined.on_flights_to_peer(paths.add(peer, refined.flights()));
         }
         if let Some(inbound) = &mut detail.inbound {
             inbound.finish(time);
@@ -278,9 +282,13 @@ impl Detail {
             }
             Kind::Totals(totals) => {
                 self.totals = **totals;
-                self.outbound
-                    .iter_mut()
-                    .for_each(|it| it.estimators.refined.on_totals(time, totals));
+                if let Some(outbound) = &mut self.outbound {
+                    let refined = &mut outbound.estimators.refined;
+                    if self.status.ended_by == Some(EndedBy::Fin) {
+                        refined.on_close(totals.snd_una);
+                    }
+                    refined.on_totals(time, totals);
+                }
                 if let Some(inbound) = &mut self.inbound {
                     inbound.on_time(time);
                     inbound.commit();

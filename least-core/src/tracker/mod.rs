@@ -4,6 +4,7 @@ mod attempts;
 mod connection;
 mod gaps;
 mod identity;
+mod paths;
 mod rows;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use rustc_hash::FxHashMap;
 use self::attempts::Attempts;
 use self::connection::Tracked;
 use self::identity::Pool;
+use self::paths::Paths;
 use self::rows::Run;
 use crate::ablation::Ablation;
 use crate::event::{
@@ -53,6 +55,7 @@ pub struct Tracker {
     closed: Summary,
     attempts: Attempts,
     pool: Pool,
+    paths: Paths,
     run: Run,
     health: Health,
     first: Option<Nanos>,
@@ -207,7 +210,7 @@ impl Tracker {
         let Some(mut tracked) = self.open.remove(&key) else {
             return;
         };
-        tracked.finish(self.last, &self.options);
+        tracked.finish(self.last, &self.options, &mut self.paths);
         publish(
             &mut tracked,
             self.first.unwrap_or(0),

@@ -1,6 +1,6 @@
 use super::*;
 use crate::estimator::script::Script;
-use crate::event::{Open, Owner, Status, Totals, Trigger};
+use crate::event::{Open, Owner, Seq, Status, Totals, Trigger};
 use crate::report::Method;
 
 fn open(port: u16) -> Kind {
@@ -276,4 +276,34 @@ fn a_skipped_hook_is_not_blamed_on_the_ring() {
     assert_eq!(skipped.figures.retransmitted, 4);
     let dropped = row_after([one_unreported()]);
     assert_eq!(warnings(&dropped), [Warning::EventsDropped]);
+}
+
+/// The `lost_min` of short connections on one host, each with a hole in its last flight. For each
+/// it is given whether a D-SACK came before the receiver closed.
+fn proven_at_close(dsacks: &[bool]) -> Vec<u64> {
+    let mut tracker = Tracker::default();
+    for &has_dsack in dsacks {
+        let script = Script::sent(1..4).rtt_micros(20).ack(1).sack(2..4);
+        let mut script = script.resend(1, Trigger::Fast).ack(4);
+        if has_dsack {
+            script = script.ack(4).dsack(1..2);
+        }
+        let packets = script.steps(0).into_iter().map(|(_, kind)| kind);
+        let status = Status {
+            ended_by: Some(EndedBy::Fin),
+            ..Status::default()
+        };
+        let last = totals(4, |totals| totals.snd_una = Some(Seq(4001)));
+        feed(&mut tracker, 1, [open(1)].into_iter().chain(packets));
+        feed(&mut tracker, 1, [Kind::Status(status), last, Kind::Close]);
+    }
+    let rows = closed(&mut tracker);
+    rows.iter().map(|row| row.figures.lost_min).collect()
+}
+
+#[test]
+fn a_hole_in_the_last_flight_is_proven_only_where_the_path_shows_no_reordering() {
+    assert_eq!(proven_at_close(&[false; 5]), [0, 0, 0, 1, 1]);
+    let reordered = [true, false, false, true, false, false, false];
+    assert_eq!(proven_at_close(&reordered), [0; 7]);
 }

@@ -103,7 +103,7 @@ pub(super) struct Stream {
     snd_nxt: Option<(i64, Nanos)>,
     /// The window that came with the highest ACK, if that was seen.
     window: Option<u16>,
-    /// The number and the blocks of the last ACK, if it had news.
+    /// The number and the blocks of the last ACK, if it was pure and had news.
     last_news: Option<(Seq, Sacks)>,
     /// The largest segment resent, and the size of the originals; 0 until one is resent.
     full_size: i64,
@@ -194,7 +194,7 @@ impl Stream {
 
         // If two ACKs that tell the same have swapped places, one of them had no news all the same.
         let is_swapped = self.last_news == Some((event.ack, event.sacks));
-        self.last_news = (update.news > 0).then_some((event.ack, event.sacks));
+        self.last_news = (update.news > 0 && event.pure).then_some((event.ack, event.sacks));
         let is_overtaken = place == Place::Overtaken;
         let is_late = number < snd_una || update.is_outdated || is_overtaken && !is_swapped;
         let class = match () {

@@ -8,6 +8,8 @@ use crate::event::Ack;
 
 /// A longer step, either way, says nothing.
 const MAX_STEP: i16 = 256;
+/// So short a step back shows an overtaken ACK at once. Random numbers make one in 16,000 times.
+const TELLING_STEP: i16 = 4;
 
 /// Where an ACK stands among the peer's packets.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,15 +61,16 @@ impl Numbering {
             let fits = (1..=new_segments.unwrap_or(MAX_STEP.into()).max(1)).contains(&step.into());
             self.trust = (self.trust + if fits { 1 } else { -1 }).clamp(-4, 32);
         }
+        let max_step_back = if is_trusted { MAX_STEP } else { TELLING_STEP };
         match step {
             1 => Place::Follows(0),
-            _ if !is_trusted => Place::Unknown,
-            0 => Place::Repeated,
-            2..=MAX_STEP if was_pure => Place::Follows(step as u16 - 1),
-            ..0 if step >= -MAX_STEP => {
+            ..0 if step >= -max_step_back => {
                 self.last = Some((last, was_pure));
                 Place::Overtaken
             }
+            _ if !is_trusted => Place::Unknown,
+            0 => Place::Repeated,
+            2..=MAX_STEP if was_pure => Place::Follows(step as u16 - 1),
             _ => Place::Unknown,
         }
     }

@@ -13,6 +13,7 @@
 
 use smallvec::SmallVec;
 
+use super::flights::{FlightCounter, Flights};
 use super::ledger::{Copy, Segment};
 use super::path::{Path, Share};
 use super::prove::proof::{Proof, prove};
@@ -23,6 +24,8 @@ use crate::report::{Evidence, Ruling, Verdict};
 
 /// The range assumes that for each late original or duplicate that shows, at most so many do not.
 const HIDDEN_PER_SEEN: f64 = 4.0;
+/// Within a host two neighbours can come late with no sign, unless a D-SACK gives one.
+const LATE_WITHOUT_SIGN: u64 = 2;
 /// Until it is measured, `q` is as if half a segment had been lost among so many.
 const PRIOR_SEGMENTS: f64 = 50.0;
 /// `h` for any report, and for one that SACK compression or a delayed ACK can swallow.
@@ -54,13 +57,18 @@ pub(crate) struct Estimate {
 
 #[derive(Clone, Default)]
 pub(super) struct Tally {
-    /// Its range leaves out the next three, whose proofs hold with an exception.
+    /// Its range leaves out the next five, whose proofs hold with an exception.
     pub(super) counts: Estimate,
+    lost_unless_closed: u64,
+    lost_unless_report_lost: u64,
     has_lost_tail: bool,
     lost_unless_late: u64,
     spurious_unless_duplicate: u64,
     /// Originals that arrived after their copy, and were reported.
     late: u64,
+    /// This connection's flights with a hole, and those of all recent connections to its peer.
+    pub(super) flights: FlightCounter,
+    pub(super) flights_to_peer: Flights,
     /// Reports that were put down to the path's own duplicates.
     dismissed: u64,
     /// Needless fast retransmits that drew no report.
@@ -110,6 +118,11 @@ impl Tally {
             self.counts.lost_min += u64::from(proof == Proof::Lost);
             self.has_lost_tail |= proof == Proof::LostUnlessAckLost;
             self.lost_unless_late += u64::from(proof == Proof::LostUnlessLate);
+            self.lost_unless_closed += u64::from(proof == Proof::LostUnlessClosed);
+            self.lost_unless_report_lost += u64::from(proof == Proof::LostUnlessReportLost);
+            if index == 0 {
+                self.flights.add(segment, report.is_some());
+            }
             let (verdict, evidence) = match proof {
                 Proof::Unreported if is_loss => (Verdict::NeedlessAndLost, evidence),
                 Proof::Reported if is_loss => (Verdict::Needed, Evidence::NoDuplicate),
@@ -168,7 +181,10 @@ impl Tally {
                 self.late += u64::from(copy.needless.is_none() && copy.follows_hole);
                 false
             }
-            Proof::LostUnlessLate | Proof::Unproven => {
+            Proof::LostUnlessLate
+            | Proof::LostUnlessClosed
+            | Proof::LostUnlessReportLost
+            | Proof::Unproven => {
                 !(is_fast && path.keeps(Part::HiddenReports) && take_one(&mut self.hidden))
             }
             Proof::LateRun => self.was_last_a_loss,
@@ -249,17 +265,24 @@ impl Tally {
             .spurious_unless_duplicate
             .min(hidden(path.duplications) + doubts);
         // With no reordering seen, these copies have merged ACKs, which may hide the first.
-        if late == 0 && path.has_sack || !path.hides_reports() {
-            // PAWS hides most late originals from D-SACK, and takes a delay of two ticks to do so.
-            let is_mostly_named = path.has_dsack && path.is_short();
-            // Within a host two neighbours can come late with no sign, unless a D-SACK gives one.
-            let spare = if path.is_short() && !path.has_dsack {
-                2
-            } else {
-                1
+        if path.has_sack && (late == 0 || path.is_short()) || !path.hides_reports() {
+            let may_be_late = match (path.is_short(), path.has_dsack) {
+                // Only PAWS hides a late original from D-SACK, and takes a delay of two ticks.
+                (true, true) => self.flights.late_segments + 1,
+                (true, false) => hidden(late) + LATE_WITHOUT_SIGN,
+                (false, _) => hidden(late) + 1,
             };
-            let unseen = if is_mostly_named { late } else { hidden(late) };
-            counts.lost_min += self.lost_unless_late.saturating_sub(unseen + spare);
+            counts.lost_min += self.lost_unless_late.saturating_sub(may_be_late);
+        }
+        if self.flights_to_peer.show_loss_at_close() {
+            counts.lost_min += self.lost_unless_closed;
+        }
+        if !path.hides_reports() {
+            let may_be_needless = hidden(counts.spurious) + 1;
+            counts.lost_min += self.lost_unless_report_lost.saturating_sub(may_be_needless);
+        }
+        if path.has_sack && path.is_short() && !path.drops_many_acks() {
+            counts.lost_min = counts.lost_min.max(self.flights.sum().with_loss());
         }
         // Any number of unreported tail retransmissions may have been for lost ACKs, but hardly
         // all on a connection that shows no other loss.

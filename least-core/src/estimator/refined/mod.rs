@@ -13,6 +13,7 @@
 //! [`prove`] says which of the two where it can, and [`estimate`] guesses the rest.
 
 mod estimate;
+mod flights;
 mod ledger;
 mod path;
 mod prove;
@@ -21,6 +22,7 @@ mod tests;
 
 pub(crate) use self::estimate::Estimate;
 use self::estimate::Tally;
+pub(crate) use self::flights::Flights;
 use self::path::Path;
 use self::prove::Prover;
 use super::ablation::Ablation;
@@ -101,6 +103,21 @@ impl Refined {
     pub(crate) fn on_totals(&mut self, time: Nanos, totals: &Totals) {
         self.prover.path.has_received_data |= totals.segments_received > 0;
         self.on_time(time);
+    }
+
+    /// Takes note that both ends have closed, with all up to `snd_una` acknowledged.
+    pub(crate) fn on_close(&mut self, snd_una: Option<Seq>) {
+        self.prover.path.last_ack_number = snd_una;
+    }
+
+    /// The flights with a hole, among the final verdicts.
+    pub(crate) fn flights(&self) -> Flights {
+        self.tally.flights.sum()
+    }
+
+    /// Takes the flights of all recent connections to this peer, which may prove a loss in the last.
+    pub(crate) fn on_flights_to_peer(&mut self, flights: Flights) {
+        self.tally.flights_to_peer = flights;
     }
 
     /// Gives final verdicts on the lowest segments, if no more evidence is to be expected.

@@ -2,7 +2,7 @@
 
 use crate::estimator::ablation::{Ablation, Part};
 use crate::estimator::classify::{Class, ClassifiedAck};
-use crate::event::Nanos;
+use crate::event::{Nanos, Seq};
 
 /// A path with a shorter round trip may lie within one host.
 const SHORT_PATH: Nanos = 1_000_000;
@@ -46,6 +46,8 @@ pub(crate) struct Path {
     /// The time of the last ACK that followed a lost one, and of the last that may have.
     pub(super) last_gap: Nanos,
     pub(super) last_possible_gap: Nanos,
+    /// The ACK of the sender's FIN, once both ends have closed.
+    pub(super) last_ack_number: Option<Seq>,
     /// The cumulative ACK before and after its last advance.
     pub(super) advance: (i64, i64),
     /// Originals that arrived after later data.
@@ -155,12 +157,23 @@ impl Path {
     /// that, since a busy receiver merges its ACKs on any path. Within a host a gap is none either:
     /// the missing ACKs may wait on another CPU.
     pub(super) fn is_thinned(&self) -> bool {
-        self.missing.part >= 8 && self.missing.value() >= 0.25 && !self.is_short()
+        self.drops_many_acks() && !self.is_short()
+    }
+
+    /// Whether a quarter of the ACKs are missing by the peer's numbering.
+    pub(super) fn drops_many_acks(&self) -> bool {
+        self.missing.part >= 8 && self.missing.value() >= 0.25
     }
 
     /// Whether both ends may be on one host, where packets on different CPUs overtake each other.
     pub(super) fn is_short(&self) -> bool {
         self.rtt_min < SHORT_PATH
+    }
+
+    /// Whether the connection has closed, and sent no more than its FIN from `snd_nxt` on.
+    pub(super) fn is_in_last_flight(&self, snd_nxt: i64) -> bool {
+        self.last_ack_number
+            .is_some_and(|end| matches!(end.since(Seq(snd_nxt as u32)), 0 | 1))
     }
 
     /// Whether the receiver is known to name no duplicates: it has no SACK, or has let a needless

@@ -2,7 +2,7 @@
 
 use super::surplus::Report;
 use super::{Copy, FIN, Path};
-use crate::estimator::refined::ledger::Segment;
+use crate::estimator::refined::ledger::{FirstAck, Segment};
 use crate::event::Trigger;
 use crate::report::Evidence;
 
@@ -34,6 +34,10 @@ pub(crate) enum Proof {
     LateRun,
     /// Open: no ACK for the segment was seen.
     Unanswered,
+    /// It stands for a loss, unless the original came late and the receiver had closed by then.
+    LostUnlessClosed,
+    /// It stands for a loss, unless it was needless and the path dropped the ACK that said so.
+    LostUnlessReportLost,
 }
 
 /// `report` is the one that was matched to this copy, if any was. `continues_run` tells that the
@@ -84,12 +88,20 @@ pub(crate) fn prove(
         _ if segment.is_remainder && index == 0 => Proof::Remainder,
         _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
         _ if first_ack.is_jump && path.hides_reports() => Proof::Unlisted,
+        _ if is_probe_above_hole(segment, copy, path) => {
+            if path.has_dsack || path.last_possible_gap < copy.sent {
+                Proof::Lost
+            } else {
+                Proof::LostUnlessReportLost
+            }
+        }
         _ if !was_missing(segment, copy, path) => {
             return (prove_without_hole(segment, copy, path), evidence);
         }
         _ if may_be_late_run && !path.has_dsack => Proof::LateRun,
         _ if may_be_late_run => Proof::LostUnlessLate,
         _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
+        _ if is_on_one_host && path.is_in_last_flight(copy.snd_nxt) => Proof::LostUnlessClosed,
         _ if is_on_one_host && (path.lacks_dsack() || first_ack.is_early && !path.has_dsack) => {
             Proof::LostUnlessLate
         }
@@ -130,8 +142,21 @@ fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
         _ if is_timer && (path.has_dsack || path.has_received_data && !path.lacks_dsack()) => {
             Proof::LostUnlessAckLost
         }
+        _ if is_answer && !is_timer => Proof::LostUnlessReportLost,
         _ => Proof::Unproven,
     }
+}
+
+/// Whether a tail loss probe drew the first SACK of its segment, and no report since. The original
+/// would have been above the same hole, and so acknowledged at once (RFC 5681, section 4.2).
+fn is_probe_above_hole(segment: &Segment, copy: &Copy, path: &Path) -> bool {
+    let is_answer = |ack: FirstAck| ack.is_sack && ack.time <= segment.answered_by();
+    copy.probes_flight
+        && segment.first_ack.is_some_and(is_answer)
+        && segment.dsacked == 0
+        && path.now > segment.reports_until()
+        && path.last_gap < copy.sent
+        && (path.has_dsack || !path.has_unnamed_report)
 }
 
 /// Whether something sent after the transmission before `copy` arrived without it. On a path that

@@ -221,3 +221,45 @@ fn a_slow_peer_reports_a_probe_long_after_its_answer() {
     assert_eq!(proven(answered.clone().at(500).ack(2)), 0);
     assert_eq!(proven(answered), 1);
 }
+
+#[test]
+fn flights_with_no_sign_of_reordering_prove_loss_once_they_are_many() {
+    // In each flight of ten, the first five segments are missing and resent.
+    let proven = |late_flights: u32, lost_flights: u32| {
+        let mut script = sent(1);
+        for flight in 0..late_flights + lost_flights {
+            let start = 1 + 10 * flight;
+            let time = u64::from(flight) * 200;
+            script = script.send(start..start + 10).at(time);
+            script = script.ack(start).sack(start + 5..start + 10);
+            script = script.resend_batch(start..start + 5, Fast).ack(start + 10);
+            if flight < late_flights {
+                script = script.at(time + 1).ack(start + 10);
+            }
+        }
+        with_sack(&script).lost[0]
+    };
+    assert_eq!(proven(6, 0), 0);
+    assert_eq!(proven(6, 6), 0);
+    assert_eq!(proven(6, 10), 4);
+}
+
+#[test]
+fn an_ack_that_the_peers_data_overtook_is_no_report() {
+    let answered = sent(3).at(5).resend(2, TailProbe).at(6).ack(3);
+    let lost = |id| with_sack(&answered.clone().carrying_data().id(8).ack(3).id(id)).lost[1];
+    assert_eq!(lost(7), 1);
+    assert_eq!(lost(9), 0);
+}
+
+#[test]
+fn a_probe_that_draws_the_first_sack_was_needed() {
+    let probed = sent(4).ack(2).at(5).resend(3, TailProbe).ack(2).sack(3..4);
+    let proven = |script: Script| {
+        let script = script.resend(2, Fast).at(6).ack(4);
+        let script = script.send(4..5).at(900).ack(5);
+        with_sack(&script.numbered()).lost[0]
+    };
+    assert_eq!(proven(probed.clone()), 2);
+    assert_eq!(proven(probed.dsack(3..4)), 1);
+}

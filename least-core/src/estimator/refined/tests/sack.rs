@@ -1,7 +1,7 @@
 //! A receiver with SACK and no D-SACK.
 
 use super::{Script, overtaken, with_sack};
-use crate::event::Trigger::{Fast, Timeout};
+use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
 use crate::report::Evidence::{self, NoDuplicate, Order, RedundantSack, TimestampEcho, Timing};
 use crate::report::Verdict::{Needed, Spurious};
 
@@ -296,4 +296,17 @@ fn the_longer_a_receiver_holds_its_acks_the_more_reports_are_hidden() {
     };
     assert_eq!(lost(1), 4);
     assert!(lost(8) <= 1, "{}", lost(8));
+}
+
+#[test]
+fn a_flight_that_is_resent_in_step_with_its_acks_is_proven_lost() {
+    // With neither timestamps nor IP IDs, only the lack of any report speaks for the loss.
+    let mut script = Script::sent(1..9).rtt(10).at(200).resend(1, Timeout);
+    for next in 2..9 {
+        let time = 190 + 10 * u64::from(next);
+        script = script.at(time).ack(next).resend(next, AfterTimeout);
+    }
+    let proven = |script: Script| with_sack(&script.send(9..10).at(900).ack(10)).lost[0];
+    assert_eq!(proven(script.clone().at(280).ack(9)), 6);
+    assert_eq!(proven(script.at(280).ack(9).at(285).ack(9)), 0);
 }
