@@ -166,6 +166,10 @@ impl Counts {
         if stream.has_own_ids {
             lost += (self.ids_of_holes).saturating_sub(self.holes_with_ids + self.unseen);
         }
+        // A peer that has sent long runs of needless copies may have lost such a run.
+        if stream.has_own_ids && all.duplicates > all.ids_foreign {
+            lost += self.ids_foreign;
+        }
         // A source that does not count packets is of a release that reported all sequential IDs so.
         if stream.has_own_ids || stream.packets.is_none() {
             lost += self.ids_of_tails;
@@ -195,7 +199,9 @@ impl Counts {
         // other connections which show that no two of the peer's share a counter.
         let has_witness = proven > 0 && stream.has_own_ids || stream.has_separate_ids;
         if has_witness && !self.are_ids_shared(stream) {
-            proven += self.ids_of_data;
+            // A sender answers an ACK that comes late with a pure ACK (RFC 7323, section 5.3).
+            let answers_to_late_acks = u64::from(self.reorderings > 0);
+            proven += self.ids_of_data.saturating_sub(answers_to_late_acks);
         }
         proven + open
     }
@@ -217,11 +223,12 @@ impl Counts {
 
     pub(super) fn tally(&self, stream: &Stream) -> Tally {
         let lost_min = self.lost_min(stream);
-        let lost = self.lost(self, stream).max(lost_min);
+        let lost_max = self.lost_max(stream).max(lost_min);
+        let lost = self.lost(self, stream).clamp(lost_min, lost_max);
         Tally {
             lost_min,
             lost,
-            lost_max: self.lost_max(stream).max(lost),
+            lost_max,
             duplicates: self.duplicates,
             reordered: self.reordered,
             since: self.since.filter(|_| lost > 0),

@@ -392,3 +392,15 @@ fn a_late_copy_fills_its_gap_though_the_source_has_come_to_doubt_the_ids() {
     assert_eq!(tally(Numbers, &with_copy, doubt).lost, 0);
     assert_eq!(tally(Numbers, &packets, doubt).lost, 1);
 }
+
+#[test]
+fn on_a_path_that_reorders_one_missing_id_may_be_a_pure_ack() {
+    // Segment 1 is lost and resent. The ID 8 goes missing with no hole.
+    let lost_one = [(0, 0, 0, 0), (1, 2, 2, 1), (12, 1, 3, 12)];
+    let in_order = [(13, 3, 4, 13), (14, 4, 5, 14)];
+    let swapped = [(13, 4, 5, 13), (14, 3, 4, 13)];
+    let after_gap = [(15, 5, 6, 15), (15, 6, 7, 15), (16, 7, 9, 16)];
+    let range = |middle: &[Packet]| lost(Numbers, &[&lost_one, middle, &after_gap].concat());
+    assert_eq!(range(&in_order), [2, 2, 2]);
+    assert_eq!(range(&swapped), [1, 2, 2]);
+}
