@@ -8,10 +8,6 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::selector::after;
 
-/// No stack's retransmission timer runs for less than 200 ms (Linux's `TCP_RTO_MIN`). This is that
-/// time in microseconds, less one tick of a 100 Hz clock.
-pub const MIN_RTO_US: u32 = 190_000;
-
 /// A longer step in the IP ID, either way, is no count of lost or late packets.
 const MAX_ID_STEP: i32 = 8192;
 /// The bounds of [`Inflow::id_score`].
@@ -104,7 +100,7 @@ pub struct Inflow {
     pub possible_tails: u32,
     /// The fewest ticks after which the peer can send a tail loss probe: two round trips.
     pub probe_ticks: u16,
-    /// [`MIN_RTO_US`] in ticks.
+    /// [`MIN_RTO_US`](crate::timers::MIN_RTO_US) in ticks.
     pub rto_ticks: u16,
     /// The IP ID of the last packet.
     pub last_id: u16,
@@ -266,7 +262,10 @@ impl Inflow {
             };
         }
         let successor = packet.successor();
-        if !surprise.has_sequential_ids || id_step >= 0 {
+        // While the IDs may yet prove sequential, an overtaken packet must not set them back.
+        let is_overtaken =
+            id_step < 0 && is_id_near && (surprise.has_sequential_ids || self.id_score == 0);
+        if !is_overtaken {
             next.ip_id = successor.ip_id;
         }
         if after(successor.seq, next.seq) {
@@ -405,6 +404,12 @@ mod tests {
     fn a_late_packet_does_not_turn_the_count_back() {
         let found = reported([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
         assert_eq!(found[3..], [Some(Some(-2)), None]);
+    }
+
+    #[test]
+    fn nor_does_one_that_comes_before_any_two_ids_were_in_a_row() {
+        let found = reported([(1, 9), (0, 7), (2, 10), (4, 12)]);
+        assert_eq!(found[2..], [None, Some(Some(1))]);
     }
 
     #[test]

@@ -8,3 +8,4 @@ pub mod inflow;
 pub mod layout;
 pub mod record;
 pub mod selector;
+pub mod timers;

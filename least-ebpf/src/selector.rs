@@ -13,12 +13,6 @@ pub fn after(a: u32, b: u32) -> bool {
     (b.wrapping_sub(a) as i32) < 0
 }
 
-/// For how long after a retransmission a late duplicate is waited for, in nanoseconds.
-#[inline(always)]
-pub fn patience(srtt_us: u32) -> u64 {
-    (4 * u64::from(srtt_us) + 100_000).min(2_000_000) * 1000
-}
-
 /// An ACK that has just arrived.
 #[derive(Clone, Copy)]
 pub struct Arrival {
@@ -39,7 +33,7 @@ pub struct Sender {
     pub resends: u32,
     /// `snd_nxt` at the last of them (RFC 6675's RecoveryPoint).
     pub recovery_point: u32,
-    /// That one was within [`patience`].
+    /// That one was within [`late_packet_wait`](crate::timers::late_packet_wait).
     pub is_patient: bool,
     /// SACK was agreed.
     pub has_sack: bool,

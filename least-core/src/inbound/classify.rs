@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use least_ebpf::timers::late_packet_wait;
+
 use crate::event::{Arrival, InboundMethod, Nanos, Seq, Status};
 
 /// An arrival, set against those before it.
@@ -121,6 +123,6 @@ impl Stream {
     /// Whether what went missing at `then` would have come by now if it were only late. This is
     /// how long a source watches a connection that has closed.
     pub(super) fn is_overdue(&self, then: Nanos) -> bool {
-        self.now.saturating_sub(then) >= (4 * self.rtt + 100_000_000).min(super::RETENTION)
+        self.now.saturating_sub(then) >= late_packet_wait((self.rtt / 1000) as u32)
     }
 }

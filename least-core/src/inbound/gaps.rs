@@ -64,6 +64,10 @@ impl Gaps {
         if event.is_one_way && !arrival.old.is_empty() {
             copies += MAX_NEEDLESS_COPIES;
         }
+        // The peer's timer has had time to resend the data of a hole that shows only after a pause.
+        if !arrival.hole.is_empty() && arrival.pause >= MIN_RTO {
+            copies += 1 + u64::from((arrival.pause / MIN_RTO).ilog2());
+        }
         let guess = |index: u64| match () {
             _ if index < copies => Guess::Copy,
             _ if follows_timer => Guess::Tail,

@@ -30,8 +30,7 @@ use crate::event::{Arrival, Nanos, Status};
 
 /// How long a late packet is waited for before a verdict is final.
 const RETENTION: Nanos = 2_000_000_000;
-/// No stack's retransmission timer runs for less, give or take a tick.
-const MIN_RTO: Nanos = 190_000_000;
+const MIN_RTO: Nanos = least_ebpf::timers::MIN_RTO_US as Nanos * 1000;
 /// The most unordered arrivals that wait for the hole or the gap that they belong in.
 const MAX_UNORDERED: usize = 1024;
 

@@ -123,7 +123,7 @@ impl Counts {
         let without_hole = self.ids_of_tails + self.ids_of_acks + self.ids_foreign;
         let is_too_many =
             |packets: u64| without_hole * PACKETS_PER_MISSING_ID > packets.max(FEW_PACKETS);
-        stream.packets.is_some_and(is_too_many)
+        stream.packets.is_some_and(is_too_many) && !stream.has_separate_ids
             || stream.has_irregular_ids
             || self.id_jumps >= ID_JUMPS
             || self.ids_foreign >= FOREIGN_IDS && self.ids_foreign * 8 > self.ids_of_holes

@@ -404,3 +404,20 @@ fn on_a_path_that_reorders_one_missing_id_may_be_a_pure_ack() {
     assert_eq!(range(&in_order), [2, 2, 2]);
     assert_eq!(range(&swapped), [1, 2, 2]);
 }
+
+#[test]
+fn a_second_id_that_is_missing_at_a_hole_after_a_timeout_was_a_copy() {
+    // In a dialogue, the answer is lost. A pure ACK shows the hole, and a copy then fills it.
+    let lost_after = |pause: u64| {
+        let packets = [(0, 0, 0, 0), (pause, 2, 3, 1), (pause + 20, 1, 4, 2)];
+        let in_dialogue = |arrival: &mut Arrival| {
+            arrival.is_one_way = false;
+            if arrival.id_step > 0 {
+                arrival.range.end = arrival.range.start;
+            }
+        };
+        tally(Numbers, &packets, in_dialogue).lost
+    };
+    assert_eq!(lost_after(210), 2);
+    assert_eq!(lost_after(10), 1);
+}

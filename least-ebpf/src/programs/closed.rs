@@ -7,7 +7,8 @@ use core::mem::MaybeUninit;
 
 use bytemuck::Zeroable;
 use least_ebpf::record::{Ack, AckFields, Segment, Tuple, ack_flag, segment_flag};
-use least_ebpf::selector::{after, patience};
+use least_ebpf::selector::after;
+use least_ebpf::timers::late_packet_wait;
 
 use crate::cursor::wire_segments;
 use crate::flow::Flow;
@@ -48,7 +49,7 @@ impl Closed {
     pub(crate) fn keep(flow: &mut Flow, key: &Tuple, tcp: Tcp, time: u64) -> u32 {
         let Some(slot) = Slot::of(key) else { return 0 };
         let cursor = flow.cursor(slot);
-        let wait = patience(tcp.srtt_us());
+        let wait = late_packet_wait(tcp.srtt_us());
         let wait_us = (wait / 1000) as u32;
         let awaits_data =
             flow.last_report != 0 && tick().wrapping_sub(flow.last_report & !1) < ticks(wait_us);

@@ -1,9 +1,10 @@
 //! What the ingress program keeps for a watched connection, found by the addresses on its packets.
 
 use bytemuck::Zeroable;
-use least_ebpf::inflow::{MIN_RTO_US, Next, RESTART_WINDOW};
+use least_ebpf::inflow::{Next, RESTART_WINDOW};
 use least_ebpf::record::Tuple;
 use least_ebpf::selector::Selector;
+use least_ebpf::timers::MIN_RTO_US;
 
 use crate::atomic;
 use crate::cursor::Cursor;

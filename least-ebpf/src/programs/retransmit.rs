@@ -5,7 +5,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::record::{Retransmit, flag};
-use least_ebpf::selector::patience;
+use least_ebpf::timers::late_packet_wait;
 
 use crate::kernel::{Ptr, Sock, now};
 use crate::maps::{CONFIG, LAYOUT, Priority, clear, loaded, report};
@@ -113,7 +113,7 @@ fn await_answer(socket: &Socket, record: &Retransmit) {
         && let Some(slot) = Slot::of(&socket.key)
     {
         let left = record.time + u64::from(record.paced_us) * 1000;
-        flow.patient_until = left + patience(record.srtt_us);
+        flow.patient_until = left + late_packet_wait(record.srtt_us);
         flow.cursor(slot).note_retransmission(record.snd_nxt);
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use least_ebpf::timers::late_packet_wait;
 use smallvec::SmallVec;
 
 use crate::event::{Nanos, Trigger};
@@ -56,7 +57,8 @@ pub(super) struct FirstAck {
     pub(super) is_sack: bool,
     /// Its timestamp echo shows that a copy was the first to be accepted.
     pub(super) echoes_copy: bool,
-    /// It also covers data sent after the last copy, so it answers more than one arrival.
+    /// It answers several arrivals: it also covers data sent after the last copy, or has a D-SACK
+    /// for another segment.
     pub(super) is_merged: bool,
     /// Some data that was sent before the last copy had yet to be acknowledged in any way.
     pub(super) is_early: bool,
@@ -119,8 +121,8 @@ impl Segment {
     /// Until when a report may be this segment's. The sources pass such ACKs on for as long.
     pub(super) fn reports_until(&self) -> Nanos {
         let acked = self.first_ack.map_or(0, |ack| ack.time);
-        let patience = 4 * Nanos::from(self.srtt_us) * 1000 + 100_000_000;
-        acked.max(self.last().left).saturating_add(patience)
+        let wait = late_packet_wait(self.srtt_us);
+        acked.max(self.last().left).saturating_add(wait)
     }
 }
 

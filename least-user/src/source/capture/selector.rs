@@ -2,7 +2,8 @@
 
 use bytemuck::Zeroable;
 use least_ebpf::record::AckFields;
-use least_ebpf::selector::{self, Arrival, Sender, patience};
+use least_ebpf::selector::{self, Arrival, Sender};
+use least_ebpf::timers::late_packet_wait;
 
 use crate::event::{Ack, Nanos, Resume, Seq};
 
@@ -18,7 +19,7 @@ pub(super) struct Selector {
 impl Selector {
     pub(super) fn on_retransmit(&mut self, now: Nanos, snd_nxt: Seq, srtt_us: u32) {
         self.resends = self.resends.wrapping_add(1);
-        (self.recovery_point, self.patient_until) = (snd_nxt, now + patience(srtt_us));
+        (self.recovery_point, self.patient_until) = (snd_nxt, now + late_packet_wait(srtt_us));
     }
 
     /// Tells whether to pass `ack` on, and if so notes in it what was left out before.

@@ -2,7 +2,8 @@
 //! the TC program follows for inbound data.
 
 use bytemuck::Zeroable;
-use least_ebpf::inflow::{Inflow, MIN_RTO_US, Next, Packet, Receiver};
+use least_ebpf::inflow::{Inflow, Next, Packet, Receiver};
+use least_ebpf::timers::MIN_RTO_US;
 
 use super::segment::{PSH, Segment};
 use crate::event::{Arrival, InboundMethod, Nanos, Seq, SeqRange, Status};

@@ -104,6 +104,10 @@ impl Prover {
             let is_merged = !is_sack && board.fack > last.snd_nxt && ack.old_fack <= last.snd_nxt;
             path.merged
                 .add(u64::from(fills_hole && is_merged), fills_hole.into());
+            // An ACK has room for one D-SACK, so a later duplicate erases an earlier one's.
+            let names_other_duplicate = ack.dsack.as_ref().is_some_and(|duplicate| {
+                duplicate.end <= segment.bytes.start || duplicate.start >= segment.bytes.end
+            });
             segment.first_ack = Some(FirstAck {
                 follows_original,
                 is_early: board.fack + FIN < last.snd_nxt,
@@ -111,7 +115,7 @@ impl Prover {
                 time: ack.time,
                 is_sack,
                 echoes_copy: echoed.is_some() && has_own_timestamp(last, path),
-                is_merged,
+                is_merged: is_merged || names_other_duplicate,
                 closes_hole: jumps && at_edge,
                 is_jump: jumps && !at_edge,
                 is_after_paws: Some(segment.bytes.start) < paws_below,

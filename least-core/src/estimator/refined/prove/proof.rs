@@ -68,6 +68,10 @@ pub(crate) fn prove(
         return (proof, evidence);
     }
     let first_ack = match (copy.needless, segment.first_ack) {
+        // A timer's copy that only a doubtful `rtt_min` calls needless is judged like any other.
+        (Some(Evidence::Timing), Some(first_ack)) if path.doubts_timing() && is_by_timer(copy) => {
+            first_ack
+        }
         (Some(Evidence::Timing | Evidence::Order), _) if path.doubts_timing() => {
             return (Proof::Unproven, Evidence::NoDuplicate);
         }
@@ -125,7 +129,7 @@ fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
     // If another copy was a duplicate, or the ACK was slow, the receiver may have had the data.
     let is_answer = segment.dsacked == 0 && first_ack.time <= segment.answered_by();
     let is_own_ack = is_answer && path.has_dsack && first_ack.echoes_copy;
-    let is_timer = is_answer && matches!(copy.trigger, Trigger::TailProbe | Trigger::Timeout);
+    let is_timer = is_answer && is_by_timer(copy);
     // A peer that is slow to read its packets reports a copy long after it was due. Once a report
     // has come that names nothing, it may be for any tail.
     let may_be_reported = path.has_unnamed_report && !path.has_dsack;
@@ -145,6 +149,10 @@ fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
         _ if is_answer && !is_timer => Proof::LostUnlessReportLost,
         _ => Proof::Unproven,
     }
+}
+
+fn is_by_timer(copy: &Copy) -> bool {
+    matches!(copy.trigger, Trigger::TailProbe | Trigger::Timeout)
 }
 
 /// Whether a tail loss probe drew the first SACK of its segment, and no report since. The original

@@ -263,3 +263,30 @@ fn a_probe_that_draws_the_first_sack_was_needed() {
     assert_eq!(proven(probed.clone()), 2);
     assert_eq!(proven(probed.dsack(3..4)), 1);
 }
+
+#[test]
+fn a_dsack_for_a_later_copy_may_have_erased_the_one_for_this() {
+    let resent = sent(6)
+        .ack(1)
+        .sack(5..6)
+        .resend(1, Fast)
+        .resend(2, Fast)
+        .at(40);
+    let proven = |script: Script| with_sack(&script.send(6..7).at(900).ack(7)).lost[0];
+    assert_eq!(proven(resent.clone().ack(6).dsack(2..3).numbered()), 0);
+    assert_eq!(proven(resent.ack(6).numbered()), 2);
+}
+
+#[test]
+fn a_slow_handshake_does_not_hide_the_loss_of_the_first_request() {
+    // The only round trip that was timed took 20 ms, and the copy is answered after 8.
+    let script = Script::sent(1..2)
+        .rtt(20)
+        .unseen_acks(1, 0)
+        .at(230)
+        .resend(1, TailProbe);
+    let answered = script.at(238).ack(2).carrying_data();
+    let proven = |script: Script| with_sack(&script.send(2..3).at(900).ack(3)).lost[0];
+    assert_eq!(proven(answered.clone()), 1);
+    assert_eq!(proven(answered.at(250).ack(2)), 0);
+}
