@@ -14,6 +14,8 @@ mod inbound;
 pub mod report;
 mod seq;
 mod tracker;
+#[doc(hidden)]
+pub mod units;
 mod warning;
 
 #[doc(hidden)]
