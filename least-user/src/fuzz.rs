@@ -1,7 +1,7 @@
 //! The fuzz targets: any bytes through each parser of ours, the tracker and every output.
 
 use crate::event::Event;
-use crate::output::{self, Direction, Format, GroupBy};
+use crate::output::{self, Choice, Directions, Format, GroupBy, Groups, Item, OpenRows, Report};
 use crate::report::Update;
 use crate::source::filter::Filter;
 use crate::source::live::Kernel;
@@ -100,13 +100,16 @@ pub(crate) fn check_file(file: &[u8], variant: u64) -> u64 {
 
 fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
     let format = [Format::Table, Format::Json, Format::Csv][variant as usize % 3];
-    let group_by = variant.is_multiple_of(5).then_some(GroupBy::Remote);
-    let mut output = output::open(
+    let mut groups = variant
+        .is_multiple_of(5)
+        .then(|| Groups::new(GroupBy::Remote));
+    let choice = Choice {
         format,
-        group_by,
-        Some(Direction::Both),
-        Box::new(std::io::sink()),
-    );
+        directions: Some(Directions::Both),
+        is_grouped: groups.is_some(),
+        events: true,
+    };
+    let mut output = output::open(choice, Box::new(std::io::sink()));
     let mut options = TrackerOptions::default();
     options.judgments = format != Format::Csv;
     let mut tracker = Tracker::new(options);
@@ -116,7 +119,11 @@ fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
     }
     tracker.finish();
     for update in tracker.updates() {
-        output.update(&update).expect("a sink takes all");
+        let item = Item::new(update.clone()).expect("a known update");
+        output.take(&item).expect("a sink takes all");
+        if let (Item::Row(row), Some(groups)) = (&item, &mut groups) {
+            groups.add(row);
+        }
         if let Update::Closed(row) = &update {
             let it = &row.figures;
             assert!([it.lost_min, it.lost, it.lost_max].is_sorted(), "{it:?}");
@@ -133,6 +140,15 @@ fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
         }
     }
     let summary = tracker.summary();
-    output.finish(&summary).expect("a sink takes all");
+    let report = Report {
+        summary: &summary,
+        open: OpenRows {
+            tracker: &tracker,
+            scope: choice.printed(),
+        },
+        groups: groups.as_ref(),
+        is_final: true,
+    };
+    output.report(&report).expect("a sink takes all");
     summary.connections
 }

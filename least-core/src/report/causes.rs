@@ -1,8 +1,8 @@
 //! Why segments were resent, and what that cost.
 
-use std::ops::AddAssign;
 use std::time::Duration;
 
+use super::sum::{Add, summed};
 use crate::event::Trigger;
 
 /// What a connection's loss looks like.
@@ -118,7 +118,7 @@ pub struct Timeout {
     pub cause: TimeoutCause,
     /// How long the connection stood waiting for it.
     pub stalled: Duration,
-    /// Its place in a chain of timeouts with no progress between them, from 1.
+    /// Its number in a chain of timeouts with no progress between them, from 1.
     pub backoff: u32,
     /// Segments outstanding when it fired.
     pub outstanding: u32,
@@ -127,6 +127,12 @@ pub struct Timeout {
 /// Counts by size: 1, 2, 3 to 4, 5 to 8 and so on; the last bucket has no upper end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Histogram(pub [u64; 12]);
+
+impl Add for Histogram {
+    fn add(&mut self, more: &Self) {
+        self.0.add(&more.0);
+    }
+}
 
 impl Histogram {
     pub(crate) fn add(&mut self, size: u64) {
@@ -150,34 +156,34 @@ impl Histogram {
     }
 }
 
-/// The diagnosis of one connection, or the sum over many.
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Causes {
-    /// Retransmitted segments, indexed by `Trigger as usize`.
-    pub retransmits: [u64; 5],
-    /// Spurious segments, indexed by `Trigger as usize`.
-    pub spurious: [u64; 5],
-    /// Those among them on connections that lost ACKs, and showed next to no reordering.
-    pub spurious_for_acks: u64,
-    /// Timeouts, indexed by `TimeoutCause as usize`.
-    pub timeouts: [u64; 6],
-    /// The part of `timeouts` that no later evidence will change. It never goes down.
-    pub timeouts_settled: [u64; 6],
-    /// Time spent waiting for the retransmission timer.
-    pub stalled: Duration,
-    /// Losses that a retransmission repaired.
-    pub repaired: u64,
-    /// Those among them that needed no timeout.
-    pub repaired_without_timeout: u64,
-    /// Lost segments that were themselves retransmissions.
-    pub lost_retransmits: u64,
-    /// The longest chain of timeouts with no progress between them.
-    pub max_backoff: u32,
-    /// The lengths of runs of consecutive lost segments.
-    pub loss_periods: Histogram,
-    /// The distance from each lost segment to the one before, in segments.
-    pub loss_distances: Histogram,
+summed! {
+    /// The diagnosis of one connection, or the sum over many.
+    pub struct Causes {
+        /// Retransmitted segments, indexed by `Trigger as usize`.
+        pub retransmits: [u64; 5],
+        /// Spurious segments, indexed by `Trigger as usize`.
+        pub spurious: [u64; 5],
+        /// The spurious segments of connections that lost ACKs, and showed next to no reordering.
+        pub spurious_for_acks: u64,
+        /// Timeouts, indexed by `TimeoutCause as usize`.
+        pub timeouts: [u64; 6],
+        /// The part of `timeouts` that no later evidence will change. It never goes down.
+        pub timeouts_settled: [u64; 6],
+        /// Time spent waiting for the retransmission timer.
+        pub stalled: Duration,
+        /// Losses that a retransmission repaired.
+        pub repaired: u64,
+        /// The part of `repaired` that needed no timeout.
+        pub repaired_without_timeout: u64,
+        /// Lost segments that were themselves retransmissions.
+        pub lost_retransmits: u64,
+        /// The longest chain of timeouts with no progress between them.
+        pub max_backoff: u32 => most,
+        /// The lengths of runs of consecutive lost segments.
+        pub loss_periods: Histogram,
+        /// The distance from each lost segment to the one before, in segments.
+        pub loss_distances: Histogram,
+    }
 }
 
 impl Causes {
@@ -195,27 +201,5 @@ impl Causes {
         self.timeouts[timeout.cause as usize] += 1;
         self.stalled = self.stalled.saturating_add(timeout.stalled);
         self.max_backoff = self.max_backoff.max(timeout.backoff);
-    }
-}
-
-impl AddAssign<&Causes> for Causes {
-    fn add_assign(&mut self, other: &Causes) {
-        fn add(sums: &mut [u64], more: &[u64]) {
-            sums.iter_mut()
-                .zip(more)
-                .for_each(|(sum, more)| *sum = sum.saturating_add(*more));
-        }
-        add(&mut self.retransmits, &other.retransmits);
-        add(&mut self.spurious, &other.spurious);
-        add(&mut self.timeouts, &other.timeouts);
-        add(&mut self.timeouts_settled, &other.timeouts_settled);
-        add(&mut self.loss_periods.0, &other.loss_periods.0);
-        add(&mut self.loss_distances.0, &other.loss_distances.0);
-        self.stalled = self.stalled.saturating_add(other.stalled);
-        self.spurious_for_acks += other.spurious_for_acks;
-        self.repaired += other.repaired;
-        self.repaired_without_timeout += other.repaired_without_timeout;
-        self.lost_retransmits += other.lost_retransmits;
-        self.max_backoff = self.max_backoff.max(other.max_backoff);
     }
 }

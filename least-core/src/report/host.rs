@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use super::sum::{Add, least};
 use crate::event::{Handshake, Outcome};
 
 /// Segments that this host's kernel dropped, by its own reason.
@@ -16,24 +17,12 @@ impl HostDrops {
 
     pub(crate) fn add(&mut self, reason: &Arc<str>, segments: u64) {
         let has_room = self.0.len() < Self::MAX_REASONS || self.0.contains_key(reason);
-        let sum = self
-            .0
-            .entry(if has_room {
-                reason.clone()
-            } else {
-                "OTHER".into()
-            })
-            .or_default();
-        *sum = sum.saturating_add(segments);
-    }
-
-    pub(super) fn sum(sum: &mut Option<Self>, more: Option<&Self>) {
-        if let Some(more) = more {
-            let sum = sum.get_or_insert_default();
-            more.0
-                .iter()
-                .for_each(|(reason, &count)| sum.add(reason, count));
-        }
+        let reason = if has_room {
+            reason.clone()
+        } else {
+            "OTHER".into()
+        };
+        self.0.entry(reason).or_default().add(&segments);
     }
 
     /// Each reason and its count, by name.
@@ -47,26 +36,34 @@ impl HostDrops {
     }
 }
 
+impl Add for HostDrops {
+    fn add(&mut self, more: &Self) {
+        for (reason, &segments) in &more.0 {
+            HostDrops::add(self, reason, segments);
+        }
+    }
+}
+
 /// The attempts to connect that were retried or failed, summed.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Handshakes {
-    /// Those that sent a SYN or a SYN-ACK again.
+    /// The attempts that sent a SYN or a SYN-ACK again.
     pub retried: u64,
-    /// All, indexed by `Outcome as usize`.
+    /// All attempts, indexed by `Outcome as usize`.
     pub outcomes: [u64; Outcome::ALL.len()],
-    /// Those that came too fast for each to get an update of its own.
+    /// The attempts that came too fast for each to get an update of its own.
     pub unlisted: u64,
     /// The SYNs and last ACKs of handshakes that listeners dropped.
     pub listen_overflows: u64,
-    /// The first that failed, or else the first of all.
+    /// The first attempt that failed, or else the first of all.
     pub example: Option<Handshake>,
-    /// When the first one began.
+    /// When the first attempt began.
     pub since: Option<SystemTime>,
 }
 
 impl Handshakes {
-    /// Those that made no connection.
+    /// The attempts that made no connection.
     pub fn failed(&self) -> u64 {
         let failures = Outcome::ALL
             .into_iter()
@@ -76,12 +73,14 @@ impl Handshakes {
             .sum()
     }
 
-    /// `at` is when it came to its outcome.
+    /// `at` is when the attempt came to its outcome.
     pub(crate) fn add(&mut self, handshake: &Handshake, at: Option<SystemTime>) {
-        self.retried += u64::from(handshake.syn_retransmits > 0);
+        if handshake.syn_retransmits > 0 {
+            self.retried += 1;
+        }
         self.outcomes[handshake.outcome as usize] += 1;
         let began = at.and_then(|at| at.checked_sub(handshake.delay.unwrap_or_default()));
-        self.since = super::either(self.since, began, SystemTime::min);
+        least(&mut self.since, &began);
         let is_worse =
             |old: &Handshake| handshake.outcome.is_failure() && !old.outcome.is_failure();
         if self.example.as_ref().is_none_or(is_worse) {

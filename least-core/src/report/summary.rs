@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Cause, Connection, Figures, Handshakes, Inbound, InboundFigures};
+use super::causes::Cause;
+use super::host::Handshakes;
+use super::inbound::{Inbound, InboundFigures};
+use super::outbound::{Connection, Figures};
 use crate::event::{EndedBy, Health, Listener, Open, Skipped, Source, Warning};
 
 /// The whole run.
@@ -27,7 +30,7 @@ pub struct Summary {
     pub source: Source,
     /// Connections that received data.
     pub inbound_connections: u64,
-    /// The sum over those.
+    /// The sum over the connections that received data.
     pub inbound: InboundFigures,
     /// The attempts to connect that were retried or failed.
     pub handshakes: Handshakes,
@@ -37,7 +40,7 @@ pub struct Summary {
     pub ends: [u64; EndedBy::ALL.len()],
     /// Connections whose own window was closed, because their process did not read.
     pub stalled_readers: u64,
-    /// Where each kind of trouble was worst.
+    /// The worst connection for each kind of trouble.
     pub places: Places,
 }
 
@@ -45,9 +48,9 @@ pub struct Summary {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Places {
-    /// Outbound loss.
+    /// Outbound loss, in segments.
     pub outbound: Option<Place>,
-    /// Inbound loss, or drops here.
+    /// Inbound loss and drops here, in segments.
     pub inbound: Option<Place>,
     /// A closed window at the peer, in milliseconds.
     pub zero_window: Option<Place>,
@@ -65,16 +68,16 @@ pub struct Places {
 pub struct Place {
     /// Its addresses and owner.
     pub open: Open,
-    /// How much.
+    /// How much of the trouble it had, in the unit that [`Places`] gives.
     pub amount: u64,
-    /// As in [`Connection`].
+    /// Its [`Connection::cause`].
     pub cause: Option<Cause>,
-    /// As in [`Connection`].
+    /// Its [`Connection::policed_bps`].
     pub policed_bps: Option<u64>,
 }
 
 impl Place {
-    /// Puts `open` in `place` if it has more trouble than the one there.
+    /// Makes the connection `open` the worst, if `amount` exceeds that of the worst so far.
     pub(crate) fn offer<'a>(
         place: &'a mut Option<Self>,
         open: &Open,
@@ -115,19 +118,22 @@ impl Summary {
     /// Adds a connection's outbound row.
     #[doc(hidden)]
     pub fn add(&mut self, row: &Connection) {
-        let (figures, places) = (&row.figures, &mut self.places);
+        let figures = &row.figures;
+        let places = &mut self.places;
         self.connections += 1;
         self.figures += figures;
         if let Some(place) = Place::offer(&mut places.outbound, &row.open, figures.lost) {
-            (place.cause, place.policed_bps) = (row.cause, row.policed_bps);
+            place.cause = row.cause;
+            place.policed_bps = row.policed_bps;
         }
         Place::offer(
             &mut places.zero_window,
             &row.open,
             figures.zero_window.as_millis() as u64,
         );
-        let is_unaccepted = figures.warnings.contains(Warning::PeerNotAccepting);
-        Place::offer(&mut places.not_accepting, &row.open, is_unaccepted.into());
+        if figures.warnings.contains(Warning::PeerNotAccepting) {
+            Place::offer(&mut places.not_accepting, &row.open, 1);
+        }
     }
 
     /// Adds a connection's inbound row.
@@ -135,7 +141,7 @@ impl Summary {
     pub fn add_inbound(&mut self, row: &Inbound) {
         self.inbound_connections += 1;
         self.inbound += &row.figures;
-        Place::offer(&mut self.places.inbound, &row.open, row.figures.harm().0);
+        Place::offer(&mut self.places.inbound, &row.open, row.figures.missing());
     }
 
     /// Whether there was data whose fate the source could not see.
@@ -169,7 +175,8 @@ impl Summary {
 
     /// Whether packets were lost, in either direction.
     pub fn conclusion(&self) -> Conclusion {
-        let (sent, received) = (&self.figures, &self.inbound);
+        let sent = &self.figures;
+        let received = &self.inbound;
         let dropped = [
             sent.data_dropped_here,
             sent.local_drops.unwrap_or(0),

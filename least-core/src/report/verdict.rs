@@ -2,14 +2,14 @@
 
 use crate::event::{Nanos, SeqRange, Trigger};
 
-/// What a retransmitted copy turned out to be.
+/// What a retransmission turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// The transmission before it was lost. Counts as a loss.
     Needed,
     /// The receiver got the data twice. No loss.
     Spurious,
-    /// An earlier transmission arrived, and this copy was itself lost. Counts as a loss.
+    /// An earlier transmission arrived, and the retransmission was itself lost. Counts as a loss.
     NeedlessAndLost,
 }
 
@@ -35,31 +35,31 @@ impl Verdict {
 pub enum Evidence {
     /// The receiver reported the duplicate (RFC 2883).
     Dsack,
-    /// An ACK told nothing new, so what drew it had arrived before.
+    /// An ACK told nothing new, so the segment that drew it was a duplicate.
     RedundantSack,
-    /// The same, from a D-SACK receiver: it discarded a late original unreported (PAWS).
+    /// A receiver with D-SACK sent an ACK without news: it discarded a late original (PAWS).
     ReceiverDiscard,
     /// A duplicate ACK that no out-of-order segment accounts for.
     DuplicateAck,
     /// The timestamp echo names the transmission that filled the hole (RFC 3522).
     TimestampEcho,
-    /// It was acknowledged sooner than any round trip.
+    /// The segment was acknowledged less than a round trip after the retransmission.
     Timing,
-    /// It was acknowledged ahead of data that was sent before it.
+    /// The segment was acknowledged ahead of data that was sent before the retransmission.
     Order,
-    /// The cumulative ACK jumped over it.
+    /// The cumulative ACK jumped over the segment.
     AckJump,
-    /// Data sent after the copy before it arrived, and that copy did not (SACK+).
+    /// The previous retransmission did not arrive, and data sent after it did (SACK+).
     LostRetransmit,
-    /// It was acknowledged in due time, and no sign of a duplicate followed.
+    /// The segment was acknowledged in due time, and no sign of a duplicate followed.
     NoDuplicate,
-    /// The reports that were seen imply more that were hidden, and this copy stands for one.
+    /// The duplicates that ACKs revealed imply more that they hid, and this is taken for one.
     Inferred,
-    /// It only carried what no longer fitted in the copies before it, so it is no further loss.
+    /// The retransmission only carried bytes that SACK options had pushed out of those before it.
     Remainder,
     /// One ACK answered many arrivals, and nothing showed the original to be missing among them.
     Untold,
-    /// No ACK for it was seen.
+    /// No ACK for the segment was seen.
     Unanswered,
 }
 
@@ -93,7 +93,7 @@ pub struct Ruling {
     pub sent: Nanos,
     /// Its payload.
     pub range: SeqRange,
-    /// Where that begins in the stream, which never wraps.
+    /// Where the payload begins in the stream, which never wraps.
     pub(crate) offset: i64,
     /// Why it was sent.
     pub trigger: Trigger,
@@ -101,7 +101,7 @@ pub struct Ruling {
     pub attempt: u32,
     /// What it turned out to be.
     pub verdict: Verdict,
-    /// What decided that.
+    /// What decided the verdict.
     pub evidence: Evidence,
     /// Whether the evidence rules out the other reading.
     pub certain: bool,

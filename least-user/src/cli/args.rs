@@ -12,7 +12,7 @@ use ipnet::IpNet;
 
 use super::{help, values};
 use crate::TrackerOptions;
-use crate::output::{Direction, Format, GroupBy};
+use crate::output::{Choice, Directions, Format, GroupBy};
 use crate::source::filter::Filter;
 use crate::source::live::{Limits, Name, Selection};
 
@@ -147,7 +147,7 @@ pub(super) enum ProbeFormat {
     Json,
 }
 
-/// What any source takes.
+/// The options of both a watch and `read`.
 #[derive(clap::Args)]
 pub(super) struct Common {
     /// Only connections with this local or remote port (repeatable)
@@ -164,7 +164,7 @@ pub(super) struct Common {
 
     /// Whose data to report on [default: both, but out for CSV, groups and --fail-above]
     #[arg(long)]
-    pub(super) direction: Option<Direction>,
+    direction: Option<Directions>,
 
     /// Sum the connections that have this in common
     #[arg(long, value_name = "WHAT")]
@@ -248,9 +248,19 @@ impl Common {
         }
     }
 
+    pub(super) fn choice(&self) -> Choice {
+        Choice {
+            format: self.format.unwrap_or(Format::Table),
+            directions: self.direction,
+            is_grouped: self.group_by.is_some(),
+            events: self.events,
+        }
+    }
+
     pub(super) fn tracker(&self) -> TrackerOptions {
         let mut options = TrackerOptions::default();
-        (options.max_ranges, options.judgments) = (self.max_ranges as usize, self.events);
+        options.max_ranges = self.max_ranges as usize;
+        options.judgments = self.events;
         options
     }
 }

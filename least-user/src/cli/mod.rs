@@ -4,6 +4,7 @@ mod args;
 mod caller;
 mod check;
 mod command;
+mod gate;
 mod help;
 mod logger;
 mod pipeline;

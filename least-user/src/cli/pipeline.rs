@@ -1,4 +1,7 @@
-//! Takes a source's events through the tracker to the output.
+//! Takes a source's events through the tracker to the outputs.
+//!
+//! There are up to three outputs: the report on standard output, the metrics and the live view.
+//! Each gets only the rows and events in its [`Scope`], so none of them knows of `--direction`.
 
 use std::fs::File;
 use std::io;
@@ -7,35 +10,48 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Result, ensure};
 
 use super::args::Common;
+use super::gate;
 use super::record::Recording;
 use super::spool::{Spool, WhenFull};
 use crate::Tracker;
-use crate::event::Event;
+use crate::event::{Event, Kind};
 use crate::output::view::View;
-use crate::output::{self, Direction, Format, Metrics, Output};
-use crate::report::{Summary, Update};
+use crate::output::{
+    self, Choice, Directions, Format, Groups, Item, Metrics, OpenRows, Output, Report, Scope,
+};
+use crate::report::Summary;
 use crate::source::Sink;
 
 const WRITE_FAILED: &str = "cannot write the report";
-/// What waits for a blocked output: some 80,000 rows of JSON.
+/// The most bytes that wait for a blocked standard output: some 80,000 rows of JSON.
 const MAX_SPOOLED: usize = 64 << 20;
+/// The same once the run is over, when writing can wait instead of skipping rows.
+const MAX_SPOOLED_AT_END: usize = 1 << 20;
 
 pub(super) struct Pipeline {
     tracker: Tracker,
     recording: Option<Recording>,
     spool: Option<Spool>,
-    direction: Option<Direction>,
+    choice: Choice,
+    fail_above: Option<f64>,
+    /// With `--group-by`, the sums of the closed rows.
+    groups: Option<Groups>,
+    printed: Box<dyn Output>,
     metrics: Option<Metrics>,
     view: Option<View>,
-    format: Format,
-    fail_above: Option<f64>,
-    output: Box<dyn Output>,
     /// The first write that failed, until `flush` reports it.
     failure: Option<io::Error>,
 }
 
 impl Sink for Pipeline {
     fn observe(&mut self, event: &Event) {
+        if let Kind::Source(source) = event.kind
+            && source.is_capture
+            && self.choice.directions == Some(Directions::In)
+        {
+            log::warn!("a capture has a row for each sender, so --direction in lists them all");
+            self.choice.directions = Some(Directions::Both);
+        }
         if let Some(recording) = &mut self.recording {
             recording.record(event);
         }
@@ -48,164 +64,173 @@ impl Sink for Pipeline {
 }
 
 impl Pipeline {
-    /// For a source that can wait for the output.
+    /// For a file, whose reading can wait while standard output is blocked.
     pub(super) fn new(args: &Common) -> Self {
         Self::writing_to(Box::new(io::stdout().lock()), args)
     }
 
-    /// For one that cannot.
-    pub(super) fn spooled(args: &Common, recording: Option<Recording>) -> Result<Self> {
+    /// For a watch, which must go on reading the kernel's ring while standard output is blocked.
+    pub(super) fn spooled(
+        args: &Common,
+        recording: Option<Recording>,
+        metrics: Option<Metrics>,
+        view: Option<View>,
+    ) -> Result<Self> {
         let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
         let spool = Spool::new(stdout, MAX_SPOOLED, WhenFull::Skip)?;
-        Ok(Self {
+        let mut pipeline = Self {
             recording,
+            metrics,
+            view,
             spool: Some(spool.clone()),
             ..Self::writing_to(Box::new(spool), args)
-        })
+        };
+        if pipeline.view.is_some() {
+            pipeline.tracker.give_judgments();
+        }
+        Ok(pipeline)
     }
 
     fn writing_to(out: Box<dyn io::Write>, args: &Common) -> Self {
-        let format = args.format.unwrap_or(Format::Table);
-        let output = output::open(format, args.group_by, args.direction, out);
         Self {
             tracker: Tracker::new(args.tracker()),
             recording: None,
             spool: None,
-            direction: args.direction,
+            choice: args.choice(),
+            fail_above: args.fail_above,
+            groups: args.group_by.map(Groups::new),
+            printed: output::open(args.choice(), out),
             metrics: None,
             view: None,
-            format,
-            fail_above: args.fail_above,
-            output,
             failure: None,
         }
     }
 
-    pub(super) fn with_metrics(self, metrics: Option<Metrics>) -> Self {
-        Self { metrics, ..self }
-    }
-
-    pub(super) fn with_view(mut self, view: Option<View>) -> Self {
-        if view.is_some() {
-            self.tracker.give_judgments();
+    fn pass_updates(&mut self) {
+        for item in self.tracker.updates().filter_map(Item::new) {
+            if let (Item::Row(row), Some(groups)) = (&item, &mut self.groups)
+                && self.choice.summed().includes(&item)
+            {
+                groups.add(row);
+            }
+            let mut pass = |output: &mut dyn Output, scope: Scope| {
+                if scope.includes(&item) && self.failure.is_none() {
+                    self.failure = output.take(&item).err();
+                }
+            };
+            pass(&mut *self.printed, self.choice.printed());
+            if let Some(metrics) = &mut self.metrics {
+                pass(metrics, Scope::rows_of(Directions::Both));
+            }
+            if let Some(view) = &mut self.view {
+                pass(view, self.choice.viewed());
+            }
         }
-        Self { view, ..self }
     }
 
-    pub(super) fn view(&mut self) -> Option<(&mut View, &Tracker)> {
-        Some((self.view.as_mut()?, &self.tracker))
+    /// The live view if there is one, and the open rows that it may show.
+    pub(super) fn view(&mut self) -> Option<(&mut View, OpenRows<'_>)> {
+        let open = OpenRows {
+            tracker: &self.tracker,
+            scope: self.choice.viewed(),
+        };
+        Some((self.view.as_mut()?, open))
     }
 
     /// To be called after a sweep, when the counters of open connections are fresh.
-    pub(super) fn publish_metrics(&mut self) {
-        if let Some(metrics) = &mut self.metrics {
-            metrics.publish(&self.tracker);
-        }
-    }
-
-    fn pass_updates(&mut self) {
-        for update in self.tracker.updates() {
-            if let Some(metrics) = &mut self.metrics {
-                metrics.update(&update);
-            }
-            if let Some(view) = &mut self.view {
-                view.update(&update);
-                // They are there for the view alone.
-                if matches!(update, Update::Judged(_)) {
-                    continue;
-                }
-            }
-            if self.failure.is_none() {
-                self.failure = self.output.update(&update).err();
-            }
-        }
+    pub(super) fn publish_metrics(&mut self) -> io::Result<()> {
+        let open = OpenRows {
+            tracker: &self.tracker,
+            scope: Scope::rows_of(Directions::Both),
+        };
+        self.metrics
+            .as_mut()
+            .map_or(Ok(()), |metrics| open.report_to(metrics))
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
         if let Some(recording) = &mut self.recording {
             recording.flush();
         }
-        self.failure
+        let flushed = self
+            .failure
             .take()
-            .map_or_else(|| self.output.flush(), Err)
-            .context(WRITE_FAILED)
+            .map_or_else(|| self.printed.flush(), Err);
+        flushed.context(WRITE_FAILED)
     }
 
-    /// Skipped while the output has yet to take what came before.
+    /// Prints the run so far, unless standard output has yet to take what came before.
     pub(super) fn interim(&mut self) -> Result<()> {
         if self.spool.as_ref().is_some_and(Spool::is_behind) {
             return Ok(());
         }
-        self.output.interim(&self.tracker).context(WRITE_FAILED)
+        let mut groups = self.groups.clone();
+        if let Some(groups) = &mut groups {
+            let open = OpenRows {
+                tracker: &self.tracker,
+                scope: self.choice.summed(),
+            };
+            open.iter().for_each(|row| groups.add(&row));
+        }
+        self.print(&self.tracker.summary(), groups, false)
+    }
+
+    fn print(&mut self, summary: &Summary, groups: Option<Groups>, is_final: bool) -> Result<()> {
+        let report = Report {
+            summary,
+            open: OpenRows {
+                tracker: &self.tracker,
+                scope: self.choice.printed(),
+            },
+            groups: groups.as_ref(),
+            is_final,
+        };
+        self.printed.report(&report).context(WRITE_FAILED)?;
+        self.flush()
     }
 
     /// Closes every connection, ends the report, and gives the exit status.
     pub(super) fn finish(mut self) -> Result<u8> {
         let recorded = self.recording.take().map_or(Ok(()), Recording::finish);
-        self.spool
-            .iter()
-            .for_each(|spool| spool.wait_from_now(1 << 20));
+        if let Some(spool) = &self.spool {
+            spool.wait_from_now(MAX_SPOOLED_AT_END);
+        }
         while self.tracker.finish_some() {
             self.pass_updates();
         }
         self.pass_updates();
         self.flush()?;
         let summary = self.tracker.summary();
-        self.output.finish(&summary).context(WRITE_FAILED)?;
-        let unwritten = self
-            .spool
-            .as_ref()
-            .map_or(Ok(0), |spool| spool.drain(false))
-            .context(WRITE_FAILED)?;
-        ensure!(
-            unwritten == 0,
-            "the output was blocked, so {unwritten} lines of the report were not written; \
-             read it faster, or send it to a file"
-        );
-        // The table says all this itself, and JSON has the run's warnings in its summary.
-        if self.format != Format::Table {
-            output::notice(&summary).inspect(|notice| log::info!("{notice}"));
+        let groups = self.groups.take();
+        self.print(&summary, groups, true)?;
+        if let Some(spool) = &self.spool {
+            let unwritten = spool.drain(false).context(WRITE_FAILED)?;
+            ensure!(
+                unwritten == 0,
+                "the output was blocked, so {unwritten} lines of the report were not written; \
+                 read it faster, or send it to a file"
+            );
         }
-        if self.format == Format::Csv {
-            let troubles = output::other_troubles(&summary, self.direction);
-            troubles
-                .iter()
-                .for_each(|sentence| log::info!("{sentence}"));
+        self.log_the_rest(&summary);
+        recorded?;
+        let directions = self.choice.summed().directions;
+        self.fail_above
+            .map_or(Ok(0), |limit| gate::status(&summary, directions, limit))
+    }
+
+    /// Writes to standard error what the report's format has no place for.
+    fn log_the_rest(&self, summary: &Summary) {
+        if self.choice.format != Format::Table {
+            output::notice(summary).inspect(|notice| log::info!("{notice}"));
+        }
+        if self.choice.format == Format::Csv {
+            let directions = self.choice.directions.unwrap_or(Directions::Both);
+            for sentence in output::other_troubles(summary, directions) {
+                log::info!("{sentence}");
+            }
             for warning in summary.figures.warnings.iter() {
                 log::warn!("{}: {}", warning.code(), warning.meaning());
             }
         }
-        recorded?;
-        self.fail_above
-            .map_or(Ok(0), |limit| gate(&summary, self.direction, limit))
-    }
-}
-
-fn gate(summary: &Summary, direction: Option<Direction>, limit: f64) -> Result<u8> {
-    const TOO_LOSSY: u8 = 3;
-    let direction = direction.unwrap_or(Direction::Out);
-    let outbound = summary.figures.loss_rate().filter(|_| direction.has_out());
-    let inbound = summary.inbound.loss_rate().filter(|_| direction.has_in());
-    let is_unknown = direction.has_out() && outbound.is_none() && summary.figures.lost > 0
-        || direction.has_in() && inbound.is_none() && summary.inbound.lost > 0;
-    // The limit is a decimal fraction, which a float holds only nearly.
-    match outbound
-        .into_iter()
-        .chain(inbound)
-        .reduce(f64::max)
-        .filter(|&rate| rate > limit * (1.0 + 1e-12))
-    {
-        Some(rate) => {
-            log::info!(
-                "the loss rate, {}, is above --fail-above",
-                output::percent(rate)
-            );
-            Ok(TOO_LOSSY)
-        }
-        None if is_unknown => anyhow::bail!(
-            "the recording was cut short, so --fail-above has no loss rate to judge; \
-             record again, and end the watch with Ctrl-C or SIGTERM"
-        ),
-        None => Ok(0),
     }
 }

@@ -16,8 +16,8 @@ use super::pipeline::Pipeline;
 use super::terminal::{self, Terminal};
 use crate::output::view::{Key, Request, View};
 
-/// Refreshes take one part in this many of the time, at most.
-const THRIFT: u32 = 10;
+/// The next refresh waits at least this many times as long as the last one took.
+const TIME_PER_REFRESH_COST: u32 = 10;
 
 /// The view, if the arguments and the terminal call for one.
 pub(super) fn view(args: &Watch, subject: &str) -> Option<View> {
@@ -28,13 +28,13 @@ pub(super) fn view(args: &Watch, subject: &str) -> Option<View> {
         View::new(
             subject.to_owned(),
             common.group_by,
-            common.direction,
+            common.choice().viewed().directions,
             colour,
         )
     })
 }
 
-/// Dropping it restores the terminal.
+/// The terminal of the live view, which is restored when this is dropped.
 pub(super) struct Viewer {
     terminal: Terminal,
     input: AsyncFd<OwnedFd>,
@@ -62,7 +62,7 @@ impl Viewer {
     }
 
     /// Waits for a key or for job control; without a viewer, for ever.
-    pub(super) async fn stirred(viewer: &mut Option<Self>) -> Result<()> {
+    pub(super) async fn key_or_signal(viewer: &mut Option<Self>) -> Result<()> {
         let Some(viewer) = viewer else {
             return std::future::pending().await;
         };
@@ -76,33 +76,35 @@ impl Viewer {
     }
 
     /// Takes new figures after a sweep that began at `began`, and counts its cost too.
-    pub(super) fn refresh(&mut self, pipeline: &mut Pipeline, began: Instant) {
-        let Some((view, tracker)) = pipeline.view() else {
-            return;
+    pub(super) fn refresh(&mut self, pipeline: &mut Pipeline, began: Instant) -> Result<()> {
+        let Some((view, open)) = pipeline.view() else {
+            return Ok(());
         };
         let elapsed = began - self.start;
-        view.refresh(tracker, elapsed.as_secs() as u32);
-        // On whole seconds, which the bars of the sparklines stand for.
-        let next = (elapsed + began.elapsed() * THRIFT).as_secs() + 1;
+        view.set_second(elapsed.as_secs() as u32);
+        open.report_to(view)?;
+        // Refreshes fall on whole seconds, which the bars of the sparklines stand for.
+        let next = (elapsed + began.elapsed() * TIME_PER_REFRESH_COST).as_secs() + 1;
         self.next_refresh = self.start + Duration::from_secs(next);
-        view.expect_refresh_in(next - elapsed.as_secs());
+        view.expect_report_in(next - elapsed.as_secs());
         self.changed = true;
+        Ok(())
     }
 
     /// Answers the keys and draws what has changed. Tells whether the run is to go on.
-    pub(super) fn attend(&mut self, pipeline: &mut Pipeline) -> Result<bool> {
+    pub(super) fn handle_keys_and_draw(&mut self, pipeline: &mut Pipeline) -> Result<bool> {
         if self.terminal.has_hung_up() {
             return Ok(false);
         }
-        let Some((view, tracker)) = pipeline.view().filter(|_| self.terminal.claim()) else {
+        let Some((view, open)) = pipeline.view().filter(|_| self.terminal.claim()) else {
             return Ok(true);
         };
         for key in Key::parse(self.terminal.read(&mut [0; 1024])) {
             self.changed = true;
-            match view.press(key, tracker) {
+            match view.press(key, open) {
                 Some(Request::Quit) => return Ok(false),
                 Some(Request::Suspend) => {
-                    // The whole process group, or a shell would go on waiting for sudo.
+                    // The whole process group is stopped, or a shell would go on waiting for sudo.
                     self.terminal.suspend(Pid::from_raw(0))?;
                     return Ok(true);
                 }

@@ -19,14 +19,15 @@ use super::pipeline::Pipeline;
 use super::record::Recording;
 use super::spool::IS_STOPPING;
 use super::viewer::{self, Viewer};
-use crate::output::{Cap, Metrics};
+use crate::output::{GroupLimit, Metrics};
 use crate::source::live::{Live, Name, Selection};
 
-/// How often the ring is read when the programs see no reason to ask.
+/// How often the ring is read when the eBPF programs do not wake this thread.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
-/// Sweeps take a hundredth of the time at most, unless a report needs one. The upper bound keeps
-/// a socket's 32-bit counters from wrapping unseen.
-const SWEEP_PERIODS: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+/// A sweep reads the counters of all open sockets. Sweeps take a hundredth of the time at most,
+/// unless a report needs one. The longest period keeps a 32-bit counter from wrapping unseen.
+const MIN_SWEEP_PERIOD: Duration = Duration::from_secs(2);
+const MAX_SWEEP_PERIOD: Duration = Duration::from_secs(60);
 /// How long the end of a run waits for the last ACKs of connections that have just closed.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 /// The same after a signal, which is answered within a second.
@@ -40,7 +41,8 @@ pub(super) fn run(args: Watch) -> Result<ExitCode> {
 }
 
 async fn watch(args: Watch) -> Result<ExitCode> {
-    // The lookup starts programs, which a watch that had begun would take for the command.
+    // Looking the user up starts child processes. Once the watch has begun, it would take those
+    // for the command.
     let caller = if args.command.is_empty() {
         None
     } else {
@@ -50,18 +52,17 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let open_files = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, open_files.1, open_files.1)?;
     let mut stop = Stop::listen()?;
-    let cap = Cap {
+    let limit = GroupLimit {
         groups: args.max_metric_groups as usize,
         ttl: args.metric_group_ttl,
     };
-    let serve = |address| Metrics::serve(address, args.common.group_by, cap);
+    let serve = |address| Metrics::serve(address, args.common.group_by, limit);
     let metrics = args.listen.map(serve).transpose()?;
     let recording = args.write.as_deref().map(Recording::create).transpose()?;
     let selection = args.selection();
     let subject = describe(&selection);
-    let mut pipeline = Pipeline::spooled(&args.common, recording)?
-        .with_metrics(metrics)
-        .with_view(viewer::view(&args, &subject));
+    let view = viewer::view(&args, &subject);
+    let mut pipeline = Pipeline::spooled(&args.common, recording, metrics, view)?;
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
     log::info!("watching {subject}; Ctrl-C stops it");
     let mut command = Running::start(&args.command, caller, open_files)?;
@@ -77,7 +78,7 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let targets_have_gone = live.targets_have_gone();
     let verdict = pipeline.finish()?;
 
-    // Ctrl-C reaches the command too, and is no failure of its.
+    // Ctrl-C reaches the command too, and is no failure of the command's.
     let status = command
         .as_mut()
         .and_then(|command| command.status(targets_have_gone))
@@ -97,7 +98,7 @@ async fn follow(
     let start = Instant::now();
     let end = args.duration.map(|duration| start + duration);
     let mut next_report = args.interval.map(|interval| start + interval);
-    let mut next_sweep = start + SWEEP_PERIODS.0;
+    let mut next_sweep = start + MIN_SWEEP_PERIOD;
     let mut draining = false;
     let mut viewer = pipeline.view().map(|_| Viewer::start()).transpose()?;
     loop {
@@ -111,7 +112,7 @@ async fn follow(
             biased;
             () = stop.signalled() => return Ok(()),
             ready = urgent.readable() => ready?.clear_ready(),
-            stirred = Viewer::stirred(&mut viewer) => stirred?,
+            woken = Viewer::key_or_signal(&mut viewer) => woken?,
             () = sleep_until(wake) => {}
         }
         live.poll(pipeline)?;
@@ -130,17 +131,10 @@ async fn follow(
         let gone = live.targets_have_gone();
         if report_due || refresh_due || now >= next_sweep || gone && !draining {
             live.sweep(pipeline)?;
-            pipeline.publish_metrics();
-            // One look can miss a child that is forked while its parent exits.
+            pipeline.publish_metrics()?;
+            // One check can miss a child that is forked while its parent exits.
             let gone = gone && live.targets_have_gone();
-            let cost = now.elapsed();
-            let (shortest, longest) = SWEEP_PERIODS;
-            next_sweep = now
-                + if gone {
-                    (cost * 10).max(POLL_PERIOD)
-                } else {
-                    (cost * 100).clamp(shortest, longest)
-                };
+            next_sweep = now + sweep_period(now.elapsed(), gone);
             if gone && live.sending() == 0 {
                 return Ok(());
             }
@@ -161,9 +155,9 @@ async fn follow(
             if refresh_due {
                 // The ring has waited for the sweep already.
                 live.poll(pipeline)?;
-                viewer.refresh(pipeline, now);
+                viewer.refresh(pipeline, now)?;
             }
-            if !viewer.attend(pipeline)? {
+            if !viewer.handle_keys_and_draw(pipeline)? {
                 return Ok(());
             }
         }
@@ -185,49 +179,35 @@ fn ensure_reader() -> std::io::Result<()> {
     }
 }
 
+/// The wait after a sweep that took `cost`. While the last data drains, the end must come soon.
+fn sweep_period(cost: Duration, is_draining: bool) -> Duration {
+    if is_draining {
+        (cost * 10).max(POLL_PERIOD)
+    } else {
+        (cost * 100).clamp(MIN_SWEEP_PERIOD, MAX_SWEEP_PERIOD)
+    }
+}
+
+/// What is watched, in words.
 fn describe(selection: &Selection) -> String {
-    let mut parts: Vec<_> = selection
-        .pids
-        .iter()
-        .map(|pid| format!("pid {pid}"))
-        .collect();
+    let mut parts = Vec::new();
+    parts.extend(selection.pids.iter().map(|pid| format!("pid {pid}")));
     parts.extend(selection.own_children.then(|| "the command".into()));
-    parts.extend(
-        selection
-            .names
-            .iter()
-            .map(Name::parts)
-            .map(|(kind, name)| format!("{kind} {name:?}")),
-    );
-    parts.extend(
-        selection
-            .cgroup
-            .iter()
-            .map(|path| format!("cgroup {path:?}")),
-    );
-    parts.extend(
-        selection
-            .netns
-            .iter()
-            .map(|name| format!("network namespace {name:?}")),
-    );
+    for (kind, name) in selection.names.iter().map(Name::parts) {
+        parts.push(format!("{kind} {name:?}"));
+    }
+    if let Some(path) = &selection.cgroup {
+        parts.push(format!("cgroup {path:?}"));
+    }
+    if let Some(name) = &selection.netns {
+        parts.push(format!("network namespace {name:?}"));
+    }
     if parts.is_empty() {
         parts.push("the whole host".into());
     }
-    parts.extend(
-        selection
-            .filter
-            .ports
-            .iter()
-            .map(|port| format!("port {port}")),
-    );
-    parts.extend(
-        selection
-            .filter
-            .remotes
-            .iter()
-            .map(|remote| format!("peer {remote}")),
-    );
+    let filter = &selection.filter;
+    parts.extend(filter.ports.iter().map(|port| format!("port {port}")));
+    parts.extend(filter.remotes.iter().map(|peer| format!("peer {peer}")));
     parts.join(", ")
 }
 
@@ -245,7 +225,7 @@ impl Stop {
             SignalKind::quit(),
         ];
         kinds.extend((!is_ignored(libc::SIGHUP)).then(SignalKind::hangup));
-        // For when the run is past waiting for them, and waits for its output.
+        // The flag ends the wait for a blocked output, during which nothing polls these signals.
         for kind in &kinds {
             signal_hook::flag::register(kind.as_raw_value(), IS_STOPPING.clone())?;
         }

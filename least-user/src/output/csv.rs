@@ -5,19 +5,20 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::groups::Groups;
-use super::schema::{ConnectionLine, GroupLine, HandshakeLine, InboundLine};
+use super::counters::COUNTERS;
+use super::report::{Output, Report};
+use super::row::Item;
+use super::schema;
+use super::scope::Choice;
 use super::text::harmless;
-use super::{Direction, Output};
-use crate::Tracker;
-use crate::report::{Summary, Update};
 
-// Columns are JSON's fields, with `_` for the `/` to a nested one. New ones go at the very end.
+// The released columns, whose order is fixed. They are JSON's fields, and the header has `_` for
+// the `/` before a nested one.
 const CONNECTION: &str =
     "final id local remote pid comm cgroup netns partial method limited_transmit";
 const GROUP: &str = "final group_by group overflow connections";
-const COUNTERS: &str = "segments_sent retransmitted spurious lost loss_rate lost_min lost_max \
-    lost_paper retransmits/fast retransmits/tail_probe retransmits/timeout \
+const FIRST_COUNTERS: &str = "segments_sent retransmitted spurious lost loss_rate lost_min \
+    lost_max lost_paper retransmits/fast retransmits/tail_probe retransmits/timeout \
     retransmits/after_timeout retransmits/other timeouts/total timeouts/spurious \
     timeouts/lost_retransmit timeouts/small_window timeouts/multiple_losses timeouts/silence \
     timeouts/other lost_retransmits max_backoff stalled_ms repaired_without_timeout \
@@ -27,67 +28,69 @@ const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at uni
 /// With `--direction in` or `both`, which adds inbound rows and handshakes.
 const OTHER_TYPES: &str =
     "type segments_received duplicates reordered outcome syn_retransmits delay_ms at";
-const LATER_COUNTERS: &str = "discarded_by_peer";
+/// The counters that get no column.
+const HISTOGRAMS: [&str; 2] = ["loss_periods", "loss_distances"];
 
 pub(super) struct Csv<W: Write> {
     out: csv::Writer<W>,
-    groups: Option<Groups>,
     /// JSON pointers.
     columns: Vec<String>,
     has_header: bool,
-    direction: Direction,
+    has_other_types: bool,
 }
 
 impl<W: Write> Csv<W> {
-    pub(super) fn new(out: W, groups: Option<Groups>, direction: Direction) -> Self {
-        let parts: &[_] = match groups {
-            Some(_) => &[GROUP, COUNTERS],
-            None if direction.has_in() => &[CONNECTION, COUNTERS, AFTER_COUNTERS, OTHER_TYPES],
-            None => &[CONNECTION, COUNTERS, AFTER_COUNTERS],
+    pub(super) fn new(out: W, choice: Choice) -> Self {
+        let has_other_types = choice.printed().inbound_rows;
+        let parts: &[_] = if choice.is_grouped {
+            &[GROUP, FIRST_COUNTERS]
+        } else if has_other_types {
+            &[CONNECTION, FIRST_COUNTERS, AFTER_COUNTERS, OTHER_TYPES]
+        } else {
+            &[CONNECTION, FIRST_COUNTERS, AFTER_COUNTERS]
         };
-        let parts = parts.iter().chain([&LATER_COUNTERS]);
-        let columns = parts.flat_map(|part| part.split(' '));
+        let mut columns: Vec<_> = parts.iter().flat_map(|part| part.split(' ')).collect();
+        let counters = COUNTERS
+            .iter()
+            .filter(|it| it.outbound.is_some() || has_other_types);
+        for field in counters.filter_map(|counter| counter.field) {
+            let is_present = columns
+                .iter()
+                .any(|path| path.split('/').next() == Some(field));
+            if !is_present && !HISTOGRAMS.contains(&field) {
+                columns.push(field);
+            }
+        }
         Self {
             out: csv::Writer::from_writer(out),
-            groups,
-            columns: columns.map(|path| format!("/{path}")).collect(),
+            columns: columns.iter().map(|path| format!("/{path}")).collect(),
             has_header: false,
-            direction,
+            has_other_types,
         }
     }
 
-    /// Not before there is something to say, so that a run that fails to start writes nothing.
+    /// The header waits for the first row, so that a run which fails to start writes nothing.
     fn header(&mut self) -> io::Result<()> {
         if std::mem::replace(&mut self.has_header, true) {
             return Ok(());
         }
         let names = self.columns.iter().map(|path| path[1..].replace('/', "_"));
-        self.out.write_record(names).map_err(plain)
+        self.out.write_record(names).map_err(io_error)
     }
 
-    fn row(&mut self, line: &impl Serialize) -> io::Result<()> {
+    fn row(&mut self, object: impl Serialize) -> io::Result<()> {
         self.header()?;
-        let line = serde_json::to_value(line)?;
+        let object = serde_json::to_value(object)?;
         let cells = self
             .columns
             .iter()
-            .map(|path| line.pointer(path).map_or_else(String::new, cell));
-        self.out.write_record(cells).map_err(plain)
-    }
-
-    fn end(&mut self, groups: Option<Groups>, is_final: bool) -> io::Result<()> {
-        self.header()?;
-        if let Some(groups) = groups {
-            for (key, group) in groups.worst_first() {
-                self.row(&GroupLine::new(groups.by, key, group, is_final))?;
-            }
-        }
-        self.flush()
+            .map(|path| object.pointer(path).map_or_else(String::new, cell));
+        self.out.write_record(cells).map_err(io_error)
     }
 }
 
-/// Keeps the kind of a write error, by which a closed pipe is told.
-fn plain(error: csv::Error) -> io::Error {
+/// Keeps the kind of a write error, so that the caller can recognise a closed pipe.
+fn io_error(error: csv::Error) -> io::Error {
     match error.into_kind() {
         csv::ErrorKind::Io(error) => error,
         other => io::Error::other(format!("{other:?}")),
@@ -106,7 +109,7 @@ fn cell(value: &Value) -> String {
             cell(&pairs.join(" ").into())
         }
         Value::String(text) => {
-            // A spreadsheet takes a cell that begins so for a formula, quoted or not.
+            // A spreadsheet takes a cell that begins with one of these for a formula, quoted or not.
             let text = harmless(text, usize::MAX);
             let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']);
             if is_formula { format!("'{text}") } else { text }
@@ -116,41 +119,27 @@ fn cell(value: &Value) -> String {
 }
 
 impl<W: Write> Output for Csv<W> {
-    fn update(&mut self, update: &Update) -> io::Result<()> {
-        match (update, &mut self.groups) {
-            (_, Some(groups)) => groups.update(update),
-            (Update::Closed(row), _) if self.direction.has_out() => {
-                self.row(&ConnectionLine::new(row))?
+    fn take(&mut self, item: &Item) -> io::Result<()> {
+        match item {
+            Item::Row(row) => self.row(schema::row(row)),
+            Item::Handshake(handshake, at) if self.has_other_types => {
+                self.row(schema::handshake(handshake, *at))
             }
-            (Update::Inbound(row), _) if self.direction.has_in() => {
-                self.row(&InboundLine::new(row))?
+            Item::Handshake(..) | Item::Judged(_) => Ok(()),
+        }
+    }
+
+    fn report(&mut self, report: &Report) -> io::Result<()> {
+        self.header()?;
+        for row in report.open.iter() {
+            self.row(schema::row(&row))?;
+        }
+        if let Some(groups) = report.groups {
+            for (key, group) in groups.worst_first() {
+                self.row(schema::group(groups.by, key, group, report.is_final))?;
             }
-            (Update::Handshake(handshake, at), _) if self.direction.has_in() => {
-                self.row(&HandshakeLine::new(handshake, *at))?
-            }
-            _ => {}
         }
         Ok(())
-    }
-
-    fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
-        let groups = self.groups.as_ref().map(|groups| groups.with_open(tracker));
-        if groups.is_none() && self.direction.has_out() {
-            tracker
-                .connections()
-                .try_for_each(|row| self.row(&ConnectionLine::new(&row)))?;
-        }
-        if groups.is_none() && self.direction.has_in() {
-            tracker
-                .inbound()
-                .try_for_each(|row| self.row(&InboundLine::new(&row)))?;
-        }
-        self.end(groups, false)
-    }
-
-    fn finish(&mut self, _summary: &Summary) -> io::Result<()> {
-        let groups = self.groups.take();
-        self.end(groups, true)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -162,23 +151,24 @@ impl<W: Write> Output for Csv<W> {
 mod tests {
     use std::collections::HashMap;
 
-    use super::super::GroupBy;
-    use super::super::samples::{closed, row, summary};
     use super::*;
     use crate::event::Warning;
+    use crate::output::row::Row;
+    use crate::output::samples::{choice, play, row, summary};
+    use crate::output::{Format, GroupBy};
     use crate::report::Connection;
 
     fn written(rows: &[Connection], by: Option<GroupBy>) -> String {
         let mut out = Vec::new();
-        let mut csv = Csv::new(
-            &mut out,
-            by.map(|by| Groups::new(by, Direction::Out)),
-            Direction::Out,
-        );
-        rows.iter()
-            .for_each(|row| csv.update(&closed(row)).unwrap());
-        csv.finish(&summary(rows)).unwrap();
-        drop(csv);
+        let choice = choice(Format::Csv, by);
+        play(
+            &mut Csv::new(&mut out, choice),
+            choice,
+            by,
+            rows,
+            &summary(rows),
+        )
+        .unwrap();
         String::from_utf8(out).unwrap()
     }
 
@@ -196,8 +186,8 @@ mod tests {
         row.figures.warnings = [Warning::Unsettled, Warning::LocalDrops]
             .into_iter()
             .collect();
-        let line = serde_json::to_value(ConnectionLine::new(&row)).unwrap();
-        let columns = Csv::new(Vec::new(), None, Direction::Out).columns;
+        let line = serde_json::to_value(schema::row(&Row::Out(row.clone()))).unwrap();
+        let columns = Csv::new(Vec::new(), choice(Format::Csv, None)).columns;
         assert!(columns.iter().all(|path| line.pointer(path).is_some()));
 
         let record = &records(&written(&[row], None))[0];

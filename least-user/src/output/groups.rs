@@ -4,11 +4,10 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Direction;
+use super::row::{Counts, Row};
 use super::text::harmless;
-use crate::Tracker;
 use crate::event::{Open, Workload};
-use crate::report::{Connection, Figures, Update};
+use crate::report::{Figures, InboundFigures};
 
 /// The most groups in a report. Each takes about 600 bytes.
 pub(super) const MAX_GROUPS: usize = 65_536;
@@ -59,7 +58,7 @@ impl GroupBy {
     }
 }
 
-/// Where the handshake was not seen, the lower port is the likelier, as clients get high ones.
+/// Where the handshake was not seen, the lower port is taken: clients get high ones.
 fn server_port(open: &Open) -> u16 {
     match open.is_server {
         Some(true) => open.local.port(),
@@ -68,13 +67,13 @@ fn server_port(open: &Open) -> u16 {
     }
 }
 
-/// Which group.
+/// The name of a group.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Key {
     /// The name may come from outside, and hold anything.
     Named(Arc<str>),
     Unknown,
-    /// All that came after the limit was reached.
+    /// The group of all rows whose own group found no room.
     Overflow,
 }
 
@@ -86,7 +85,7 @@ impl Key {
         }
     }
 
-    /// For a terminal.
+    /// The name as a terminal shows it, in at most so many columns.
     pub(super) fn shown(&self, columns: usize) -> String {
         match self {
             Self::Named(name) => harmless(name, columns),
@@ -102,54 +101,56 @@ pub(super) struct Group {
     pub(super) figures: Figures,
 }
 
+impl Group {
+    fn add(&mut self, row: &Row) {
+        self.connections += 1;
+        match row {
+            Row::Out(row) => self.figures += &row.figures,
+            Row::In(row) => self.add_inbound(&row.figures),
+        }
+    }
+
+    /// A `group` object was released with the sender's fields alone, so inbound figures are summed
+    /// under those.
+    fn add_inbound(&mut self, inbound: &InboundFigures) {
+        let counts = Counts::inbound(inbound);
+        let mut figures = Figures::default();
+        figures.segments_sent = counts.sent;
+        figures.retransmitted = counts.retransmitted;
+        figures.lost = inbound.lost;
+        figures.lost_min = inbound.lost_min;
+        figures.lost_max = inbound.lost_max;
+        figures.lost_uncounted = inbound.lost_uncounted;
+        figures.host_drops = inbound.host_drops.clone();
+        figures.data_dropped_here = inbound.dropped_here();
+        figures.warnings = inbound.warnings;
+        self.figures += &figures;
+    }
+}
+
 #[derive(Clone)]
-pub(super) struct Groups {
+pub(crate) struct Groups {
     pub(super) by: GroupBy,
-    pub(super) direction: Direction,
-    /// With the standard hasher, since peers choose the keys.
+    /// The standard hasher resists collisions, which peers could cause by their addresses.
     sums: HashMap<Key, Box<Group>>,
     limit: usize,
 }
 
 impl Groups {
-    pub(super) fn new(by: GroupBy, direction: Direction) -> Self {
+    pub(crate) fn new(by: GroupBy) -> Self {
         Self {
             by,
-            direction,
             sums: HashMap::new(),
             limit: MAX_GROUPS,
         }
     }
 
-    /// Adds a final row, if it is of the direction that is summed.
-    pub(super) fn update(&mut self, update: &Update) {
-        match update {
-            Update::Closed(row) if self.direction.has_out() => self.add(row),
-            Update::Inbound(row) if self.direction.has_in() => self.add(&row.as_sent()),
-            _ => {}
-        }
-    }
-
-    fn add(&mut self, row: &Connection) {
-        let mut key = self.by.key(&row.open, &row.workload);
+    pub(crate) fn add(&mut self, row: &Row) {
+        let mut key = self.by.key(row.open(), row.workload());
         if self.sums.len() >= self.limit && !self.sums.contains_key(&key) {
             key = Key::Overflow;
         }
-        let group = self.sums.entry(key).or_default();
-        group.connections += 1;
-        group.figures += &row.figures;
-    }
-
-    /// A copy that also counts the connections that are still open.
-    pub(super) fn with_open(&self, tracker: &Tracker) -> Self {
-        let mut all = self.clone();
-        if self.direction.has_out() {
-            tracker.connections().for_each(|row| all.add(&row));
-        }
-        if self.direction.has_in() {
-            tracker.inbound().for_each(|row| all.add(&row.as_sent()));
-        }
-        all
+        self.sums.entry(key).or_default().add(row);
     }
 
     pub(super) fn worst_first(&self) -> Vec<(&Key, &Group)> {
@@ -158,7 +159,9 @@ impl Groups {
             .iter()
             .map(|(key, group)| (key, &**group))
             .collect();
-        groups.sort_unstable_by_key(|&(key, group)| (Reverse(group.figures.harm()), key));
+        groups.sort_unstable_by_key(|&(key, group)| {
+            (Reverse(Counts::outbound(&group.figures).rank()), key)
+        });
         groups
     }
 }
@@ -185,12 +188,12 @@ mod tests {
     fn nothing_is_lost_past_the_limit() {
         let mut groups = Groups {
             limit: 2,
-            ..Groups::new(GroupBy::Port, Direction::Out)
+            ..Groups::new(GroupBy::Port)
         };
         for id in [1, 2, 3, 4, 1] {
             let mut row = row(id, 10, id, id);
             row.open.is_server = Some(true);
-            groups.add(&row);
+            groups.add(&Row::Out(row));
         }
         let sums = groups.worst_first().into_iter();
         let sums: Vec<_> = sums

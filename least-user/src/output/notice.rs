@@ -3,7 +3,7 @@
 use super::text::counted;
 use crate::report::Summary;
 
-/// Requests answered by this many times their own size make a target a receiver.
+/// A target mostly receives if it gets this many times the segments that it sends.
 const MOSTLY: u64 = 4;
 /// Fewer segments than this say nothing of what a target mostly does.
 const ENOUGH: u64 = 20;
@@ -12,7 +12,8 @@ const ONE_DIRECTION: &str = "This source does not see their loss.";
 
 /// What the reader must know before taking the figures for good news, if anything.
 pub(crate) fn notice(summary: &Summary) -> Option<String> {
-    let (sent, received) = (summary.figures.segments_sent, summary.segments_received);
+    let sent = summary.figures.segments_sent;
+    let received = summary.segments_received;
     let segments = counted(received, "segment");
     let handshakes = &summary.handshakes;
     let has_other_news = summary.inbound_connections > 0

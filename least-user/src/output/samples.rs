@@ -1,11 +1,14 @@
 //! Reports for the tests of every output.
 
+use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use super::row::Row;
+use super::{Choice, Format, GroupBy, Groups, Item, OpenRows, Output, Report, Scope};
 use crate::Tracker;
 use crate::event::{Event, Kind, Open, Owner, Source, Totals};
-use crate::report::{Connection, Inbound, Method, Summary, Update};
+use crate::report::{Connection, Inbound, Method, Summary};
 
 fn open(id: u64) -> Open {
     Open {
@@ -57,8 +60,54 @@ pub(super) fn inbound_row(id: u64, segments_received: u64, lost: u64) -> Inbound
     row
 }
 
-pub(super) fn closed(row: &Connection) -> Update {
-    Update::Closed(Box::new(row.clone()))
+pub(super) fn closed(row: &Connection) -> Item {
+    Item::Row(Row::Out(row.clone()))
+}
+
+pub(super) fn choice(format: Format, by: Option<GroupBy>) -> Choice {
+    Choice {
+        format,
+        directions: None,
+        is_grouped: by.is_some(),
+        events: false,
+    }
+}
+
+/// Gives `output` these final rows and the final report, as the pipeline would.
+pub(super) fn play(
+    output: &mut dyn Output,
+    choice: Choice,
+    by: Option<GroupBy>,
+    rows: &[Connection],
+    summary: &Summary,
+) -> io::Result<()> {
+    let scope = choice.printed();
+    let mut groups = by.map(Groups::new);
+    for row in rows {
+        groups
+            .iter_mut()
+            .for_each(|groups| groups.add(&Row::Out(row.clone())));
+        if scope.includes(&closed(row)) {
+            output.take(&closed(row))?;
+        }
+    }
+    let tracker = &Tracker::default();
+    output.report(&Report {
+        summary,
+        open: OpenRows { tracker, scope },
+        groups: groups.as_ref(),
+        is_final: true,
+    })?;
+    output.flush()
+}
+
+/// Gives `output` a report on the open connections of `tracker`.
+pub(super) fn report_open(
+    output: &mut dyn Output,
+    scope: Scope,
+    tracker: &Tracker,
+) -> io::Result<()> {
+    OpenRows { tracker, scope }.report_to(output)
 }
 
 /// A run of ten seconds.

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use jiff::{Timestamp, ZonedDateTime};
 use unicode_width::UnicodeWidthChar;
 
 /// A count with its thousands set apart.
@@ -51,37 +52,23 @@ pub(super) fn bit_rate(bits: u64) -> String {
         .find(|(unit, _)| bits as f64 >= *unit)
         .unwrap_or((1e3, 'k'));
     let rate = bits as f64 / unit;
-    format!("{rate:.*} {prefix}bit/s", usize::from(rate < 100.0))
+    let decimals = if rate < 100.0 { 1 } else { 0 };
+    format!("{rate:.decimals$} {prefix}bit/s")
 }
 
 /// A time of day by this host's clock, with its date unless that is today's.
 pub(super) fn clock(time: SystemTime) -> String {
-    let local = |time: SystemTime| {
-        let seconds = time
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_secs() as libc::time_t;
-        // SAFETY: all zeros are a valid `tm`, and the call only fills it in.
-        let tm = unsafe {
-            let mut tm = std::mem::zeroed::<libc::tm>();
-            libc::localtime_r(&seconds, &mut tm);
-            tm
-        };
-        let date = format!(
-            "{}-{:02}-{:02}",
-            tm.tm_year + 1900,
-            tm.tm_mon + 1,
-            tm.tm_mday
-        );
-        (
-            date,
-            format!("{:02}:{:02}:{:02}", tm.tm_hour, tm.tm_min, tm.tm_sec),
-        )
-    };
-    match local(time) {
-        (date, time) if date == local(SystemTime::now()).0 => time,
-        (date, time) => format!("{date} {time}"),
-    }
+    let time = ZonedDateTime::try_from(time).unwrap_or_default();
+    let is_today = time.date() == ZonedDateTime::now().date();
+    time.strftime(if is_today { "%T" } else { "%F %T" })
+        .to_string()
+}
+
+/// A time of day in UTC, to the millisecond. The format ends with the year 9999.
+pub(super) fn rfc3339(time: SystemTime) -> Option<String> {
+    Timestamp::try_from(time)
+        .ok()
+        .map(|time| format!("{time:.3}"))
 }
 
 /// The terminal columns that [`harmless`] text takes.
@@ -89,10 +76,13 @@ pub(super) fn width(text: &str) -> usize {
     text.chars().filter_map(UnicodeWidthChar::width).sum()
 }
 
-/// Text from outside, cut to `columns`, with whatever a terminal would obey or hide spelt out.
+/// Text from outside, cut to `columns`, with whatever a terminal would obey or hide escaped.
 pub(super) fn harmless(text: &str, columns: usize) -> String {
     const CUT: &str = "..";
-    let (mut shown, mut fits_with_cut, mut used) = (String::new(), 0, 0);
+    let mut shown = String::new();
+    let mut used = 0;
+    // The length of the longest start of `shown` that leaves room for `CUT`.
+    let mut fits_with_cut = 0;
     for c in text.chars() {
         let before = shown.len();
         match c {
@@ -113,7 +103,7 @@ pub(super) fn harmless(text: &str, columns: usize) -> String {
 }
 
 /// What follows a count of losses in brackets: its rate if known, and its range unless it is exact.
-pub(crate) fn rate_and_range(rate: Option<String>, min: u64, max: u64) -> String {
+pub(super) fn rate_and_range(rate: Option<String>, min: u64, max: u64) -> String {
     let range = (min != max).then(|| format!("could be {} to {}", grouped(min), grouped(max)));
     match Vec::from_iter(rate.into_iter().chain(range)).as_slice() {
         [] => String::new(),

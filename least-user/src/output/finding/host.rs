@@ -2,12 +2,12 @@
 
 use std::cmp::Reverse;
 
-use super::{since, whose};
+use super::phrases::{process, since, whose};
 use crate::event::{EndedBy, Outcome};
 use crate::output::text::{counted, grouped, harmless, seconds};
 use crate::report::{HostDrops, InboundFigures, Place, Summary};
 
-/// A sentence for each that there was.
+/// A sentence for each kind of trouble that there was.
 pub(super) fn troubles(summary: &Summary) -> [Option<String>; 7] {
     [
         listeners(summary),
@@ -20,70 +20,72 @@ pub(super) fn troubles(summary: &Summary) -> [Option<String>; 7] {
     ]
 }
 
-/// The commonest reason, and where to look for it.
-fn reason(drops: &HostDrops) -> Option<(String, &'static str)> {
-    let (reason, _) = drops.iter().min_by_key(|&(_, count)| Reverse(count))?;
-    let is = |starts: &[&str]| starts.iter().any(|start| reason.starts_with(start));
-    let advice = match () {
-        _ if is(&["NETFILTER"]) => "its firewall (nft list ruleset) and its conntrack table",
-        _ if is(&["TC_", "XDP", "SOCKET_FILTER", "BPF_"]) => {
-            "its TC, XDP and cgroup programs (bpftool net)"
-        }
-        _ if is(&["QDISC", "FQ_", "CAKE_", "FULL_RING"]) => "its queues (tc -s qdisc)",
-        _ if is(&[
+/// Where to look for the kernel's drop reasons that begin with these words.
+const ADVICE: [(&[&str], &str); 5] = [
+    (
+        &["NETFILTER"],
+        "its firewall (nft list ruleset) and its conntrack table",
+    ),
+    (
+        &["TC_", "XDP", "SOCKET_FILTER", "BPF_"],
+        "its TC, XDP and cgroup programs (bpftool net)",
+    ),
+    (
+        &["QDISC", "FQ_", "CAKE_", "FULL_RING"],
+        "its queues (tc -s qdisc)",
+    ),
+    (
+        &[
             "SOCKET_",
             "PROTO_MEM",
             "NOMEM",
             "TCP_OFO",
             "TCP_ZERO",
             "TCP_OVER",
-        ]) =>
-        {
-            "its socket buffers (ss -tm) and the reader"
-        }
-        _ if is(&["CPU_BACKLOG"]) => "its softirq load and net.core.netdev_max_backlog",
-        _ => "its counters (nstat)",
-    };
+        ],
+        "its socket buffers (ss -tm) and the reader",
+    ),
+    (
+        &["CPU_BACKLOG"],
+        "its softirq load and net.core.netdev_max_backlog",
+    ),
+];
+
+/// The commonest reason for `drops`, and where to look for it.
+fn reason(drops: &HostDrops) -> Option<(String, &'static str)> {
+    let (reason, _) = drops.iter().min_by_key(|&(_, count)| Reverse(count))?;
+    let fits = |starts: &[&str]| starts.iter().any(|start| reason.starts_with(start));
+    let advice = ADVICE.iter().find(|(starts, _)| fits(starts));
+    let advice = advice.map_or("its counters (nstat)", |(_, advice)| advice);
     Some((harmless(reason, 40), advice))
 }
 
-pub(super) fn inbound_drops(figures: &InboundFigures, place: Option<&Place>) -> Option<String> {
+pub(super) fn inbound_drops(figures: &InboundFigures, worst: Option<&Place>) -> Option<String> {
     let (reason, advice) = reason(figures.host_drops.as_ref()?)?;
     Some(format!(
         "This host, not the path, dropped {} that had arrived ({reason}){}{}: look at {advice}.",
         counted(figures.dropped_here(), "segment"),
-        place.map_or_else(String::new, |place| whose(&place.open, ", most from")),
+        worst.map_or_else(String::new, |worst| whose(&worst.open, ", most from")),
         since(figures.since),
     ))
 }
 
 fn ack_drops(summary: &Summary) -> Option<String> {
-    let drops = summary.figures.host_drops.as_ref()?;
-    let acks = Some(
-        drops
-            .total()
-            .saturating_sub(summary.figures.data_dropped_here),
-    )
-    .filter(|&acks| acks > 0)?;
+    let drops = &summary.figures.acks_dropped_here;
     let (reason, advice) = reason(drops)?;
     Some(format!(
         "This host dropped {} that had arrived ({reason}): look at {advice}.",
-        counted(acks, "ACK")
+        counted(drops.total(), "ACK")
     ))
 }
 
 fn listeners(summary: &Summary) -> Option<String> {
     let open = &summary.listeners.first()?.open;
-    let process = open
-        .owner
-        .comm
-        .as_deref()
-        .map(|comm| format!(" ({})", harmless(comm, 16)));
     Some(format!(
         "This host's listen queue overflowed {}, most at {}{}: have it accept faster, or raise its backlog (ss -lt).",
         counted(summary.handshakes.listen_overflows, "time"),
         open.local,
-        process.unwrap_or_default(),
+        process(open),
     ))
 }
 
@@ -95,10 +97,19 @@ fn not_accepting(summary: &Summary) -> Option<String> {
 }
 
 fn handshakes(summary: &Summary) -> Option<String> {
-    let (all, example) = (&summary.handshakes, summary.handshakes.example.as_ref()?);
+    let all = &summary.handshakes;
+    let example = all.example.as_ref()?;
     let is_server = example.open.is_server == Some(true);
+    let count = all.outcomes[example.outcome as usize];
     let (what, advice) = match example.outcome {
-        Outcome::Refused => ("refused", "nothing listens there, or a firewall rejects it"),
+        Outcome::Refused => (
+            if count == 1 {
+                "was refused"
+            } else {
+                "were refused"
+            },
+            "nothing listens there, or a firewall rejects it",
+        ),
         Outcome::Unreachable => ("found no route", "look at the routes and at ICMP"),
         Outcome::Established if is_server => (
             "had to be retried",
@@ -112,12 +123,6 @@ fn handshakes(summary: &Summary) -> Option<String> {
             "got no answer",
             "look for a firewall that drops SYNs, a host that is down, or a full listen queue",
         ),
-    };
-    let count = all.outcomes[example.outcome as usize];
-    let what = match (example.outcome, count) {
-        (Outcome::Refused, 1) => "was refused",
-        (Outcome::Refused, _) => "were refused",
-        _ => what,
     };
     let delay = example
         .delay
@@ -143,19 +148,19 @@ fn handshakes(summary: &Summary) -> Option<String> {
     ))
 }
 
-/// A healthy reader's window closes for moments too.
+/// A zero window is told of from this long on. A healthy reader's closes for moments too.
 const NOTABLE_MS: u64 = 200;
 
 fn zero_window(summary: &Summary) -> Option<String> {
-    let place = summary
+    let worst = summary
         .places
         .zero_window
         .as_ref()
-        .filter(|place| place.amount >= NOTABLE_MS)?;
+        .filter(|worst| worst.amount >= NOTABLE_MS)?;
     Some(format!(
         "Data waited {} behind a zero window, longest {}: the peer's application is not reading, which is no fault of the network.",
         seconds(summary.figures.zero_window),
-        whose(&place.open, "to"),
+        whose(&worst.open, "to"),
     ))
 }
 
@@ -168,7 +173,7 @@ fn reader(summary: &Summary) -> Option<String> {
 }
 
 fn ends(summary: &Summary) -> Option<String> {
-    let place = summary.places.broken.as_ref()?;
+    let worst = summary.places.broken.as_ref()?;
     let ways = [
         (EndedBy::Timeout, "timed out"),
         (EndedBy::PeerReset, "ended by the peer's reset"),
@@ -183,6 +188,6 @@ fn ends(summary: &Summary) -> Option<String> {
     Some(format!(
         "{}, such as one {}: look at the peer's logs and at firewalls between.",
         parts.join(" and "),
-        whose(&place.open, "with")
+        whose(&worst.open, "with")
     ))
 }

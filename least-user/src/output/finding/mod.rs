@@ -3,88 +3,67 @@
 
 mod host;
 mod outbound;
+mod phrases;
 #[cfg(test)]
 mod tests;
 
-use std::time::SystemTime;
+use self::phrases::{since, whose};
+use super::scope::Directions;
+use super::text::{bit_rate, counted, percent, rate_and_range};
+use crate::event::Warning;
+use crate::report::{Cause, Conclusion, Direction, InboundFigures, Place, Summary};
 
-use super::Direction;
-use super::text::{bit_rate, clock, counted, harmless, percent, rate_and_range};
-use crate::event::{Open, Warning};
-use crate::report::{Cause, Conclusion, InboundFigures, Place, Summary};
-
-/// Its sentences: none if nothing was seen at all.
-pub(crate) fn finding(summary: &Summary, direction: Direction) -> Vec<String> {
-    let others = other_troubles(summary, Some(direction));
-    let is_whole = !summary.inbound.is_troubled()
+/// The finding's text, unless nothing was seen at all.
+pub(super) fn finding(summary: &Summary, directions: Directions) -> Option<String> {
+    let others = other_troubles(summary, directions);
+    let can_clear_path = !summary.inbound.is_troubled()
         && summary.handshakes.retried + summary.handshakes.listen_overflows == 0
         && !summary.has_blind_spots();
     let mut sentences = Vec::new();
-    if direction.has_out() && summary.connections > 0 {
+    if directions.has(Direction::Out) && summary.connections > 0 {
         let figures = &summary.figures;
-        // The peer's listen queue explains those retransmissions.
+        // The sentence on the peer's listen queue explains these retransmissions already.
         let is_explained =
             figures.lost == 0 && figures.warnings.contains(Warning::PeerNotAccepting);
-        let is_calm = figures.retransmitted == 0
+        let is_clean = figures.retransmitted == 0
             && figures.lost_max == 0
             && figures.local_drops.unwrap_or(0) == 0;
-        if !(is_explained || is_calm && !others.is_empty()) {
-            sentences = outbound::sentences(figures, is_whole);
+        if !(is_explained || is_clean && !others.is_empty()) {
+            sentences = outbound::sentences(figures, can_clear_path);
         }
-        sentences.extend(
-            summary
-                .places
-                .outbound
-                .as_ref()
-                .map(|place| cause(place, summary)),
-        );
-    } else if others.is_empty() && direction.has_in() && summary.inbound_connections > 0 {
-        let is_clear = summary.conclusion() == Conclusion::NoLoss || is_whole;
-        sentences.push(format!(
-            "Inbound, no loss shows{}.",
-            if is_clear { "" } else { " in what was seen" }
-        ));
+        if let Some(worst) = &summary.places.outbound {
+            sentences.push(cause(worst, summary));
+        }
+    } else if others.is_empty() && directions.has(Direction::In) && summary.inbound_connections > 0
+    {
+        let is_clear = summary.conclusion() == Conclusion::NoLoss || can_clear_path;
+        let caveat = if is_clear { "" } else { " in what was seen" };
+        sentences.push(format!("Inbound, no loss shows{caveat}."));
     }
     // The direction that lost more comes first.
-    match summary.inbound.harm().0 > summary.figures.lost {
-        true => [others, sentences].concat(),
-        false => [sentences, others].concat(),
-    }
+    let all = if summary.inbound.missing() > summary.figures.lost {
+        [others, sentences].concat()
+    } else {
+        [sentences, others].concat()
+    };
+    (!all.is_empty()).then(|| all.join(" "))
 }
 
 /// The sentences on all but the data that this host sent.
-pub(crate) fn other_troubles(summary: &Summary, direction: Option<Direction>) -> Vec<String> {
-    let has_in = direction.is_none_or(Direction::has_in);
-    let place = summary.places.inbound.as_ref();
-    let inbound = [
-        inbound(&summary.inbound, place),
-        host::inbound_drops(&summary.inbound, place),
-    ];
-    let inbound = inbound.into_iter().filter(|_| has_in);
-    inbound.chain(host::troubles(summary)).flatten().collect()
+pub(crate) fn other_troubles(summary: &Summary, directions: Directions) -> Vec<String> {
+    let mut sentences = Vec::new();
+    if directions.has(Direction::In) {
+        let worst = summary.places.inbound.as_ref();
+        sentences.extend(inbound(&summary.inbound, worst));
+        sentences.extend(host::inbound_drops(&summary.inbound, worst));
+    }
+    sentences.extend(host::troubles(summary).into_iter().flatten());
+    sentences
 }
 
-/// A connection's peer, and its process if that is known.
-fn whose(open: &Open, preposition: &str) -> String {
-    let process = open
-        .owner
-        .comm
-        .as_deref()
-        .map(|comm| format!(" ({})", harmless(comm, 16)));
-    let peer = if open.is_server == Some(true) {
-        open.remote.ip().to_string()
-    } else {
-        open.remote.to_string()
-    };
-    format!("{preposition} {peer}{}", process.unwrap_or_default())
-}
-
-fn since(time: Option<SystemTime>) -> String {
-    time.map_or_else(String::new, |time| format!(", since {}", clock(time)))
-}
-
-fn cause(place: &Place, summary: &Summary) -> String {
-    let advice = match (place.cause, place.policed_bps) {
+/// Where the outbound loss was worst, and what to look at for its cause.
+fn cause(worst: &Place, summary: &Summary) -> String {
+    let advice = match (worst.cause, worst.policed_bps) {
         (Some(Cause::Policer), rate) => format!(
             "It looks like a policer{}: find the rate limit on the path, or pace below it.",
             rate.map_or_else(String::new, |rate| format!(" that holds it to {}", bit_rate(rate)))
@@ -99,20 +78,20 @@ fn cause(place: &Place, summary: &Summary) -> String {
         (Some(Cause::ThisHost), _) => "This host dropped more of its data than the path did.".into(),
         _ => String::new(),
     };
-    let share = if place.amount == summary.figures.lost {
+    let share = if worst.amount == summary.figures.lost {
         "all"
     } else {
         "worst"
     };
-    let place = format!(
+    let text = format!(
         "It was {share} on the way {}{}. {advice}",
-        whose(&place.open, "to"),
+        whose(&worst.open, "to"),
         since(summary.figures.since)
     );
-    place.trim_end().to_owned()
+    text.trim_end().to_owned()
 }
 
-fn inbound(figures: &InboundFigures, place: Option<&Place>) -> Option<String> {
+fn inbound(figures: &InboundFigures, worst: Option<&Place>) -> Option<String> {
     if figures.warnings.contains(Warning::DataUnseen) && figures.lost == 0 {
         return Some("Inbound, some data passed unseen, so its loss is unknown.".into());
     } else if figures.lost == 0 {
@@ -134,8 +113,8 @@ fn inbound(figures: &InboundFigures, place: Option<&Place>) -> Option<String> {
             "may have lost"
         },
         counted(figures.lost, "segment"),
-        place.map_or_else(String::new, |place| whose(
-            &place.open,
+        worst.map_or_else(String::new, |worst| whose(
+            &worst.open,
             ", most on the way from"
         )),
         since(figures.since),

@@ -9,10 +9,10 @@ use crate::report::{Causes, Figures, TimeoutCause};
 /// Fewer losses than this show no pattern.
 const ENOUGH_FOR_A_PATTERN: u64 = 10;
 
-/// A sentence on the retransmissions, and one on each other trouble that there was. `is_whole` if
-/// nothing else was lost or went unseen, so that the path itself can be cleared.
-pub(super) fn sentences(figures: &Figures, is_whole: bool) -> Vec<String> {
-    let first = retransmissions(figures, is_whole);
+/// A sentence on the retransmissions, and one on each other trouble that there was.
+/// `can_clear_path` tells that nothing else was lost or went unseen.
+pub(super) fn sentences(figures: &Figures, can_clear_path: bool) -> Vec<String> {
+    let first = retransmissions(figures, can_clear_path);
     [
         Some(first),
         unacknowledged(figures),
@@ -24,7 +24,7 @@ pub(super) fn sentences(figures: &Figures, is_whole: bool) -> Vec<String> {
     .collect()
 }
 
-fn retransmissions(figures: &Figures, is_whole: bool) -> String {
+fn retransmissions(figures: &Figures, can_clear_path: bool) -> String {
     let Figures {
         retransmitted,
         lost,
@@ -47,7 +47,7 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
              firewall. It refused to send {}.",
             counted(refused, "segment")
         )
-    } else if retransmitted == 0 && (lost_max > 0 || !is_whole) {
+    } else if retransmitted == 0 && (lost_max > 0 || !can_clear_path) {
         "Nothing was retransmitted.".to_owned()
     } else if retransmitted == 0 {
         "Nothing was retransmitted: the path shows no loss.".to_owned()
@@ -62,7 +62,7 @@ fn retransmissions(figures: &Figures, is_whole: bool) -> String {
         // Rounded down, so that one loss is never called 100%.
         let share = u128::from(figures.spurious()) * 100 / u128::from(retransmitted);
         let loss = match (lost, lost_max) {
-            (0, 0) if is_whole => "the path is not losing packets".to_owned(),
+            (0, 0) if can_clear_path => "the path is not losing packets".to_owned(),
             (0, 0) => "none of the data sent was lost".to_owned(),
             (0, _) => format!(
                 "no loss shows, though up to {} may have been lost",
@@ -99,8 +99,10 @@ fn middlebox(figures: &Figures) -> Option<String> {
     (figures.warnings.contains(Warning::SackInvalid)).then(|| text.to_owned())
 }
 
+/// What the needless retransmissions followed, if most have one cause.
 fn why_needless(figures: &Figures) -> &'static str {
     let causes = &figures.causes;
+    // Whether these triggers sent three quarters of the needless retransmissions.
     let most = |triggers: &[Trigger]| {
         let count: u64 = triggers
             .iter()
@@ -108,13 +110,15 @@ fn why_needless(figures: &Figures) -> &'static str {
             .sum();
         count >= figures.spurious() - figures.spurious() / 4
     };
-    let late = causes.timeouts[TimeoutCause::Spurious as usize];
-    if causes.spurious_for_acks > figures.spurious() / 2 && late <= causes.timeout_count() / 2 {
+    let spurious_timeouts = causes.timeouts[TimeoutCause::Spurious as usize];
+    if causes.spurious_for_acks > figures.spurious() / 2
+        && spurious_timeouts <= causes.timeout_count() / 2
+    {
         " and followed lost ACKs, so look at the way back"
-    } else if most(&[Trigger::Fast]) && late == 0 {
+    } else if most(&[Trigger::Fast]) && spurious_timeouts == 0 {
         " and followed reordering"
     } else if most(&[Trigger::Timeout, Trigger::AfterTimeout, Trigger::TailProbe])
-        && late > causes.timeout_count() / 2
+        && spurious_timeouts > causes.timeout_count() / 2
     {
         " and followed delay spikes"
     } else if most(&[Trigger::TailProbe]) {

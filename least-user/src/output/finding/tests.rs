@@ -2,7 +2,7 @@ use super::*;
 use crate::output::samples::{inbound_row, row, summary};
 
 fn text(summary: &Summary) -> String {
-    finding(summary, Direction::Both).join(" ")
+    finding(summary, Directions::Both).unwrap()
 }
 
 #[test]
@@ -19,8 +19,8 @@ fn a_clean_request_does_not_clear_a_lossy_download() {
          in, or run least-bpf at the sender for the cause."
     );
     assert_eq!(
-        finding(&summary, Direction::Out),
-        ["Nothing was retransmitted."]
+        finding(&summary, Directions::Out).unwrap(),
+        "Nothing was retransmitted."
     );
 }
 

@@ -7,82 +7,49 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::groups::Groups;
-use super::schema::{
-    ConnectionLine, EventLine, GroupLine, HandshakeLine, InboundLine, SummaryLine,
-};
-use super::{Direction, Output};
-use crate::Tracker;
-use crate::report::{Summary, Update};
+use super::report::{Output, Report};
+use super::row::Item;
+use super::schema;
 
 pub(super) struct Json<W> {
     out: W,
-    groups: Option<Groups>,
-    direction: Direction,
 }
 
 impl<W: Write> Json<W> {
-    pub(super) fn new(out: W, groups: Option<Groups>, direction: Direction) -> Self {
-        Self {
-            out,
-            groups,
-            direction,
-        }
+    pub(super) fn new(out: W) -> Self {
+        Self { out }
     }
 
-    fn line(&mut self, object: &impl Serialize) -> io::Result<()> {
-        object.serialize(&mut serde_json::Serializer::with_formatter(
-            &mut self.out,
-            Ascii,
-        ))?;
+    fn line(&mut self, object: impl Serialize) -> io::Result<()> {
+        let mut serializer = serde_json::Serializer::with_formatter(&mut self.out, Ascii);
+        object.serialize(&mut serializer)?;
         self.out.write_all(b"\n")
-    }
-
-    fn end(&mut self, groups: Option<Groups>, summary: &Summary, is_final: bool) -> io::Result<()> {
-        if let Some(groups) = groups {
-            for (key, group) in groups.worst_first() {
-                self.line(&GroupLine::new(groups.by, key, group, is_final))?;
-            }
-        }
-        self.line(&SummaryLine::new(summary, self.direction, is_final))?;
-        self.flush()
     }
 }
 
 impl<W: Write> Output for Json<W> {
-    fn update(&mut self, update: &Update) -> io::Result<()> {
-        self.groups
-            .iter_mut()
-            .for_each(|groups| groups.update(update));
-        match update {
-            Update::Closed(row) if self.direction.has_out() => self.line(&ConnectionLine::new(row)),
-            Update::Judged(judged) if self.direction.has_out() => {
-                self.line(&EventLine::new(judged))
+    fn take(&mut self, item: &Item) -> io::Result<()> {
+        match item {
+            Item::Row(row) => self.line(schema::row(row)),
+            Item::Judged(judged) => self.line(schema::event(judged)),
+            Item::Handshake(handshake, at) => self.line(schema::handshake(handshake, *at)),
+        }
+    }
+
+    fn report(&mut self, report: &Report) -> io::Result<()> {
+        for row in report.open.iter() {
+            self.line(schema::row(&row))?;
+        }
+        if let Some(groups) = report.groups {
+            for (key, group) in groups.worst_first() {
+                self.line(schema::group(groups.by, key, group, report.is_final))?;
             }
-            Update::Inbound(row) if self.direction.has_in() => self.line(&InboundLine::new(row)),
-            Update::Handshake(handshake, at) => self.line(&HandshakeLine::new(handshake, *at)),
-            _ => Ok(()),
         }
-    }
-
-    fn interim(&mut self, tracker: &Tracker) -> io::Result<()> {
-        if self.direction.has_out() {
-            tracker
-                .connections()
-                .try_for_each(|row| self.line(&ConnectionLine::new(&row)))?;
-        }
-        if self.direction.has_in() {
-            tracker
-                .inbound()
-                .try_for_each(|row| self.line(&InboundLine::new(&row)))?;
-        }
-        let groups = self.groups.as_mut().map(|groups| groups.with_open(tracker));
-        self.end(groups, &tracker.summary(), false)
-    }
-
-    fn finish(&mut self, summary: &Summary) -> io::Result<()> {
-        let groups = self.groups.take();
-        self.end(groups, summary, true)
+        self.line(schema::summary(
+            report.summary,
+            report.directions(),
+            report.is_final,
+        ))
     }
 
     fn flush(&mut self) -> io::Result<()> {

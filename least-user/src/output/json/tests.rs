@@ -4,12 +4,17 @@ use serde_json::Value;
 
 use super::*;
 use crate::event::Warning;
-use crate::output::GroupBy;
-use crate::output::samples::{closed, row, summary, tracker};
+use crate::output::samples::{choice, closed, play, report_open, row, summary, tracker};
+use crate::output::{Format, GroupBy};
+use crate::report::Connection;
+
+fn finish(json: &mut dyn Output, by: Option<GroupBy>, rows: &[Connection]) -> io::Result<()> {
+    play(json, choice(Format::Json, by), by, rows, &summary(rows))
+}
 
 fn written(write: impl FnOnce(&mut dyn Output) -> io::Result<()>) -> String {
     let mut out = Vec::new();
-    write(&mut Json::new(&mut out, None, Direction::Both)).unwrap();
+    write(&mut Json::new(&mut out)).unwrap();
     String::from_utf8(out).unwrap()
 }
 
@@ -57,22 +62,20 @@ fn a_connection_and_its_summary() {
         r#"segments. It was all on the way to [fd00::1]:443 (nginx)."}"#,
         "\n",
     ];
-    let text = written(|json| {
-        json.update(&closed(&row))?;
-        json.finish(&summary(&[row]))
-    });
+    let text = written(|json| finish(json, None, &[row]));
     assert_eq!(text, expected.concat());
 }
 
 #[test]
 fn a_run_that_sent_nothing_has_no_loss_rate() {
-    let line: Value = written(|json| json.finish(&summary(&[]))).parse().unwrap();
+    let line: Value = written(|json| finish(json, None, &[])).parse().unwrap();
     assert_eq!(line.get("loss_rate"), Some(&Value::Null));
 }
 
 #[test]
 fn an_interim_report_is_not_final() {
-    let text = written(|json| json.interim(&tracker(300)));
+    let text =
+        written(|json| report_open(json, choice(Format::Json, None).printed(), &tracker(300)));
     let lines: Vec<Value> = text.lines().map(|line| line.parse().unwrap()).collect();
     assert_eq!(lines.len(), 2);
     for (line, kind) in lines.iter().zip(["connection", "summary"]) {
@@ -87,7 +90,7 @@ fn a_hostile_name_is_written_in_ascii_and_reads_back_whole() {
     let name = "\x1b[2J\n\"\\\x7f\u{9b}\u{202e}日🦀";
     let mut row = row(1, 1, 0, 0);
     row.open.owner.comm = Some(name.into());
-    let text = written(|json| json.update(&closed(&row)));
+    let text = written(|json| json.take(&closed(&row)));
     assert!(text.trim_end().bytes().all(|byte| byte.is_ascii_graphic()));
     assert_eq!(text.parse::<Value>().unwrap()["comm"], name);
 }
@@ -95,29 +98,15 @@ fn a_hostile_name_is_written_in_ascii_and_reads_back_whole() {
 #[test]
 fn a_write_error_keeps_its_kind() {
     let full: &mut [u8] = &mut [0; 10];
-    let error = Json::new(full, None, Direction::Both)
-        .finish(&summary(&[]))
-        .unwrap_err();
+    let error = finish(&mut Json::new(full), None, &[]).unwrap_err();
     assert_eq!(error.kind(), io::ErrorKind::WriteZero);
 }
 
 #[test]
 fn groups_come_between_the_connections_and_the_summary() {
     let rows = [row(1, 100, 5, 2), row(2, 300, 1, 1)];
-    let mut out = Vec::new();
-    let mut json = Json::new(
-        &mut out,
-        Some(Groups::new(GroupBy::Port, Direction::Out)),
-        Direction::Both,
-    );
-    rows.iter()
-        .for_each(|row| json.update(&closed(row)).unwrap());
-    json.finish(&summary(&rows)).unwrap();
-    let lines: Vec<Value> = str::from_utf8(&out)
-        .unwrap()
-        .lines()
-        .map(|line| line.parse().unwrap())
-        .collect();
+    let text = written(|json| finish(json, Some(GroupBy::Port), &rows));
+    let lines: Vec<Value> = text.lines().map(|line| line.parse().unwrap()).collect();
     let types: Vec<_> = lines.iter().map(|line| &line["type"]).collect();
     assert_eq!(types, ["connection", "connection", "group", "summary"]);
     assert_eq!([&lines[2]["group_by"], &lines[2]["group"]], ["port", "443"]);

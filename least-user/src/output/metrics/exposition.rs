@@ -1,47 +1,43 @@
-//! Prometheus's text format, version 0.0.4.
+//! Writes the metrics in Prometheus's text format, version 0.0.4.
 
 use std::fmt::{self, Display, Formatter};
-use std::ops::Range;
 
-use super::counters::{Count, Counts, RETIRED, Snapshot};
+use super::registry::{RETIRED, Registry, Snapshot};
+use super::series::{SERIES, Series, Values, index_of};
 use crate::event::{EndedBy, Warning};
-use crate::report::{Cause, TimeoutCause};
+use crate::output::counters::{INBOUND_LOST, LOST};
+use crate::report::Direction;
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// The counters that have series for each group: what, the middle of the name, and the help.
-#[rustfmt::skip]
-const GROUPED: [(Count, &str, &str); 15] = [
-    (Count::Connections, "connections", "Connections that sent data."),
-    (Count::Sent, "segments_sent", "Data segments put on the path, retransmissions included."),
-    (Count::Retransmitted, "segments_retransmitted", "Data segments sent again."),
-    (Count::Lost, "segments_lost", "Segments that never reached the receiver, once settled."),
-    (Count::Spurious, "segments_spurious", "Surplus copies that reached the receiver, once settled."),
-    (Count::LocalDrops, "local_drops", "Segments that this host refused to send."),
-    (Count::StalledMicros, "stalled_seconds", "Time spent waiting for the retransmission timer."),
-    (Count::Timeouts, "timeouts", "Retransmission timeouts by cause, once settled."),
-    (Count::LostByCause, "segments_lost_by_cause", "Lost segments of the connections whose loss has a named cause."),
-    (Count::Received, "segments_received", "Data segments that came from peers."),
-    (Count::InboundLost, "inbound_segments_lost", "Segments from peers that never reached this host, once settled."),
-    (Count::HostDrops, "host_drops", "Data segments that this host's kernel dropped, in either direction."),
-    (Count::ZeroWindowMicros, "zero_window_seconds", "Time that data waited behind a peer's closed window."),
-    (Count::HandshakesRetried, "handshakes_retried", "Handshakes that sent a SYN or a SYN-ACK again."),
-    (Count::HandshakesFailed, "handshakes_failed", "Attempts to connect that made no connection."),
-];
+/// All that a scrape shows.
+pub(super) struct Scrape {
+    all: Snapshot,
+    by_peer: Snapshot,
+}
 
-impl Display for Snapshot {
+impl Scrape {
+    pub(super) fn new(all: &Registry, by_peer: &Registry) -> Self {
+        Self {
+            all: all.snapshot.clone(),
+            by_peer: by_peer.snapshot.clone(),
+        }
+    }
+}
+
+impl Display for Scrape {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        self.groups(out)?;
-        self.peers.iter().try_for_each(|peers| peers.by_peer(out))?;
-        self.host(out)?;
-        self.doubts(out)
+        self.all.groups(out)?;
+        self.by_peer.loss_by_peer(out)?;
+        self.all.host(out)?;
+        self.all.warnings(out)
     }
 }
 
 impl Snapshot {
-    /// Each group's labels and counts. The retired ones' were counted under their own names before,
-    /// so they bear a second label, by which a rate can leave them out.
-    fn labelled(&self) -> impl Iterator<Item = ([Option<(&str, &str)>; 2], &Counts)> {
+    /// Each group's labels and values. Retired groups were counted under their own names before, so
+    /// their sum bears a second label, by which a query can leave it out.
+    fn labelled(&self) -> impl Iterator<Item = ([Option<(&str, &str)>; 2], &Values)> {
         let named = |label| self.by.map(|by| (by.code(), label));
         let living = self
             .groups
@@ -54,34 +50,30 @@ impl Snapshot {
         )
     }
 
-    fn by_peer(&self, out: &mut Formatter) -> fmt::Result {
+    fn loss_by_peer(&self, out: &mut Formatter) -> fmt::Result {
         let help = "Lost segments by peer and direction, for the peers that have lost any.";
         let mut family = Family::counter(out, "peer_segments_lost", help)?;
-        for (peer, counts) in self.labelled() {
-            for (direction, count) in [("out", Count::Lost), ("in", Count::InboundLost)] {
-                family.sample(
-                    peer.into_iter().flatten().chain([("direction", direction)]),
-                    counts[count as usize],
-                )?;
+        for (direction, metric) in [(Direction::Out, LOST), (Direction::In, INBOUND_LOST)] {
+            let index = index_of(metric);
+            for (peer, values) in self.labelled() {
+                let labels = peer
+                    .into_iter()
+                    .flatten()
+                    .chain([("direction", direction.code())]);
+                family.sample(labels, values[index])?;
             }
         }
         Ok(())
     }
 
     fn groups(&self, out: &mut Formatter) -> fmt::Result {
-        for (count, name, help) in GROUPED {
-            let mut family = Family::counter(out, name, help)?;
-            for (group, counts) in self.labelled() {
-                for (index, &value) in counts[span(count)].iter().enumerate() {
-                    let cause = match count {
-                        Count::Timeouts => Some(("cause", TimeoutCause::ALL[index].code())),
-                        Count::LostByCause => Some(("cause", Cause::ALL[index].code())),
-                        _ => None,
-                    };
-                    family.sample(
-                        group.into_iter().chain([cause]).flatten(),
-                        Value(count, value),
-                    )?;
+        for (first, metric) in metrics() {
+            let mut family = Family::counter(out, metric[0].name, metric[0].help)?;
+            for (group, values) in self.labelled() {
+                for (series, &value) in metric.iter().zip(&values[first..]) {
+                    let cause = series.cause.map(|cause| ("cause", cause));
+                    let labels = group.into_iter().chain([cause]).flatten();
+                    family.sample(labels, in_unit(series, value))?;
                 }
             }
         }
@@ -92,7 +84,7 @@ impl Snapshot {
         let help = "Segments and ACKs that this host's kernel dropped, by its own reason.";
         let mut family = Family::counter(out, "host_drop_reasons", help)?;
         for ((direction, reason), count) in &self.drops {
-            family.sample([("direction", *direction), ("reason", reason)], count)?;
+            family.sample([("direction", direction.code()), ("reason", reason)], count)?;
         }
         let mut family =
             Family::counter(out, "connections_ended", "Connections by how they ended.")?;
@@ -103,12 +95,12 @@ impl Snapshot {
         Family::counter(out, "listen_overflows", help)?.sample([], self.listen_overflows)
     }
 
-    fn doubts(&self, out: &mut Formatter) -> fmt::Result {
+    fn warnings(&self, out: &mut Formatter) -> fmt::Result {
         let help = "The part of a counter that later proved too much, in that counter's unit.";
         let mut family = Family::counter(out, "overcounted", help)?;
-        for (count, name, _) in GROUPED {
-            let excess = self.overcounted[span(count)].iter().sum();
-            family.sample([("counter", name)], Value(count, excess))?;
+        for (first, metric) in metrics() {
+            let excess = self.overcounted[first..][..metric.len()].iter().sum();
+            family.sample([("counter", metric[0].name)], in_unit(&metric[0], excess))?;
         }
 
         let help = "Connections that got this warning.";
@@ -138,26 +130,17 @@ impl Snapshot {
     }
 }
 
-fn span(count: Count) -> Range<usize> {
-    let first = count as usize;
-    match count {
-        Count::Timeouts => first..first + TimeoutCause::ALL.len(),
-        Count::LostByCause => first..first + Cause::ALL.len(),
-        _ => first..first + 1,
-    }
+/// The series of each metric that groups have, with the index of the first.
+fn metrics() -> impl Iterator<Item = (usize, &'static [Series])> {
+    let metrics = SERIES.chunk_by(|a, b| a.name == b.name);
+    metrics.map(|metric| (index_of(metric[0].name), metric))
 }
 
-/// A count in the unit of its metric.
-struct Value(Count, u64);
-
-impl Display for Value {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        match *self {
-            Self(Count::StalledMicros | Count::ZeroWindowMicros, micros) => {
-                (micros as f64 / 1e6).fmt(out)
-            }
-            Self(_, count) => count.fmt(out),
-        }
+fn in_unit(series: &Series, value: u64) -> String {
+    if series.is_time {
+        (value as f64 / 1e6).to_string()
+    } else {
+        value.to_string()
     }
 }
 
@@ -189,12 +172,13 @@ impl<'a, 'b> Family<'a, 'b> {
         value: impl Display,
     ) -> fmt::Result {
         self.out.write_str(&self.name)?;
-        let (mut before, mut end) = ('{', "");
+        let mut separator = '{';
         for (name, text) in labels {
             let text = text.replace('\\', r"\\").replace('"', "\\\"");
-            write!(self.out, "{before}{name}=\"{text}\"")?;
-            (before, end) = (',', "}");
+            write!(self.out, "{separator}{name}=\"{text}\"")?;
+            separator = ',';
         }
+        let end = if separator == ',' { "}" } else { "" };
         writeln!(self.out, "{end} {value}")
     }
 }

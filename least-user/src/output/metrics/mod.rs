@@ -1,90 +1,99 @@
-//! Prometheus metrics: counters that follow the tracker, and a server for snapshots of them.
+//! Prometheus metrics: totals that follow the tracker, and a server for snapshots of them.
 
-mod counters;
 mod exposition;
-mod places;
+mod labels;
+mod registry;
+mod series;
 mod server;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::net::SocketAddr;
 
 use anyhow::Result;
+use least_core::units::Time;
 
-use self::counters::{Counters, Reading, Snapshot};
-pub(crate) use self::places::Cap;
+use self::exposition::Scrape;
+pub(crate) use self::labels::GroupLimit;
+use self::registry::Registry;
 use self::server::Server;
-use super::GroupBy;
+use super::groups::GroupBy;
+use super::report::{Output, Report};
+use super::row::{Item, Row};
 use crate::Tracker;
 use crate::event::{Event, Kind, Outcome};
-use crate::report::Update;
 
 /// The metrics of a run. They are served until this is dropped.
 pub(crate) struct Metrics {
-    counters: Counters,
-    /// The connections that have lost something, by peer.
-    peers: Counters,
+    all: Registry,
+    /// The rows that have settled loss, grouped by peer.
+    by_peer: Registry,
     server: Server,
 }
 
 impl Metrics {
     /// Starts to serve zeros.
-    pub(crate) fn serve(address: SocketAddr, group_by: Option<GroupBy>, cap: Cap) -> Result<Self> {
-        let (counters, peers) = (
-            Counters::new(group_by, cap),
-            Counters::new(Some(GroupBy::Remote), cap),
-        );
-        let server = Server::start(address, page(&counters, &peers))?;
+    pub(crate) fn serve(
+        address: SocketAddr,
+        by: Option<GroupBy>,
+        limit: GroupLimit,
+    ) -> Result<Self> {
+        let all = Registry::new(by, limit);
+        let by_peer = Registry::new(Some(GroupBy::Remote), limit);
+        let server = Server::start(address, Scrape::new(&all, &by_peer))?;
         log::info!("serving metrics at http://{}/metrics", server.address);
         Ok(Self {
-            counters,
-            peers,
+            all,
+            by_peer,
             server,
         })
     }
+}
 
-    /// Takes note of what the source missed, and of handshakes, which may be too many for updates.
-    pub(crate) fn observe(&mut self, event: &Event, tracker: &Tracker) {
-        self.counters.set_time(event.time);
-        self.peers.set_time(event.time);
+impl Output for Metrics {
+    /// Handshakes are counted from their events, since in a flood not each becomes an item.
+    fn observe(&mut self, event: &Event, tracker: &Tracker) {
+        self.all.set_time(Time(event.time));
+        self.by_peer.set_time(Time(event.time));
         match &event.kind {
-            Kind::Health(health) => self.counters.health(health),
-            Kind::Handshake(handshake) if handshake.outcome != Outcome::Pending => self
-                .counters
-                .handshake(handshake, &tracker.workload(&handshake.open.owner)),
+            Kind::Health(health) => self.all.health(health),
+            Kind::Handshake(handshake) if handshake.outcome != Outcome::Pending => {
+                let workload = tracker.workload(&handshake.open.owner);
+                self.all.handshake(handshake, &workload);
+            }
             _ => {}
         }
     }
 
-    /// Counts the rest of a connection that has closed.
-    pub(crate) fn update(&mut self, update: &Update) {
-        let reading = match update {
-            Update::Closed(row) => Reading::from(&**row),
-            Update::Inbound(row) => Reading::from(&**row),
-            _ => return,
-        };
-        if reading.has_loss() {
-            self.peers.closed(reading.clone());
+    fn take(&mut self, item: &Item) -> io::Result<()> {
+        if let Item::Row(row) = item {
+            self.all.closed(row);
+            if has_settled_loss(row) {
+                self.by_peer.closed(row);
+            }
         }
-        self.counters.closed(reading);
+        Ok(())
     }
 
-    /// Counts what the open connections have added, and hands the server a new snapshot.
-    pub(crate) fn publish(&mut self, tracker: &Tracker) {
-        let outbound = tracker.connections().map(|row| Reading::from(&row));
+    /// Counts what the open rows have added, and hands the server a new snapshot.
+    fn report(&mut self, report: &Report) -> io::Result<()> {
         let mut lossy = Vec::new();
-        let all = outbound.chain(tracker.inbound().map(|row| Reading::from(&row)));
-        self.counters
-            .refresh(all.inspect(|row| lossy.extend(row.has_loss().then(|| row.clone()))));
-        self.peers.refresh(lossy.into_iter());
-        self.counters.summary(&tracker.summary());
-        self.server.publish(page(&self.counters, &self.peers));
+        self.all.refresh(report.open.iter().inspect(|row| {
+            if has_settled_loss(row) {
+                lossy.push(row.clone());
+            }
+        }));
+        self.by_peer.refresh(lossy.into_iter());
+        self.all.summary(report.summary);
+        self.server.publish(Scrape::new(&self.all, &self.by_peer));
+        Ok(())
     }
 }
 
-fn page(counters: &Counters, peers: &Counters) -> Snapshot {
-    Snapshot {
-        peers: Some(Box::new(peers.snapshot().clone())),
-        ..counters.snapshot().clone()
+fn has_settled_loss(row: &Row) -> bool {
+    match row {
+        Row::Out(row) => row.figures.lost_settled.min(row.figures.lost) > 0,
+        Row::In(row) => row.figures.lost_settled > 0,
     }
 }

@@ -13,19 +13,18 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::counters::Snapshot;
-use super::exposition::CONTENT_TYPE;
+use super::exposition::{CONTENT_TYPE, Scrape};
 
 pub(super) const MAX_CLIENTS: usize = 32;
 pub(super) const MAX_REQUEST: usize = 8192;
-/// For the request and the response together. Prometheus gives up after as long, by default.
+/// The time for a request and its response together, which is Prometheus's default scrape timeout.
 const MAX_TIME: Duration = Duration::from_secs(10);
 
 /// A snapshot, and its text once somebody has asked for it.
-struct Page(Snapshot, OnceLock<String>);
+struct Page(Scrape, OnceLock<String>);
 
 impl Page {
-    fn new(snapshot: Snapshot) -> Arc<Self> {
+    fn new(snapshot: Scrape) -> Arc<Self> {
         Arc::new(Self(snapshot, OnceLock::new()))
     }
 
@@ -43,7 +42,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub(super) fn start(address: SocketAddr, first: Snapshot) -> Result<Self> {
+    pub(super) fn start(address: SocketAddr, first: Scrape) -> Result<Self> {
         let listener = std::net::TcpListener::bind(address).map_err(|error| {
             let remedy = match error.kind() {
                 ErrorKind::AddrInUse => "give --listen another port; `ss -ltnp` shows who has this",
@@ -56,7 +55,7 @@ impl Server {
         let address = listener.local_addr()?;
         let (latest, pages) = watch::channel(Page::new(first));
         let (started, outcome) = std::sync::mpsc::channel();
-        // The runtime is made on its thread, as none may be dropped inside the caller's.
+        // The runtime is made on the server's thread, since tokio cannot drop one inside another.
         let run = move || {
             let mut builder = tokio::runtime::Builder::new_current_thread();
             let served = builder.enable_all().build().and_then(|runtime| {
@@ -77,7 +76,7 @@ impl Server {
         Ok(Self { address, latest })
     }
 
-    pub(super) fn publish(&self, snapshot: Snapshot) {
+    pub(super) fn publish(&self, snapshot: Scrape) {
         self.latest.send_replace(Page::new(snapshot));
     }
 }

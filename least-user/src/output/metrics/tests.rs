@@ -10,13 +10,17 @@ use super::server::{MAX_CLIENTS, MAX_REQUEST};
 use super::*;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
 use crate::output::samples::row;
-use crate::report::{Connection, TimeoutCause};
+use crate::report::{Connection, TimeoutCause, Update};
 use crate::script::Script;
 
+fn scrape(totals: &Registry) -> Scrape {
+    Scrape::new(totals, &Registry::new(None, cap(1)))
+}
+
 /// The series of a page, by name and labels, without the common prefix.
-fn series(counters: &Counters) -> BTreeMap<String, f64> {
+fn series(counters: &Registry) -> BTreeMap<String, f64> {
     let mut all = BTreeMap::new();
-    for line in counters.snapshot().to_string().lines() {
+    for line in scrape(counters).to_string().lines() {
         if let Some(line) = line.strip_prefix("least_bpf_") {
             let (name, value) = line.rsplit_once(' ').unwrap();
             let twice = all.insert(name.to_owned(), value.parse().unwrap());
@@ -31,8 +35,8 @@ fn sum(series: &BTreeMap<String, f64>, wanted: impl Fn(&str) -> bool) -> f64 {
     wanted.map(|(_, value)| value).sum()
 }
 
-fn cap(groups: usize) -> Cap {
-    Cap {
+fn cap(groups: usize) -> GroupLimit {
+    GroupLimit {
         groups,
         ttl: Duration::from_secs(600),
     }
@@ -86,7 +90,7 @@ fn play(seed: u8, unruly: bool) -> bool {
     let rng = &mut TestRng::from_seed(RngAlgorithm::ChaCha, &[seed; 32]);
     let mut lives: Vec<_> = (0..6).map(|_| life(rng, unruly).into_iter()).collect();
     let mut tracker = Tracker::default();
-    let mut counters = Counters::new(Some(GroupBy::Process), cap(4));
+    let mut counters = Registry::new(Some(GroupBy::Process), cap(4));
     let mut before = series(&counters);
     for time in (0..).step_by(10_000_000) {
         let which = rng.random_range(0..lives.len());
@@ -100,12 +104,12 @@ fn play(seed: u8, unruly: bool) -> bool {
         }
         for update in tracker.updates() {
             if let Update::Closed(row) = update {
-                counters.closed(&*row);
+                counters.closed(&Row::Out(*row));
             }
         }
         let ended = lives.iter().all(|life| life.len() == 0);
         if ended || rng.random_ratio(1, 8) {
-            counters.refresh(tracker.connections().map(|row| (&row).into()));
+            counters.refresh(tracker.connections().map(Row::Out));
             let now = series(&counters);
             for (name, value) in before.iter().filter(|(name, _)| name.contains("_total")) {
                 assert!(now[name] >= *value, "seed {seed}: {name} fell");
@@ -159,9 +163,9 @@ fn what_is_taken_back_is_told_apart() {
 
 #[test]
 fn a_new_owner_gets_only_what_comes_later() {
-    let mut counters = Counters::new(Some(GroupBy::Process), cap(9));
-    counters.refresh([(&of_process(1, "parent", 10)).into()].into_iter());
-    counters.closed(&of_process(1, "child", 25));
+    let mut counters = Registry::new(Some(GroupBy::Process), cap(9));
+    counters.refresh([Row::Out(of_process(1, "parent", 10))].into_iter());
+    counters.closed(&Row::Out(of_process(1, "child", 25)));
     let series = series(&counters);
     assert_eq!(series[r#"segments_sent_total{process="parent"}"#], 10.0);
     assert_eq!(series[r#"segments_sent_total{process="child"}"#], 15.0);
@@ -169,14 +173,14 @@ fn a_new_owner_gets_only_what_comes_later() {
 
 #[test]
 fn groups_past_the_cap_share_a_bucket() {
-    let mut counters = Counters::new(Some(GroupBy::Process), cap(2));
+    let mut counters = Registry::new(Some(GroupBy::Process), cap(2));
     let (others, fixed) = (
         r#"segments_sent_total{process="(all others)"}"#,
         series(&counters),
     );
     assert_eq!(fixed[others], 0.0);
     for (id, name) in (1..).zip(["a", "b", "c", "d", "a"]) {
-        counters.closed(&of_process(id, name, id));
+        counters.closed(&Row::Out(of_process(id, name, id)));
     }
     let series = series(&counters);
     assert_eq!(series[r#"segments_sent_total{process="a"}"#], 6.0);
@@ -186,7 +190,7 @@ fn groups_past_the_cap_share_a_bucket() {
 
 #[test]
 fn doubts_have_series_from_the_start() {
-    let mut counters = Counters::new(None, cap(1));
+    let mut counters = Registry::new(None, cap(1));
     let start = series(&counters);
     let mut doubtful = row(1, 5, 0, 0);
     doubtful.figures.warnings.insert(Warning::AcksUnseen);
@@ -195,7 +199,7 @@ fn doubts_have_series_from_the_start() {
         connections_missed: 2,
         ..Health::default()
     });
-    (0..2).for_each(|_| counters.refresh([(&doubtful).into()].into_iter()));
+    (0..2).for_each(|_| counters.refresh([Row::Out(doubtful.clone())].into_iter()));
     let open = series(&counters);
     assert!(open.keys().eq(start.keys()));
     assert_eq!(open["events_dropped_total"], 3.0);
@@ -203,7 +207,7 @@ fn doubts_have_series_from_the_start() {
     assert_eq!(open[r#"warning_active{warning="connections_missed"}"#], 1.0);
     assert_eq!(open[r#"warning_active{warning="acks_unseen"}"#], 1.0);
 
-    counters.closed(&doubtful);
+    counters.closed(&Row::Out(doubtful.clone()));
     counters.refresh([].into_iter());
     let closed = series(&counters);
     assert_eq!(closed[r#"warning_active{warning="acks_unseen"}"#], 0.0);
@@ -215,10 +219,10 @@ fn doubts_have_series_from_the_start() {
 
 #[test]
 fn names_stay_text() {
-    let mut counters = Counters::new(Some(GroupBy::Process), cap(9));
+    let mut counters = Registry::new(Some(GroupBy::Process), cap(9));
     let long = ["a", "b"].map(|end| "x".repeat(300) + end);
     for name in ["\"} 1\n\x1b[2J\\", "(all others)", &long[0], &long[1]] {
-        counters.closed(&of_process(1, name, 1));
+        counters.closed(&Row::Out(of_process(1, name, 1)));
     }
     let series = series(&counters);
     let of = |label: &str| series[&format!("segments_sent_total{{process=\"{label}\"}}")];
@@ -227,8 +231,8 @@ fn names_stay_text() {
     assert_eq!(of(&("x".repeat(254) + "..")), 2.0);
 }
 
-fn server(counters: &Counters) -> Server {
-    Server::start(([127, 0, 0, 1], 0).into(), counters.snapshot().clone()).unwrap()
+fn server(counters: &Registry) -> Server {
+    Server::start(([127, 0, 0, 1], 0).into(), scrape(counters)).unwrap()
 }
 
 fn send(server: &Server, request: &str) -> TcpStream {
@@ -249,7 +253,7 @@ const GET: &str = "GET /metrics HTTP/1.1\r\n\r\n";
 
 #[test]
 fn requests_get_their_status() {
-    let server = server(&Counters::new(None, cap(1)));
+    let server = server(&Registry::new(None, cap(1)));
     let endless = format!("GET /{}", "x".repeat(MAX_REQUEST));
     for (request, status) in [
         (GET, "200"),
@@ -267,18 +271,18 @@ fn requests_get_their_status() {
 #[test]
 fn a_client_that_stops_reading_holds_nobody_up() {
     // Some 16 MB, which is more than the sockets' buffers take.
-    let mut large = Counters::new(Some(GroupBy::Process), cap(4000));
-    (0..4000).for_each(|id| large.closed(&of_process(id, &format!("{id:250}"), 1)));
+    let mut large = Registry::new(Some(GroupBy::Process), cap(4000));
+    (0..4000).for_each(|id| large.closed(&Row::Out(of_process(id, &format!("{id:250}"), 1))));
     let server = server(&large);
     let mut stuck = send(&server, GET);
     stuck.read_exact(&mut [0]).unwrap();
-    server.publish(Counters::new(None, cap(1)).snapshot().clone());
+    server.publish(scrape(&Registry::new(None, cap(1))));
     assert!(ask(&server, GET).contains("\nleast_bpf_segments_sent_total 0\n"));
 }
 
 #[test]
 fn the_oldest_client_gives_way() {
-    let server = server(&Counters::new(None, cap(1)));
+    let server = server(&Registry::new(None, cap(1)));
     let mut idle: Vec<_> = (0..MAX_CLIENTS).map(|_| send(&server, "")).collect();
     assert!(ask(&server, GET).starts_with("HTTP/1.1 200"));
     assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
@@ -287,15 +291,15 @@ fn the_oldest_client_gives_way() {
 #[test]
 fn idle_groups_give_their_places_up_and_the_sum_holds() {
     const SECOND: u64 = 1_000_000_000;
-    let mut counters = Counters::new(Some(GroupBy::Process), cap(1000));
+    let mut counters = Registry::new(Some(GroupBy::Process), cap(1000));
     let mut steady = of_process(0, "steady", 5);
     steady.is_final = false;
-    counters.refresh([(&steady).into()].into_iter());
+    counters.refresh([Row::Out(steady.clone())].into_iter());
     let (mut brief, mut sizes) = (of_process(1, "", 3), Vec::new());
     for index in 1..=100_000 {
-        counters.set_time(index * SECOND);
+        counters.set_time(Time(index * SECOND));
         brief.open.owner.comm = Some(format!("pod-{index:06}").into());
-        counters.closed(&brief);
+        counters.closed(&Row::Out(brief.clone()));
         sizes.extend((index % 20_000 == 0).then(|| series(&counters).len()));
     }
     assert_eq!(sizes, [sizes[0]; 5]);

@@ -3,15 +3,12 @@
 //! The figures come first, so that they line up whatever follows. Addresses are never cut, since
 //! they are there to be copied: those that do not fit go on to another line.
 
-use super::WIDTH;
-use super::notes::Notes;
-use crate::output::groups::{Group, Key};
-use crate::output::text::{compact, harmless, percent, width};
-use crate::report::{Connection, Figures};
+use super::entry::{Entry, Notes};
+use super::line::WIDTH;
+use crate::output::text::{compact, width};
 
+/// The spaces between two columns.
 const GAP: usize = 2;
-/// Room for any name that the kernel allows, unless it needs escapes.
-const NAME_WIDTH: usize = 16;
 
 #[derive(Clone, Copy)]
 enum Align {
@@ -33,57 +30,8 @@ const COLUMNS: [(&str, Align); 9] = [
 
 type Cells = [String; COLUMNS.len()];
 
-/// A connection or a group.
-pub(super) struct Subject<'a> {
-    pub(super) figures: &'a Figures,
-    pub(super) is_partial: bool,
-    process: String,
-    connections: String,
-    /// The sender, or the group's name.
-    name: String,
-    receiver: Option<String>,
-}
-
-impl<'a> Subject<'a> {
-    pub(super) fn connection(row: &'a Connection) -> Self {
-        let owner = &row.open.owner;
-        let comm = harmless(owner.comm.as_deref().unwrap_or(""), NAME_WIDTH);
-        Self {
-            figures: &row.figures,
-            is_partial: row.open.partial,
-            process: match owner.pid {
-                Some(pid) => format!("{comm}[{pid}]"),
-                None => comm,
-            },
-            connections: String::new(),
-            name: row.open.local.to_string(),
-            receiver: Some(row.open.remote.to_string()),
-        }
-    }
-
-    /// For a row from [`Inbound::as_sent`](crate::report::Inbound::as_sent).
-    pub(super) fn inbound(row: &'a Connection) -> Self {
-        Self {
-            name: row.open.remote.to_string(),
-            receiver: Some(row.open.local.to_string()),
-            ..Self::connection(row)
-        }
-    }
-
-    pub(super) fn group(key: &Key, group: &'a Group) -> Self {
-        Self {
-            figures: &group.figures,
-            is_partial: false,
-            process: String::new(),
-            connections: compact(group.connections),
-            name: key.shown(WIDTH),
-            receiver: None,
-        }
-    }
-}
-
 /// The heading and the rows, or nothing if there are no rows. `title` heads the names.
-pub(super) fn lines(rows: &[Subject], title: &str, notes: &Notes) -> Vec<String> {
+pub(super) fn lines(rows: &[Entry], title: &str, notes: &Notes) -> Vec<String> {
     if rows.is_empty() {
         return Vec::new();
     }
@@ -109,26 +57,19 @@ pub(super) fn lines(rows: &[Subject], title: &str, notes: &Notes) -> Vec<String>
     lines
 }
 
-fn cells(row: &Subject, notes: &Notes) -> Cells {
-    let figures = row.figures;
-    let range = if figures.lost_min == figures.lost_max {
-        String::new()
-    } else {
-        format!(
-            "{}-{}",
-            compact(figures.lost_min),
-            compact(figures.lost_max)
-        )
+fn cells(row: &Entry, notes: &Notes) -> Cells {
+    let counts = &row.counts;
+    let dropped_here = match counts.dropped_here {
+        0 => String::new(),
+        count => compact(count),
     };
     [
-        compact(figures.segments_sent),
-        compact(figures.retransmitted),
-        compact(figures.lost),
-        figures.loss_rate().map_or("-".to_owned(), percent),
-        range,
-        Some(figures.data_dropped_here)
-            .filter(|&count| count > 0)
-            .map_or_else(String::new, compact),
+        compact(counts.sent),
+        compact(counts.retransmitted),
+        compact(counts.lost),
+        counts.rate_cell(),
+        counts.range_cell(),
+        dropped_here,
         notes.marks(row),
         row.process.clone(),
         row.connections.clone(),
@@ -138,10 +79,11 @@ fn cells(row: &Subject, notes: &Notes) -> Cells {
 fn lay_out(
     cells: &Cells,
     widths: &[usize; COLUMNS.len()],
-    local: &str,
-    remote: Option<&str>,
+    sender: &str,
+    receiver: Option<&str>,
 ) -> Vec<String> {
-    let (mut row, mut column) = (Row::default(), 0);
+    let mut row = Lines::default();
+    let mut column = 0;
     for ((cell, &room), (_, align)) in cells.iter().zip(widths).zip(COLUMNS) {
         if room > 0 {
             match align {
@@ -151,14 +93,15 @@ fn lay_out(
             column += room + GAP;
         }
     }
-    let remote = remote.map_or_else(String::new, |remote| format!("-> {remote}"));
-    let both = format!("{local} {remote}");
-    let sender_fits = column + local.len() <= WIDTH;
-    if !remote.is_empty() && (column + both.len() <= WIDTH || !sender_fits && both.len() <= WIDTH) {
+    let receiver = receiver.map_or_else(String::new, |receiver| format!("-> {receiver}"));
+    let both = format!("{sender} {receiver}");
+    let sender_fits = column + sender.len() <= WIDTH;
+    if !receiver.is_empty() && (column + both.len() <= WIDTH || !sender_fits && both.len() <= WIDTH)
+    {
         row.put(column, &both);
     } else {
-        row.put(column, local);
-        row.put(column, &remote);
+        row.put(column, sender);
+        row.put(column, &receiver);
     }
     row.full.push(row.line);
     row.full
@@ -166,12 +109,12 @@ fn lay_out(
 
 /// The lines of one row.
 #[derive(Default)]
-struct Row {
+struct Lines {
     full: Vec<String>,
     line: String,
 }
 
-impl Row {
+impl Lines {
     /// Puts `text` at `column`, or failing that on a new line, as near to `column` as fits.
     fn put(&mut self, column: usize, text: &str) {
         if text.is_empty() {

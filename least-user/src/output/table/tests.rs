@@ -1,17 +1,15 @@
 use super::*;
 use crate::event::{Owner, Warning};
-use crate::output::samples::{closed, row, summary, tracker};
+use crate::output::samples::{choice, play, report_open, row, summary, tracker};
 use crate::output::text::width;
+use crate::output::{Format, GroupBy};
 use crate::report::Connection;
 
 const LONG: &str = "[2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535";
 
 fn shown_with(rows: &[Connection], summary: &Summary) -> String {
-    let mut table = Table::new(Vec::new(), None, Direction::Both);
-    for row in rows {
-        table.update(&closed(row)).unwrap();
-    }
-    table.finish(summary).unwrap();
+    let mut table = Table::new(Vec::new());
+    play(&mut table, choice(Format::Table, None), None, rows, summary).unwrap();
     let text = String::from_utf8(table.out).unwrap();
     assert!(text.lines().all(|line| width(line) <= 100), "{text}");
     text
@@ -173,11 +171,11 @@ fn an_empty_run_gives_the_notice_alone() {
 
 #[test]
 fn an_interim_report_shows_open_connections_without_keeping_them() {
-    let mut table = Table::new(Vec::new(), None, Direction::Both);
-    table.interim(&tracker(300)).unwrap();
+    let mut table = Table::new(Vec::new());
+    let choice = choice(Format::Table, None);
+    report_open(&mut table, choice.printed(), &tracker(300)).unwrap();
     let rows = [row(1, 400, 2, 0)];
-    table.update(&closed(&rows[0])).unwrap();
-    table.finish(&summary(&rows)).unwrap();
+    play(&mut table, choice, None, &rows, &summary(&rows)).unwrap();
     let expected = "
 --- So far, after 2.0 s ---
 SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
@@ -233,14 +231,16 @@ sending for 612 ms, after a whole window drew no ACK. It was all on the way to 1
 fn groups_take_the_place_of_connections() {
     let mut rows = [row(1, 100, 5, 2), row(2, 300, 1, 1), row(3, 50, 0, 0)];
     rows[2].open.owner.comm = None;
-    let mut table = Table::new(
-        Vec::new(),
-        Some(Groups::new(crate::output::GroupBy::Process, Direction::Out)),
-        Direction::Both,
-    );
-    rows.iter()
-        .for_each(|row| table.update(&closed(row)).unwrap());
-    table.finish(&summary(&rows)).unwrap();
+    let mut table = Table::new(Vec::new());
+    let by = Some(GroupBy::Process);
+    play(
+        &mut table,
+        choice(Format::Table, by),
+        by,
+        &rows,
+        &summary(&rows),
+    )
+    .unwrap();
     let expected = "\
 SENT  RETRANS  LOST   LOSS  CONNS  PROCESS
  400        6     3  0.75%      2  nginx

@@ -1,8 +1,8 @@
-//! Keeps the worst few of any number of connections.
+//! Keeps the worst few of any number of rows.
 
 use std::cmp::Reverse;
 
-use crate::report::Connection;
+use crate::output::row::Row;
 
 /// With the notes and the summary, about what one tall terminal shows.
 pub(super) const ROWS: usize = 30;
@@ -10,41 +10,38 @@ pub(super) const ROWS: usize = 30;
 #[derive(Clone, Default)]
 pub(super) struct Worst {
     /// Worst first.
-    rows: Vec<Connection>,
-    offered: u64,
-    lossy: u64,
+    pub(super) rows: Vec<Row>,
+    /// How many rows were offered and not kept, and how many of those had loss.
+    pub(super) left_out: usize,
+    pub(super) lossy_left_out: usize,
 }
 
 impl Worst {
-    pub(super) fn offer(&mut self, row: &Connection) {
-        self.offered += 1;
-        self.lossy += u64::from(row.figures.lost > 0);
-        let place = self.rows.partition_point(|kept| harm(kept) >= harm(row));
-        if place < ROWS {
-            self.rows.truncate(ROWS - 1);
-            self.rows.insert(place, row.clone());
+    pub(super) fn offer(&mut self, row: &Row) {
+        let index = self.rows.partition_point(|kept| rank(kept) >= rank(row));
+        if index == ROWS {
+            return self.leave_out(row);
+        }
+        self.rows.insert(index, row.clone());
+        if self.rows.len() > ROWS {
+            let least = self.rows.remove(ROWS);
+            self.leave_out(&least);
         }
     }
 
-    pub(super) fn rows(&self) -> &[Connection] {
-        &self.rows
-    }
-
-    /// How many connections were not kept, and how many of those lost something.
-    pub(super) fn left_out(&self) -> (u64, u64) {
-        let lossy = self.rows.iter().filter(|row| row.figures.lost > 0).count();
-        (
-            self.offered - self.rows.len() as u64,
-            self.lossy - lossy as u64,
-        )
+    fn leave_out(&mut self, row: &Row) {
+        self.left_out += 1;
+        if row.counts().lost > 0 {
+            self.lossy_left_out += 1;
+        }
     }
 }
 
-fn harm(row: &Connection) -> impl Ord {
-    let figures = &row.figures;
+fn rank(row: &Row) -> impl Ord {
+    let counts = row.counts();
     (
-        figures.lost + figures.data_dropped_here,
-        figures.harm(),
-        Reverse(row.id),
+        counts.lost + counts.dropped_here,
+        counts.rank(),
+        Reverse(row.id()),
     )
 }

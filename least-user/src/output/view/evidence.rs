@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use crate::event::Nanos;
-use crate::report::{Evidence, Judged, Judgment, Verdict};
+use crate::report::{Evidence, Judged, Judgment, Ruling, Verdict};
 
+/// How many of the latest verdicts are kept whole.
 const LATEST: usize = 12;
 
 /// How many retransmissions had one verdict for one reason.
@@ -24,14 +25,16 @@ pub(super) struct Verdicts {
 
 impl Verdicts {
     pub(super) fn add(&mut self, judged: &Judged) {
-        // Verdicts do not ripen in the order of their events.
-        let place = self.latest.partition_point(|&(at, _)| at > judged.at);
-        self.latest.insert(place, (judged.at, judged.what));
+        // Verdicts become final in another order than their events happened in.
+        let index = self.latest.partition_point(|&(at, _)| at > judged.at);
+        self.latest.insert(index, (judged.at, judged.what));
         self.latest.truncate(LATEST);
         let Judgment::Retransmit(ruling) = judged.what else {
             return;
         };
-        let (verdict, evidence) = (ruling.verdict, ruling.evidence);
+        let Ruling {
+            verdict, evidence, ..
+        } = ruling;
         let same = |tally: &&mut Tally| (tally.verdict, tally.evidence) == (verdict, evidence);
         match self.tallies.iter_mut().find(same) {
             Some(tally) => tally.count += 1,

@@ -1,7 +1,7 @@
 //! Turns a terminal's bytes into keys.
 //!
 //! Crossterm's reader waits for the rest of a sequence that was cut short, and spins once the
-//! terminal has hung up. Either would starve the ring.
+//! terminal has hung up. Either would keep this thread from reading the kernel's ring.
 
 /// A key press.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +25,8 @@ impl Key {
     /// The keys in one read. Sequences that are unknown or cut short give none.
     pub(crate) fn parse(bytes: &[u8]) -> Vec<Self> {
         let text = String::from_utf8_lossy(bytes);
-        let (mut chars, mut keys) = (text.chars().peekable(), Vec::new());
+        let mut chars = text.chars().peekable();
+        let mut keys = Vec::new();
         while let Some(c) = chars.next() {
             keys.extend(match c {
                 '\x1b' if chars.next_if(|c| matches!(c, '[' | 'O')).is_some() => {

@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use super::board::Snapshot;
-use super::row::{Name, Row};
+use super::entry::{Entry, Name};
+use crate::output::row::RowId;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Sort {
@@ -38,8 +39,8 @@ impl Sort {
         }
     }
 
-    /// Ties go as in the final report.
-    fn rank(self, row: &Row) -> impl Ord + use<> {
+    /// The key by which entries sort. Ties are broken as in the table.
+    fn rank(self, row: &Entry) -> impl Ord + use<> {
         let counts = &row.counts;
         // The bits of floats that are not negative sort as the floats do.
         let first = match self {
@@ -49,17 +50,7 @@ impl Sort {
             Self::Sent => counts.sent,
             Self::Recent => row.recent().iter().sum::<f32>().to_bits().into(),
         };
-        let warned = !counts.warnings.is_empty();
-        (
-            Reverse((
-                first,
-                counts.lost,
-                counts.retransmitted,
-                warned,
-                counts.sent,
-            )),
-            row.id,
-        )
+        (Reverse((first, counts.rank())), row.id())
     }
 }
 
@@ -73,8 +64,10 @@ pub(super) struct List {
     pub(super) hide_closed: bool,
     pub(super) cursor: usize,
     /// The row that the cursor stays with. At the top there is none, so the worst stays in sight.
-    follows: Option<u64>,
+    follows: Option<RowId>,
+    /// The position in `order` of the first entry in sight.
     top: usize,
+    /// The indices of the listed entries in the snapshot, sorted.
     order: Vec<u32>,
     arranged: bool,
 }
@@ -87,7 +80,7 @@ impl List {
         }
     }
 
-    pub(super) fn members_of(&self, group: &Row) -> Self {
+    pub(super) fn members_of(&self, group: &Entry) -> Self {
         let name = match &group.name {
             Name::Group { key, .. } => key.shown(40),
             Name::Connection(_) => String::new(),
@@ -116,16 +109,17 @@ impl List {
     }
 
     fn restart(&mut self) {
-        (self.cursor, self.follows) = (0, None);
+        self.cursor = 0;
+        self.follows = None;
         self.invalidate();
     }
 
-    /// The work is put off, so that a burst of keys costs one sort.
+    /// Has the next `arrange` sort again. The sort waits till then, so a burst of keys costs one.
     pub(super) fn invalidate(&mut self) {
         self.arranged = false;
     }
 
-    fn source<'a>(&self, snapshot: &'a Snapshot) -> &'a [Row] {
+    fn source<'a>(&self, snapshot: &'a Snapshot) -> &'a [Entry] {
         if self.of_groups {
             &snapshot.groups
         } else {
@@ -133,15 +127,16 @@ impl List {
         }
     }
 
-    /// Must come between a change and the next look at the rows.
+    /// Filters and sorts the entries. It must be called after a change, before they are read.
     pub(super) fn arrange(&mut self, snapshot: &Snapshot) {
         if std::mem::replace(&mut self.arranged, true) {
             return;
         }
-        let (rows, filter) = (self.source(snapshot), self.filter.to_ascii_lowercase());
+        let rows = self.source(snapshot);
+        let filter = self.filter.to_ascii_lowercase();
         let mut text = String::new();
-        let mut listed = |row: &Row| {
-            !(self.hide_closed && row.closed)
+        let mut listed = |row: &Entry| {
+            !(self.hide_closed && row.is_closed)
                 && self
                     .within
                     .as_ref()
@@ -156,8 +151,11 @@ impl List {
             .extend((0..rows.len() as u32).filter(|&at| listed(&rows[at as usize])));
         self.order
             .sort_by_cached_key(|&at| self.sort.rank(&rows[at as usize]));
-        let followed = (self.follows)
-            .and_then(|id| self.order.iter().position(|&at| rows[at as usize].id == id));
+        let followed = (self.follows).and_then(|id| {
+            self.order
+                .iter()
+                .position(|&at| rows[at as usize].id() == id)
+        });
         self.put_cursor(followed.unwrap_or(self.cursor), snapshot);
     }
 
@@ -171,20 +169,20 @@ impl List {
         self.follows = self
             .selected(snapshot)
             .filter(|_| self.cursor > 0)
-            .map(|row| row.id);
+            .map(Entry::id);
     }
 
     pub(super) fn len(&self) -> usize {
         self.order.len()
     }
 
-    pub(super) fn selected<'a>(&self, snapshot: &'a Snapshot) -> Option<&'a Row> {
+    pub(super) fn selected<'a>(&self, snapshot: &'a Snapshot) -> Option<&'a Entry> {
         self.source(snapshot)
             .get(*self.order.get(self.cursor)? as usize)
     }
 
     /// Scrolls to the cursor, and gives the rows in sight.
-    pub(super) fn window<'a>(&mut self, height: usize, snapshot: &'a Snapshot) -> Vec<&'a Row> {
+    pub(super) fn window<'a>(&mut self, height: usize, snapshot: &'a Snapshot) -> Vec<&'a Entry> {
         let top = self.top.min(self.len().saturating_sub(height));
         self.top = top
             .max((self.cursor + 1).saturating_sub(height))

@@ -2,20 +2,24 @@
 
 mod board;
 mod draw;
+mod entry;
 mod evidence;
+mod history;
 mod keys;
 mod list;
-mod row;
 #[cfg(test)]
 mod tests;
-mod trail;
+
+use std::io;
 
 use self::board::{Board, Detail, Snapshot};
 pub(crate) use self::keys::Key;
 use self::list::{List, Sort};
-use super::{Direction, GroupBy};
-use crate::Tracker;
-use crate::report::Update;
+use super::groups::GroupBy;
+use super::report::{OpenRows, Output, Report};
+use super::row::Item;
+use super::scope::Directions;
+use crate::report::Summary;
 
 /// The longest filter, in characters.
 const MAX_FILTER: usize = 64;
@@ -33,7 +37,10 @@ pub(crate) struct View {
     /// What is being watched.
     subject: String,
     colour: bool,
+    directions: Directions,
     board: Board,
+    /// The age of the run, in seconds.
+    second: u32,
     snapshot: Snapshot,
     list: List,
     /// The list of groups, while `list` shows the members of one.
@@ -41,7 +48,7 @@ pub(crate) struct View {
     detail: Option<Detail>,
     /// The latest log message, until a key is pressed.
     message: Option<String>,
-    /// The seconds from the last refresh to the next.
+    /// The seconds from the last report to the next.
     period: u64,
     paused: bool,
     typing: bool,
@@ -56,13 +63,15 @@ impl View {
     pub(crate) fn new(
         subject: String,
         group_by: Option<GroupBy>,
-        direction: Option<Direction>,
+        directions: Directions,
         colour: bool,
     ) -> Self {
         Self {
             subject,
             colour,
-            board: Board::new(group_by, direction),
+            board: Board::new(group_by),
+            directions,
+            second: 0,
             snapshot: Snapshot::default(),
             list: List::new(group_by.is_some()),
             outer: None,
@@ -77,29 +86,21 @@ impl View {
         }
     }
 
-    /// Takes something that the tracker has finished with.
-    pub(crate) fn update(&mut self, update: &Update) {
-        self.board.update(update);
+    /// Sets the run's age for the next report, in seconds.
+    pub(crate) fn set_second(&mut self, second: u32) {
+        self.second = second;
     }
 
-    /// Takes the figures as they stand `second` seconds into the run.
-    pub(crate) fn refresh(&mut self, tracker: &Tracker, second: u32) {
-        self.board.advance(tracker, second);
-        if !self.paused {
-            self.look(tracker);
-        }
-    }
-
-    /// A slow pace is shown, or the view would seem to hang.
-    pub(crate) fn expect_refresh_in(&mut self, seconds: u64) {
+    /// A long wait for the next report is shown, or the view would seem to hang.
+    pub(crate) fn expect_report_in(&mut self, seconds: u64) {
         self.period = seconds;
     }
 
-    fn look(&mut self, tracker: &Tracker) {
-        self.board.fill(&mut self.snapshot, tracker);
+    fn take_snapshot(&mut self, open: OpenRows, summary: Summary) {
+        self.board.fill(&mut self.snapshot, open, summary);
         self.list.invalidate();
         if let Some(id) = self.board.opened {
-            self.detail = self.board.detail(id, tracker).or(self.detail.take());
+            self.detail = self.board.detail(id, open).or(self.detail.take());
         }
     }
 
@@ -108,7 +109,7 @@ impl View {
         self.message = Some(message);
     }
 
-    pub(crate) fn press(&mut self, key: Key, tracker: &Tracker) -> Option<Request> {
+    pub(crate) fn press(&mut self, key: Key, open: OpenRows) -> Option<Request> {
         self.message = None;
         match key {
             Key::Control('c' | '\\') => return Some(Request::Quit),
@@ -116,18 +117,18 @@ impl View {
             Key::Control('l') => return Some(Request::Repaint),
             _ if self.typing => self.type_filter(key),
             Key::Char('q') => return Some(Request::Quit),
-            Key::Char('?') => (self.help, self.scroll) = (!self.help, 0),
+            Key::Char('?') => self.toggle_help(),
             Key::Char('p' | ' ') => {
                 self.paused = !self.paused;
                 if !self.paused {
-                    self.look(tracker);
+                    self.take_snapshot(open, open.tracker.summary());
                 }
             }
             Key::Escape | Key::Left | Key::Backspace => self.back(),
             _ if self.help || self.detail.is_some() => {
                 self.scroll = self.scroll.saturating_add_signed(self.step(key));
             }
-            Key::Enter | Key::Right => self.open(tracker),
+            Key::Enter | Key::Right => self.open_selected(open),
             Key::Char('/') => self.typing = true,
             Key::Char('s') => self.list.sort_by(self.list.sort.after(1)),
             Key::Char('S') => self.list.sort_by(self.list.sort.after(Sort::ALL.len() - 1)),
@@ -137,6 +138,7 @@ impl View {
         None
     }
 
+    /// By how many lines a key moves the cursor.
     fn step(&self, key: Key) -> isize {
         match key {
             Key::Up | Key::Char('k') => -1,
@@ -161,7 +163,12 @@ impl View {
         self.list.filter_by(filter);
     }
 
-    fn open(&mut self, tracker: &Tracker) {
+    fn toggle_help(&mut self) {
+        self.help = !self.help;
+        self.scroll = 0;
+    }
+
+    fn open_selected(&mut self, open: OpenRows) {
         self.list.arrange(&self.snapshot);
         let Some(row) = self.list.selected(&self.snapshot) else {
             return;
@@ -171,16 +178,17 @@ impl View {
             self.outer = Some(std::mem::replace(&mut self.list, members));
             return;
         }
-        (self.detail, self.scroll) = (self.board.detail(row.id, tracker), 0);
+        self.detail = self.board.detail(row.id(), open);
+        self.scroll = 0;
         match self.detail {
-            Some(_) => self.board.opened = Some(row.id),
+            Some(_) => self.board.opened = Some(row.id()),
             None => self.tell("That connection has closed, and is no longer kept.".into()),
         }
     }
 
     fn back(&mut self) {
         if self.help {
-            (self.help, self.scroll) = (false, 0);
+            self.toggle_help();
         } else if self.detail.take().is_some() {
             self.board.opened = None;
         } else if !self.list.filter.is_empty() {
@@ -189,5 +197,24 @@ impl View {
             self.list = outer;
             self.list.invalidate();
         }
+    }
+}
+
+impl Output for View {
+    fn take(&mut self, item: &Item) -> io::Result<()> {
+        match item {
+            Item::Row(row) => self.board.add_closed(row),
+            Item::Judged(judged) => self.board.add_verdict(judged),
+            Item::Handshake(..) => {}
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, report: &Report) -> io::Result<()> {
+        self.board.advance(report.open, self.second);
+        if !self.paused {
+            self.take_snapshot(report.open, report.summary.clone());
+        }
+        Ok(())
     }
 }

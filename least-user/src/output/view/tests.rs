@@ -5,23 +5,27 @@ use ratatui::style::Color;
 
 use super::board::CLOSED;
 use super::*;
+use crate::Tracker;
 use crate::event::{Event, Kind, Open, Totals, Trigger, Warning};
-use crate::output::samples::{closed, row};
-use crate::report::Connection;
+use crate::output::samples::{choice, closed, report_open, row};
+use crate::output::{Format, Scope};
+use crate::report::{Connection, Update};
 use crate::script::Script;
 
 struct Run {
     view: View,
     tracker: Tracker,
+    scope: Scope,
     second: u32,
 }
 
 impl Run {
     fn new(group_by: Option<GroupBy>, rows: &[Connection]) -> Self {
-        let view = View::new("pid 812".into(), group_by, None, true);
+        let view = View::new("pid 812".into(), group_by, Directions::Both, true);
         let mut run = Self {
             view,
             tracker: Tracker::default(),
+            scope: choice(Format::Table, group_by).viewed(),
             second: 0,
         };
         for row in rows {
@@ -29,7 +33,7 @@ impl Run {
             run.send(row.id, &row.open, row.figures.segments_sent);
             run.observe(row.id, Kind::Close);
             run.tracker.updates().for_each(drop);
-            run.view.update(&closed(row));
+            run.view.take(&closed(row)).unwrap();
         }
         run.tick();
         run
@@ -54,12 +58,17 @@ impl Run {
 
     fn tick(&mut self) {
         self.second += 1;
-        self.view.refresh(&self.tracker, self.second);
+        self.view.set_second(self.second);
+        report_open(&mut self.view, self.scope, &self.tracker).unwrap();
     }
 
     fn press(&mut self, keys: &str) -> Option<Request> {
         let keys = Key::parse(keys.as_bytes()).into_iter();
-        keys.fold(None, |_, key| self.view.press(key, &self.tracker))
+        let open = OpenRows {
+            tracker: &self.tracker,
+            scope: self.scope,
+        };
+        keys.fold(None, |_, key| self.view.press(key, open))
     }
 
     fn buffer(&mut self, width: u16, height: u16) -> Buffer {
@@ -90,7 +99,7 @@ impl Run {
         list.arrange(snapshot);
         list.window(usize::MAX, snapshot)
             .iter()
-            .map(|row| row.id)
+            .map(|row| row.number)
             .collect()
     }
 }
@@ -160,7 +169,7 @@ fn q_quits_except_in_a_filter_and_ctrl_c_always() {
 fn the_cursor_stays_with_its_row() {
     let mut run = Run::new(None, &three());
     run.press("j");
-    run.view.update(&closed(&row(4, 900, 99, 99)));
+    run.view.take(&closed(&row(4, 900, 99, 99))).unwrap();
     run.tick();
     assert_eq!(run.listed(), [4, 2, 3, 1]);
     assert_eq!(run.view.list.cursor, 2);
@@ -172,7 +181,7 @@ fn a_pause_holds_the_display_and_loses_nothing() {
     run.press("p");
     let paused = run.screen();
     assert!(paused.contains("PAUSED"));
-    run.view.update(&closed(&row(4, 900, 99, 99)));
+    run.view.take(&closed(&row(4, 900, 99, 99))).unwrap();
     (0..3).for_each(|_| run.tick());
     assert_eq!(run.screen(), paused);
     run.press("p");
@@ -204,7 +213,7 @@ fn the_detail_has_the_timeline_the_causes_and_the_evidence() {
     let judged = tracker
         .updates()
         .filter(|update| matches!(update, Update::Judged(_)));
-    judged.for_each(|update| run.view.update(&update));
+    judged.for_each(|update| run.view.take(&Item::new(update).unwrap()).unwrap());
     run.press("\r");
     run.shows(&[
         "nginx[812], closed, method dsack",
@@ -276,12 +285,12 @@ fn of_the_closed_the_worst_and_the_latest_stay() {
 
 #[test]
 fn a_hundred_thousand_connections_take_small_rows() {
-    assert!(size_of::<row::Row>() <= 176);
+    assert!(size_of::<entry::Entry>() <= 176);
     let (mut run, open) = (Run::new(None, &[]), row(1, 0, 0, 0).open);
     run.shows(&["Waiting for a connection"]);
     (1..=100_000).for_each(|id| run.send(id, &open, id));
     run.tick();
-    run.view.expect_refresh_in(4);
+    run.view.expect_report_in(4);
     run.press("G");
     run.shows(&["updates every 4 s  100,000 open", "100,000/100,000"]);
     run.press("\r");

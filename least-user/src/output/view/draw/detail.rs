@@ -5,52 +5,55 @@ use std::cmp::Reverse;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
-use super::parts::{Lines, bars, figures, hanging, peak, styled_bars, warnings};
-use crate::output::Direction;
+use super::parts::{Lines, bars, hanging, peak, styled_bars, totals, warnings};
+use crate::output::breakdown;
 use crate::output::event::describe;
 use crate::output::finding::finding;
-use crate::output::table::why;
+use crate::output::row::Row;
+use crate::output::scope::Directions;
 use crate::output::text::{grouped, harmless};
 use crate::output::view::board::Detail;
+use crate::output::view::entry::Ends;
 use crate::output::view::evidence::{Tally, Verdicts};
-use crate::output::view::row::Ends;
-use crate::output::view::trail::SPAN;
-use crate::report::{Connection, Summary, Verdict};
+use crate::output::view::history::SPAN;
+use crate::report::{Summary, Verdict};
 
+/// The width of the labels at the left.
 const LABEL: usize = 15;
 /// The height of each chart, in lines.
 const LEVELS: usize = 2;
 
 pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
-    let (row, ends) = (&detail.connection, Ends::of(&detail.connection));
-    let counts = &row.figures;
-    let title = hanging("", &format!("{} -> {}", ends.local, ends.remote), columns);
+    let ends = Ends::of(&detail.row);
+    let counts = detail.row.counts();
+    let title = hanging("", &ends.both(), columns);
     let mut lines: Lines = title.into_iter().map(Stylize::bold).collect();
-    lines.extend(hanging("", &facts(row, &ends), columns));
-    lines.extend(figures(counts, columns));
-    if !ends.is_inbound {
-        let mut alone = Summary::default();
-        alone.add(row);
-        lines.extend(hanging(
-            "",
-            &finding(&alone, Direction::Out).join(" "),
-            columns,
-        ));
-    }
+    lines.extend(hanging("", &facts(&detail.row, &ends), columns));
+    let entries = match &detail.row {
+        Row::Out(row) => {
+            lines.extend(totals(&counts, row.figures.spurious(), columns));
+            let mut alone = Summary::default();
+            alone.add(row);
+            let finding = finding(&alone, Directions::Out).unwrap_or_default();
+            lines.extend(hanging("", &finding, columns));
+            [
+                breakdown::outbound(&row.figures),
+                evidence(&detail.verdicts, counts.retransmitted),
+            ]
+            .concat()
+        }
+        Row::In(row) => {
+            lines.extend(totals(&counts, row.figures.duplicates, columns));
+            breakdown::inbound(row.figures.host_drops.as_ref())
+        }
+    };
     lines.extend(warnings(counts.warnings, columns));
     lines.push(Line::default());
     lines.extend(timeline(detail, columns));
-
-    let entries = why(counts).into_iter().chain(evidence(
-        &detail.verdicts,
-        if ends.is_inbound {
-            0
-        } else {
-            counts.retransmitted
-        },
-    ));
     lines.extend(
-        entries.flat_map(|(label, text)| hanging(&format!("{label:<LABEL$}"), &text, columns)),
+        entries
+            .iter()
+            .flat_map(|(label, text)| hanging(&format!("{label:<LABEL$}"), text, columns)),
     );
     if !detail.verdicts.latest.is_empty() {
         lines.push("Latest verdicts".bold().into());
@@ -65,44 +68,45 @@ pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
     lines
 }
 
-fn facts(connection: &Connection, ends: &Ends) -> String {
-    let (open, rtt) = (&connection.open, connection.figures.rtt_min);
-    let facts = [
-        Some(ends.process()).filter(|process| !process.is_empty()),
-        Some(
-            if connection.is_final {
-                "closed"
-            } else {
-                "open"
-            }
-            .to_owned(),
-        ),
-        open.partial.then(|| "older than the watch".to_owned()),
-        connection
-            .life
+/// The row's process, state and workload in one line.
+fn facts(row: &Row, ends: &Ends) -> String {
+    let mut facts = vec![ends.process()];
+    facts.push(if row.is_final() { "closed" } else { "open" }.to_owned());
+    if row.open().partial {
+        facts.push("older than the watch".to_owned());
+    }
+    facts.extend(
+        row.life()
             .ended_by
             .map(|end| format!("ended by {}", end.code())),
-        Some(if ends.is_inbound {
-            "inbound".into()
-        } else {
-            format!("method {}", connection.method.code())
-        }),
-        rtt.map(|rtt| format!("least RTT {:.2} ms", rtt.as_secs_f64() * 1e3)),
-        (connection.workload.pod.as_deref()).map(|pod| format!("pod {}", harmless(pod, 100))),
-        (connection.workload.container.as_deref())
-            .map(|name| format!("container {}", harmless(name, 100))),
-        (open.owner.cgroup.as_deref()).map(|cgroup| format!("cgroup {}", harmless(cgroup, 200))),
-    ];
-    facts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    );
+    match row {
+        Row::Out(row) => {
+            facts.push(format!("method {}", row.method.code()));
+            let millis = row.figures.rtt_min.map(|rtt| rtt.as_secs_f64() * 1e3);
+            facts.extend(millis.map(|millis| format!("least RTT {millis:.2} ms")));
+        }
+        Row::In(_) => facts.push("inbound".to_owned()),
+    }
+    for (kind, name) in [
+        ("pod", &row.workload().pod),
+        ("container", &row.workload().container),
+        ("cgroup", &row.open().owner.cgroup),
+    ] {
+        facts.extend(
+            name.iter()
+                .map(|name| format!("{kind} {}", harmless(name, 200))),
+        );
+    }
+    facts.retain(|fact| !fact.is_empty());
+    facts.join(", ")
 }
 
-/// Both charts have one scale, so that their difference is what was needless.
+/// Charts of losses and of retransmissions. They have one scale, so the difference was needless.
 fn timeline(detail: &Detail, columns: usize) -> Lines {
     let seconds = columns.saturating_sub(LABEL).clamp(1, SPAN);
-    let (lost, resent) = (
-        &detail.lost[SPAN - seconds..],
-        &detail.retransmitted[SPAN - seconds..],
-    );
+    let lost = &detail.lost[SPAN - seconds..];
+    let resent = &detail.retransmitted[SPAN - seconds..];
     let peak = peak(lost.iter().chain(resent));
     let mut lines = Lines::new();
     for (label, values, style) in [
@@ -117,10 +121,8 @@ fn timeline(detail: &Detail, columns: usize) -> Lines {
             lines.push(line);
         }
     }
-    let (start, scale) = (
-        format!("-{seconds} s"),
-        format!("peak {}/s", grouped(peak.ceil() as u64)),
-    );
+    let start = format!("-{seconds} s");
+    let scale = format!("peak {}/s", grouped(peak.ceil() as u64));
     let middle = seconds.saturating_sub(start.len() + "now".len());
     lines.push(Line::from(format!("{:LABEL$}{start}{scale:^middle$}now", "")).dim());
     lines
@@ -133,7 +135,7 @@ fn evidence(verdicts: &Verdicts, retransmitted: u64) -> Vec<(&'static str, Strin
     for (label, verdict) in [
         ("Needed", Verdict::Needed),
         ("Needless", Verdict::Spurious),
-        ("Needless, lost", Verdict::NeedlessAndLost),
+        ("Lost itself", Verdict::NeedlessAndLost),
     ] {
         let own = tallies.iter().filter(|tally| tally.verdict == verdict);
         let reason =

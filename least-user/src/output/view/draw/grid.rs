@@ -6,15 +6,16 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 
 use super::parts::{Lines, bars, cut, loss_style, peak, styled_bars};
-use crate::output::text::{compact, percent, width};
+use crate::output::row::RowId;
+use crate::output::text::{compact, width};
+use crate::output::view::entry::{Entry, Name};
 use crate::output::view::list::Sort;
-use crate::output::view::row::{Ends, Name, Row};
 
-/// For the cursor.
+/// The cursor's column at the left.
 const MARGIN: usize = 1;
 /// Room for a port, an arrow and any IPv4 address with its port.
 const NAME_WIDTH: usize = 31;
-/// With less room than this, the receiver has it all.
+/// With less room for a name than this, only the receiver's address is shown.
 const RECEIVER_ONLY: usize = 24;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,7 +30,7 @@ enum Field {
     Owner,
 }
 
-/// In the order in which they give way on a narrow terminal.
+/// The columns that are left out on a narrow terminal, in that order.
 const DISPENSABLE: [Field; 4] = [Field::Sent, Field::Owner, Field::Range, Field::Recent];
 
 struct Column {
@@ -54,10 +55,10 @@ impl Column {
 
 /// The heading and the rows. A list of groups has a `title` for their names.
 pub(super) fn lines(
-    rows: &[&Row],
+    rows: &[&Entry],
     title: Option<String>,
     sort: Sort,
-    cursor: Option<u64>,
+    cursor: Option<RowId>,
     room: usize,
 ) -> Lines {
     let mut columns = columns(rows, title.is_some());
@@ -68,20 +69,14 @@ pub(super) fn lines(
                 .map(|column| column.width + gap)
                 .sum::<usize>()
     };
-    let widest = |room| {
-        rows.iter()
-            .map(|row| width(&name(row, room, true)))
-            .max()
-            .unwrap_or(0)
+    let widest_name = |with_sender| {
+        let names = rows.iter().map(|row| name(row, usize::MAX, with_sender));
+        names.map(|name| width(&name)).max().unwrap_or(0)
     };
-    let whole = widest(usize::MAX);
-    let short = rows
-        .iter()
-        .map(|row| width(&name(row, usize::MAX, false)))
-        .max()
-        .unwrap_or(0);
+    let whole = widest_name(true);
+    let short = widest_name(false);
     for field in DISPENSABLE {
-        // What says how much was lost is worth a cut name.
+        // A column on the loss is left out only when the names would be cut to next to nothing.
         let wanted = match field {
             Field::Sent | Field::Owner => short.clamp(RECEIVER_ONLY, NAME_WIDTH),
             _ => 16,
@@ -91,15 +86,16 @@ pub(super) fn lines(
         }
     }
     let with_sender = used(&columns, 1) + whole <= room;
-    let gap = 1 + usize::from(
-        used(&columns, 2)
-            + if with_sender {
-                whole
-            } else {
-                short.max(RECEIVER_ONLY)
-            }
-            <= room,
-    );
+    let name_width = if with_sender {
+        whole
+    } else {
+        short.max(RECEIVER_ONLY)
+    };
+    let gap = if used(&columns, 2) + name_width <= room {
+        2
+    } else {
+        1
+    };
     let rest = room.saturating_sub(used(&columns, gap));
     let gap = " ".repeat(gap);
 
@@ -124,11 +120,12 @@ pub(super) fn lines(
     };
     heading.push_span(title.unwrap_or(ends.into()));
 
-    let line = |(at, row): (usize, &&Row)| {
-        let is_selected = cursor == Some(row.id);
+    let line = |(at, row): (usize, &&Entry)| {
+        let is_selected = cursor == Some(row.id());
         let mut line = Line::from(if is_selected { ">" } else { " " });
         for column in &columns {
-            let (text, loss) = (column.pad(&column.cells[at]), loss_style(row.counts.lost));
+            let text = column.pad(&column.cells[at]);
+            let loss = loss_style(row.counts.lost);
             match column.field {
                 Field::Lost | Field::Rate => line.push_span(Span::styled(text, loss)),
                 Field::Recent => line.extend(styled_bars(&text, loss)),
@@ -139,7 +136,7 @@ pub(super) fn lines(
         }
         let name = Span::from(name(row, rest, with_sender));
         line.push_span(if is_selected { name.reversed() } else { name });
-        match (is_selected, row.closed) {
+        match (is_selected, row.is_closed) {
             (true, _) => line.bold(),
             (_, true) => line.dim(),
             _ => line,
@@ -151,7 +148,7 @@ pub(super) fn lines(
         .collect()
 }
 
-fn columns(rows: &[&Row], of_groups: bool) -> Vec<Column> {
+fn columns(rows: &[&Entry], of_groups: bool) -> Vec<Column> {
     let peak = peak(rows.iter().flat_map(|row| row.recent()));
     let owner = if of_groups { "CONNS" } else { "PROCESS" };
     let columns = [
@@ -187,36 +184,25 @@ fn columns(rows: &[&Row], of_groups: bool) -> Vec<Column> {
     columns.map(column).into()
 }
 
-fn cell(row: &Row, field: Field, peak: f32) -> String {
+fn cell(row: &Entry, field: Field, peak: f32) -> String {
     let counts = &row.counts;
     match (field, &row.name) {
         (Field::Lost, _) => compact(counts.lost),
-        (Field::Rate, _) => counts.loss_rate().map_or("-".to_owned(), percent),
+        (Field::Rate, _) => counts.rate_cell(),
         (Field::Retransmitted, _) => compact(counts.retransmitted),
         (Field::Sent, _) => compact(counts.sent),
-        (Field::Range, _) if counts.lost_min == counts.lost_max => String::new(),
-        (Field::Range, _) => format!("{}-{}", compact(counts.lost_min), compact(counts.lost_max)),
+        (Field::Range, _) => counts.range_cell(),
         (Field::Recent, _) => bars(row.recent(), peak, 0, 1),
-        (Field::Marks, name) => {
-            let partial = matches!(name, Name::Connection(Ends { partial: true, .. }));
+        (Field::Marks, _) => {
             let marks = [
                 (!counts.warnings.is_empty(), '!'),
-                (partial, '*'),
-                (
-                    matches!(
-                        name,
-                        Name::Connection(Ends {
-                            is_inbound: true,
-                            ..
-                        })
-                    ),
-                    '<',
-                ),
-                (row.closed, 'x'),
+                (row.is_partial(), '*'),
+                (row.is_inbound(), '<'),
+                (row.is_closed, 'x'),
             ];
             marks
                 .into_iter()
-                .filter_map(|(is, mark)| is.then_some(mark))
+                .filter_map(|(applies, mark)| applies.then_some(mark))
                 .collect()
         }
         (Field::Owner, Name::Connection(ends)) => ends.comm(15),
@@ -224,20 +210,20 @@ fn cell(row: &Row, field: Field, peak: f32) -> String {
     }
 }
 
-fn name(row: &Row, room: usize, with_sender: bool) -> String {
+fn name(row: &Entry, room: usize, with_sender: bool) -> String {
     match &row.name {
         Name::Group { key, .. } => cut(&key.shown(256), room),
-        Name::Connection(ends) if with_sender => format!("{} -> {}", ends.local, ends.remote),
-        Name::Connection(ends) if room < RECEIVER_ONLY => address(ends.remote, room),
+        Name::Connection(ends) if with_sender => ends.both(),
+        Name::Connection(ends) if room < RECEIVER_ONLY => address(ends.receiver, room),
         Name::Connection(ends) => {
-            let port = format!("{} -> ", ends.local.port());
-            let remote = address(ends.remote, room.saturating_sub(port.len()));
+            let port = format!("{} -> ", ends.sender.port());
+            let remote = address(ends.receiver, room.saturating_sub(port.len()));
             cut(&(port + &remote), room)
         }
     }
 }
 
-/// Loses its middle if it must, since both ends tell one peer from another.
+/// An address that does not fit loses its middle, since both its ends tell peers apart.
 fn address(address: SocketAddr, room: usize) -> String {
     let text = address.to_string();
     if text.len() <= room {

@@ -8,12 +8,17 @@ use ratatui::Frame;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Text};
 
-use self::parts::{Lines, figures, hanging, warnings};
+use self::parts::{Lines, hanging, totals, warnings};
 use super::View;
-use super::row::{INBOUND, Name, Row};
+use super::entry::{Entry, Name};
 use crate::output::finding::finding;
+use crate::output::notice::notice;
+use crate::output::row::Counts;
 use crate::output::text::{counted, grouped, harmless, width};
-use crate::output::{Direction, notice};
+use crate::report::Direction;
+
+/// With fewer lines for the list, the selected entry is not spelt out below it.
+const LINES_FOR_SELECTED: usize = 14;
 
 const HELP: [(&str, &str); 19] = [
     ("Up Down j k", "move; also PgUp, PgDn, Home (g) and End (G)"),
@@ -52,7 +57,8 @@ const HELP: [(&str, &str); 19] = [
 impl View {
     pub(crate) fn draw(&mut self, frame: &mut Frame) {
         let area = frame.area();
-        let (columns, height) = (usize::from(area.width), usize::from(area.height));
+        let columns = usize::from(area.width);
+        let height = usize::from(area.height);
         self.list.arrange(&self.snapshot);
         let mut lines = vec![self.title(columns)];
         if let Some(message) = &self.message {
@@ -67,7 +73,8 @@ impl View {
         let mut more = false;
         if let Some(page) = self.text(columns) {
             let last = page.len().saturating_sub(room);
-            (self.scroll, self.page) = (self.scroll.min(last), room.max(1));
+            self.scroll = self.scroll.min(last);
+            self.page = room.max(1);
             more = self.scroll < last;
             lines.extend(page.into_iter().skip(self.scroll));
         } else {
@@ -100,7 +107,8 @@ impl View {
     }
 
     fn title(&self, columns: usize) -> Line<'static> {
-        let (second, open) = (self.snapshot.second, self.snapshot.open);
+        let second = self.snapshot.second;
+        let open = self.snapshot.open;
         let pace = match self.period {
             _ if self.paused => "PAUSED  ".to_owned(),
             ..=2 => String::new(),
@@ -131,70 +139,67 @@ impl View {
             state.extend(list.within.as_ref().map(|(_, name)| format!("in {name}")));
             state.extend((!filter.is_empty()).then(|| format!("/{filter}")));
             state.extend(list.hide_closed.then(|| "open only".to_owned()));
-            let keys = match state.is_empty() {
-                true => "q quit  ? keys  Enter open  s sort  / filter  p pause".to_owned(),
-                false => format!("q quit  ? keys  [{}]", state.join(", ")),
+            let keys = if state.is_empty() {
+                "q quit  ? keys  Enter open  s sort  / filter  p pause".to_owned()
+            } else {
+                format!("q quit  ? keys  [{}]", state.join(", "))
             };
-            let (at, all) = (list.len().min(list.cursor + 1) as u64, list.len() as u64);
-            let place = format!("{}/{}", grouped(at), grouped(all));
-            let sorted = format!("by {}  {place}", list.sort.name());
-            let fits = width(&keys) + sorted.len() < columns;
-            (
-                keys,
-                if fits {
-                    sorted
-                } else if columns >= 40 {
-                    place
-                } else {
-                    String::new()
-                },
-            )
+            let cursor = list.len().min(list.cursor + 1);
+            let position = format!("{}/{}", grouped(cursor as u64), grouped(list.len() as u64));
+            let sorted = format!("by {}  {position}", list.sort.name());
+            if width(&keys) + sorted.len() < columns {
+                (keys, sorted)
+            } else if columns >= 40 {
+                (keys, position)
+            } else {
+                (keys, String::new())
+            }
         };
         bar(&left, &right, columns).reversed()
     }
 
-    /// The totals, the list and the selected row. The list keeps at least half of the room.
-    fn overview(&mut self, columns: usize, room: usize) -> Lines {
+    /// The totals, the finding and the warnings, in at most `most` lines.
+    fn head(&self, columns: usize, most: usize) -> Lines {
         let summary = &self.snapshot.summary;
+        let figures = &summary.figures;
         let mut head = Lines::new();
-        let direction = self.board.direction.unwrap_or(Direction::Both);
-        if summary.connections > 0 && direction.has_out() {
-            head.extend(figures(&summary.figures, columns));
-        }
-        let finding = finding(summary, direction);
-        if !finding.is_empty() {
-            head.extend(hanging("", &finding.join(" "), columns));
-        }
-        if summary.connections + summary.silent_connections == 0 && finding.is_empty() {
-            head.extend(hanging(
-                "",
-                "Waiting for a connection to send data.",
+        if summary.connections > 0 && self.directions.has(Direction::Out) {
+            head.extend(totals(
+                &Counts::outbound(figures),
+                figures.spurious(),
                 columns,
             ));
-        } else if let Some(notice) = notice(summary) {
-            head.extend(hanging("", &notice, columns));
         }
-        let codes: Vec<_> = summary
-            .figures
-            .warnings
-            .iter()
-            .map(|warning| warning.code())
-            .collect();
-        let mut doubts = match codes.len() {
-            ..=1 => warnings(summary.figures.warnings, columns),
-            _ => {
-                let lines = hanging("! ", &codes.join(", "), columns);
-                lines.into_iter().map(Stylize::yellow).collect()
-            }
+        let finding = finding(summary, self.directions);
+        let notice = if summary.connections + summary.silent_connections == 0 && finding.is_none() {
+            Some("Waiting for a connection to send data.".to_owned())
+        } else {
+            notice(summary)
+        };
+        for text in finding.iter().chain(&notice) {
+            head.extend(hanging("", text, columns));
+        }
+        let codes: Vec<_> = figures.warnings.iter().map(|it| it.code()).collect();
+        let mut warning_lines = if codes.len() <= 1 {
+            warnings(figures.warnings, columns)
+        } else {
+            let lines = hanging("! ", &codes.join(", "), columns);
+            lines.into_iter().map(Stylize::yellow).collect()
         };
         // The finding gives way to the warnings, which say how far to trust it.
-        let most = (room / 2).saturating_sub(1).max(usize::from(room > 2));
-        doubts.truncate(most.saturating_sub(1));
-        head.truncate(most - doubts.len());
-        head.extend(doubts);
+        warning_lines.truncate(most.saturating_sub(1));
+        head.truncate(most - warning_lines.len());
+        head.extend(warning_lines);
+        head
+    }
 
+    /// The head, the list and the selected entry. The list keeps at least half of the room.
+    fn overview(&mut self, columns: usize, room: usize) -> Lines {
+        let summary = &self.snapshot.summary;
+        let head_room = if room > 2 { (room / 2 - 1).max(1) } else { 0 };
+        let mut head = self.head(columns, head_room);
         let mut foot = Lines::new();
-        if room >= 14 {
+        if room >= LINES_FOR_SELECTED {
             head.push(Line::default());
             foot.push(Line::from("─".repeat(columns)).dim());
             foot.extend(
@@ -213,7 +218,7 @@ impl View {
             .by
             .filter(|_| self.list.of_groups)
             .map(|by| by.code().to_uppercase());
-        let cursor = self.list.selected(&self.snapshot).map(|row| row.id);
+        let cursor = self.list.selected(&self.snapshot).map(Entry::id);
         let mut body = grid::lines(&rows, title, self.list.sort, cursor, columns);
         let unlisted = summary
             .connections
@@ -235,10 +240,10 @@ impl View {
     }
 }
 
-/// What the list may have had to cut.
-fn selected(row: &Row, columns: usize) -> Lines {
+/// The selected entry with its names and marks in full, which the list may have had to cut.
+fn selected(row: &Entry, columns: usize) -> Lines {
     let mut words = vec![match &row.name {
-        Name::Connection(ends) => format!("{} -> {}  {}", ends.local, ends.remote, ends.process()),
+        Name::Connection(ends) => format!("{}  {}", ends.both(), ends.process()),
         Name::Group { key, connections } => {
             format!(
                 "{}  {}",
@@ -247,10 +252,12 @@ fn selected(row: &Row, columns: usize) -> Lines {
             )
         }
     }];
-    words.extend(row.closed.then(|| "x closed".to_owned()));
-    words.extend((row.id & INBOUND != 0).then(|| "< inbound".to_owned()));
-    let partial = matches!(&row.name, Name::Connection(ends) if ends.partial);
-    words.extend(partial.then(|| "* older than the watch".to_owned()));
+    words.extend(row.is_closed.then(|| "x closed".to_owned()));
+    words.extend(row.is_inbound().then(|| "< inbound".to_owned()));
+    words.extend(
+        row.is_partial()
+            .then(|| "* older than the watch".to_owned()),
+    );
     words.extend(
         row.counts
             .warnings
@@ -260,7 +267,7 @@ fn selected(row: &Row, columns: usize) -> Lines {
     hanging("", &words.join("  "), columns)
 }
 
-/// A full line with text at both ends. The left one gives way.
+/// A full line with text at both ends. The left text is cut if both do not fit.
 fn bar(left: &str, right: &str, columns: usize) -> Line<'static> {
     let left = parts::cut(left, columns.saturating_sub(width(right) + 1));
     let gap = columns.saturating_sub(width(&left) + width(right));

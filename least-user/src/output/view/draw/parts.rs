@@ -5,8 +5,8 @@ use ratatui::text::{Line, Span};
 use unicode_width::UnicodeWidthChar;
 
 use crate::event::Warnings;
-use crate::output::text::{compact, percent, width};
-use crate::report::Figures;
+use crate::output::row::Counts;
+use crate::output::text::{compact, width};
 
 pub(super) type Lines = Vec<Line<'static>>;
 
@@ -51,17 +51,15 @@ pub(super) fn loss_style(lost: u64) -> Style {
 }
 
 /// The counts that matter most. A line breaks between two of them, never within one.
-pub(super) fn figures(figures: &Figures, columns: usize) -> Lines {
-    let rate = figures.loss_rate().map_or("-".to_owned(), percent);
-    let lost = format!("Lost {} ({rate})", compact(figures.lost));
-    let mut parts = vec![Span::styled(lost, loss_style(figures.lost).bold())];
-    if figures.lost_min != figures.lost_max {
-        let (min, max) = (compact(figures.lost_min), compact(figures.lost_max));
-        parts.push(format!("range {min}-{max}").into());
+pub(super) fn totals(counts: &Counts, needless: u64, columns: usize) -> Lines {
+    let lost = format!("Lost {} ({})", compact(counts.lost), counts.rate_cell());
+    let mut parts = vec![Span::styled(lost, loss_style(counts.lost).bold())];
+    if counts.lost_min != counts.lost_max {
+        parts.push(format!("range {}", counts.range_cell()).into());
     }
-    parts.push(format!("retransmitted {}", compact(figures.retransmitted)).bold());
-    parts.push(format!("needless {}", compact(figures.spurious())).into());
-    parts.push(format!("sent {}", compact(figures.segments_sent)).into());
+    parts.push(format!("retransmitted {}", compact(counts.retransmitted)).bold());
+    parts.push(format!("needless {}", compact(needless)).into());
+    parts.push(format!("sent {}", compact(counts.sent)).into());
     let mut lines = Lines::new();
     for part in parts {
         match lines.last_mut() {
@@ -102,7 +100,7 @@ pub(super) fn peak<'a>(values: impl IntoIterator<Item = &'a f32>) -> f32 {
     values.into_iter().copied().fold(0.0, f32::max)
 }
 
-/// Bars in `style`, with the dots of quiet seconds held back.
+/// Bars in `style`, with the dots for seconds without loss dimmed.
 pub(super) fn styled_bars(bars: &str, style: Style) -> impl Iterator<Item = Span<'static>> {
     let span = move |c| {
         Span::styled(

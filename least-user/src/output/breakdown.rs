@@ -1,22 +1,20 @@
-//! The lines that break a summary down by cause.
+//! The lines of the table and the view that break the counts down by cause.
 
-use crate::event::{Outcome, Trigger};
-use crate::output::text::{grouped, harmless, seconds};
-use crate::report::{Figures, Histogram, HostDrops, Summary, TimeoutCause};
+use super::counters::{by_cause, by_trigger};
+use super::text::{grouped, harmless, seconds};
+use crate::event::Outcome;
+use crate::report::{Figures, Histogram, HostDrops, Summary};
 
-/// Labels, and their text, for whatever happened at all.
-pub(crate) fn why(figures: &Figures) -> Vec<(&'static str, String)> {
+/// A label and a text for each line.
+pub(super) type Breakdown = Vec<(&'static str, String)>;
+
+/// The most listeners that are named.
+const LISTENERS: usize = 5;
+
+/// The lines on the data that this host sent. A line with nothing to count is left out.
+pub(super) fn outbound(figures: &Figures) -> Breakdown {
     let causes = &figures.causes;
-    let triggers = Trigger::ALL
-        .map(Trigger::code)
-        .into_iter()
-        .zip(causes.retransmits);
-    let mut timeouts = list(
-        TimeoutCause::ALL
-            .map(TimeoutCause::code)
-            .into_iter()
-            .zip(causes.timeouts),
-    );
+    let mut timeouts = list(by_cause(causes.timeouts));
     if !timeouts.is_empty() {
         timeouts += &format!(
             "; stalled {}; longest back-off {}",
@@ -33,25 +31,23 @@ pub(crate) fn why(figures: &Figures) -> Vec<(&'static str, String)> {
                 grouped(causes.lost_retransmits)
             )
         });
-    let lines = [
-        ("Triggers", list(triggers)),
+    without_empty([
+        ("Triggers", list(by_trigger(causes.retransmits))),
         ("Timeouts", timeouts),
         ("Repairs", repairs),
-        (
-            "Dropped here",
-            figures.host_drops.as_ref().map(drops).unwrap_or_default(),
-        ),
+        ("Dropped here", drops(figures.host_drops.as_ref())),
         ("Loss period", histogram(&causes.loss_periods)),
         ("Loss distance", histogram(&causes.loss_distances)),
-    ];
-    lines
-        .into_iter()
-        .filter(|(_, text)| !text.is_empty())
-        .collect()
+    ])
 }
 
-/// The same for all but the data that this host sent.
-pub(super) fn others(summary: &Summary) -> Vec<(&'static str, String)> {
+/// The line on one inbound row.
+pub(super) fn inbound(drops_here: Option<&HostDrops>) -> Breakdown {
+    without_empty([("Dropped here", drops(drops_here))])
+}
+
+/// The lines on inbound data, handshakes and listeners.
+pub(super) fn others(summary: &Summary) -> Breakdown {
     let inbound = &summary.inbound;
     let disorder = [
         ("reordered", inbound.reordered),
@@ -64,35 +60,32 @@ pub(super) fn others(summary: &Summary) -> Vec<(&'static str, String)> {
     let listeners = summary
         .listeners
         .iter()
-        .take(5)
+        .take(LISTENERS)
         .map(|it| (it.open.local.to_string(), it.overflows));
-    let lines = [
+    without_empty([
         (
             "Inbound",
             list(disorder.into_iter().filter(|_| inbound.is_troubled())),
         ),
-        (
-            "Inbound drops",
-            inbound.host_drops.as_ref().map(drops).unwrap_or_default(),
-        ),
+        ("Inbound drops", drops(inbound.host_drops.as_ref())),
         (
             "Handshakes",
             list(outcomes.into_iter().zip(summary.handshakes.outcomes)),
         ),
         ("Listen drops", list(listeners)),
-    ];
+    ])
+}
+
+fn without_empty<const N: usize>(lines: [(&'static str, String); N]) -> Breakdown {
     lines
         .into_iter()
         .filter(|(_, text)| !text.is_empty())
         .collect()
 }
 
-fn drops(drops: &HostDrops) -> String {
-    list(
-        drops
-            .iter()
-            .map(|(reason, count)| (harmless(reason, 40), count)),
-    )
+fn drops(drops: Option<&HostDrops>) -> String {
+    let reasons = drops.into_iter().flat_map(HostDrops::iter);
+    list(reasons.map(|(reason, count)| (harmless(reason, 40), count)))
 }
 
 fn histogram(histogram: &Histogram) -> String {

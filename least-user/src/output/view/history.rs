@@ -1,6 +1,6 @@
-//! How a count has grown of late.
+//! How a count has grown in the last minute, for the sparklines and the charts.
 
-/// How far back a trail goes, in seconds.
+/// How far back a history goes, in seconds.
 pub(super) const SPAN: usize = 60;
 
 /// A rise within the seconds `first..=last`.
@@ -11,15 +11,15 @@ struct Rise {
     by: u32,
 }
 
-/// It holds rises only, so it is small for a quiet connection, and when refreshes are rare.
+/// Only the rises are kept, so a history is small for a quiet connection, and when refreshes are rare.
 #[derive(Default)]
-pub(super) struct Trail {
+pub(super) struct History {
     count: u64,
     rises: Vec<Rise>,
 }
 
-impl Trail {
-    /// Notes the count at `now`. It was last looked at in the second `before`.
+impl History {
+    /// Notes the count in the second `now`. The last call was in the second `before`.
     pub(super) fn note(&mut self, count: u64, before: u32, now: u32) {
         self.rises.retain(|rise| now - rise.last < SPAN as u32);
         let narrow = |count: u64| u32::try_from(count).unwrap_or(u32::MAX);
@@ -35,12 +35,13 @@ impl Trail {
         let mut fall = narrow(self.count.saturating_sub(count));
         for rise in self.rises.iter_mut().rev() {
             let part = fall.min(rise.by);
-            (rise.by, fall) = (rise.by - part, fall - part);
+            rise.by -= part;
+            fall -= part;
         }
         self.count = count;
     }
 
-    /// The rise in each of the last `N` seconds, oldest first. One that took longer is spread out.
+    /// The rise in each of the last `N` seconds, oldest first. A longer rise is spread out.
     pub(super) fn seconds<const N: usize>(&self, now: u32) -> [f32; N] {
         let mut seconds = [0.0; N];
         for rise in &self.rises {
@@ -58,13 +59,13 @@ mod tests {
 
     #[test]
     fn rises_are_spread_taken_back_and_forgotten() {
-        let mut trail = Trail::default();
-        trail.note(3, 0, 1);
-        trail.note(7, 1, 3);
-        assert_eq!(trail.seconds(3), [0.0, 3.0, 2.0, 2.0]);
-        trail.note(2, 3, 4);
-        assert_eq!(trail.seconds(4), [2.0, 0.0, 0.0, 0.0]);
-        trail.note(2, 4, 100);
-        assert!(trail.rises.is_empty());
+        let mut history = History::default();
+        history.note(3, 0, 1);
+        history.note(7, 1, 3);
+        assert_eq!(history.seconds(3), [0.0, 3.0, 2.0, 2.0]);
+        history.note(2, 3, 4);
+        assert_eq!(history.seconds(4), [2.0, 0.0, 0.0, 0.0]);
+        history.note(2, 4, 100);
+        assert!(history.rises.is_empty());
     }
 }

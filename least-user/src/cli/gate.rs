@@ -1,0 +1,43 @@
+//! `--fail-above`: turns the loss rate into an exit status.
+
+use anyhow::{Result, bail, ensure};
+
+use crate::output::{Directions, percent};
+use crate::report::{Direction, Summary};
+
+const TOO_LOSSY: u8 = 3;
+/// The limit is a decimal fraction, which a float holds only nearly.
+const TOLERANCE: f64 = 1.0 + 1e-12;
+
+/// It fails where there is no rate to judge, since a gate must not pass what it did not see.
+pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> Result<u8> {
+    ensure!(
+        directions != Directions::In || summary.source.sees_inbound,
+        "this recording holds no inbound figures for --fail-above to judge; leave out --direction in"
+    );
+    let mut judged = Vec::new();
+    if directions.has(Direction::Out) {
+        judged.push((summary.figures.lost, summary.figures.loss_rate()));
+    }
+    if directions.has(Direction::In) {
+        judged.push((summary.inbound.lost, summary.inbound.loss_rate()));
+    }
+    let highest = judged
+        .iter()
+        .filter_map(|&(_, rate)| rate)
+        .fold(0.0, f64::max);
+    if highest > limit * TOLERANCE {
+        log::info!("the loss rate, {}, is above --fail-above", percent(highest));
+        return Ok(TOO_LOSSY);
+    }
+    if judged
+        .iter()
+        .any(|&(lost, rate)| lost > 0 && rate.is_none())
+    {
+        bail!(
+            "the recording was cut short, so --fail-above has no loss rate to judge; \
+             record again, and end the watch with Ctrl-C or SIGTERM"
+        );
+    }
+    Ok(0)
+}

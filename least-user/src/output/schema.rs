@@ -1,0 +1,312 @@
+//! The objects of JSON Lines, which CSV takes its cells from too. They are types of their own, so
+//! that no change to the core can alter them. Their counters come from [`super::counters`].
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::SystemTime;
+
+use serde::Serialize;
+
+use super::counters::{AnyFigures, Value};
+use super::finding::finding;
+use super::groups::{Group, GroupBy, Key};
+use super::row::Row;
+use super::scope::Directions;
+use super::text::rfc3339;
+use crate::event::{EndedBy, Handshake, Open, Workload};
+use crate::report::{Cause, Judged, Judgment, Summary};
+
+/// Goes up when a field is removed or changes its meaning, not when one is added.
+const SCHEMA: u32 = 1;
+
+/// One line: the schema's version, the object's type, and the fields of that type.
+#[derive(Serialize)]
+struct Line<T> {
+    schema: u32,
+    r#type: &'static str,
+    #[serde(flatten)]
+    fields: T,
+}
+
+fn line<T>(r#type: &'static str, fields: T) -> Line<T> {
+    Line {
+        schema: SCHEMA,
+        r#type,
+        fields,
+    }
+}
+
+/// A socket's addresses and owner.
+#[derive(Serialize)]
+struct Socket<'a> {
+    local: SocketAddr,
+    remote: SocketAddr,
+    pid: Option<u32>,
+    comm: Option<&'a str>,
+    cgroup: Option<&'a str>,
+    netns: Option<u64>,
+    unit: Option<&'a str>,
+    container: Option<&'a str>,
+    pod: Option<&'a str>,
+}
+
+fn socket<'a>(open: &'a Open, workload: &'a Workload) -> Socket<'a> {
+    Socket {
+        local: open.local,
+        remote: open.remote,
+        pid: open.owner.pid,
+        comm: open.owner.comm.as_deref(),
+        cgroup: open.owner.cgroup.as_deref(),
+        netns: open.netns,
+        unit: workload.unit.as_deref(),
+        container: workload.container.as_deref(),
+        pod: workload.pod.as_deref(),
+    }
+}
+
+#[derive(Serialize)]
+struct RowFields<'a> {
+    r#final: bool,
+    id: u64,
+    #[serde(flatten)]
+    socket: Socket<'a>,
+    partial: bool,
+    #[serde(flatten)]
+    directed: Directed<'a>,
+    ended_by: Option<&'static str>,
+    started_at: Option<String>,
+    ended_at: Option<String>,
+}
+
+/// The fields in which a `connection` and an `inbound` object differ.
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Directed<'a> {
+    Out {
+        method: &'static str,
+        limited_transmit: Option<bool>,
+        #[serde(flatten)]
+        counters: AnyFigures<'a>,
+        cause: Option<&'static str>,
+        policed_bps: Option<u64>,
+    },
+    In {
+        method: &'static str,
+        #[serde(flatten)]
+        counters: AnyFigures<'a>,
+    },
+}
+
+pub(super) fn row(row: &Row) -> impl Serialize {
+    let (r#type, directed) = match row {
+        Row::Out(row) => (
+            "connection",
+            Directed::Out {
+                method: row.method.code(),
+                limited_transmit: row.limited_transmit,
+                counters: AnyFigures::Out(&row.figures),
+                cause: row.cause.map(Cause::code),
+                policed_bps: row.policed_bps,
+            },
+        ),
+        Row::In(row) => (
+            "inbound",
+            Directed::In {
+                method: row.method.code(),
+                counters: AnyFigures::In(&row.figures),
+            },
+        ),
+    };
+    let fields = RowFields {
+        r#final: row.is_final(),
+        id: row.id().0,
+        socket: socket(row.open(), row.workload()),
+        partial: row.open().partial,
+        directed,
+        ended_by: row.life().ended_by.map(EndedBy::code),
+        started_at: row.life().started_at.and_then(rfc3339),
+        ended_at: row.life().ended_at.and_then(rfc3339),
+    };
+    line(r#type, fields)
+}
+
+#[derive(Serialize)]
+struct GroupFields<'a> {
+    r#final: bool,
+    group_by: &'static str,
+    group: Option<&'a str>,
+    overflow: bool,
+    connections: u64,
+    #[serde(flatten)]
+    counters: AnyFigures<'a>,
+}
+
+pub(super) fn group<'a>(
+    by: GroupBy,
+    key: &'a Key,
+    group: &'a Group,
+    is_final: bool,
+) -> impl Serialize {
+    let fields = GroupFields {
+        r#final: is_final,
+        group_by: by.code(),
+        group: key.name(),
+        overflow: *key == Key::Overflow,
+        connections: group.connections,
+        counters: AnyFigures::Out(&group.figures),
+    };
+    line("group", fields)
+}
+
+#[derive(Serialize)]
+struct HandshakeFields<'a> {
+    #[serde(flatten)]
+    socket: Socket<'a>,
+    outcome: &'static str,
+    syn_retransmits: u32,
+    delay_ms: Option<Value<'a>>,
+    at: Option<String>,
+}
+
+pub(super) fn handshake(handshake: &Handshake, at: Option<SystemTime>) -> impl Serialize {
+    let fields = HandshakeFields {
+        socket: socket(&handshake.open, &handshake.workload),
+        outcome: handshake.outcome.code(),
+        syn_retransmits: handshake.syn_retransmits,
+        delay_ms: handshake.delay.map(Value::Time),
+        at: at.and_then(rfc3339),
+    };
+    line("handshake", fields)
+}
+
+#[derive(Serialize)]
+struct SummaryFields<'a> {
+    r#final: bool,
+    elapsed_s: f64,
+    connections: u64,
+    segments_received: u64,
+    #[serde(flatten)]
+    counters: AnyFigures<'a>,
+    events_dropped: u64,
+    connections_missed: u64,
+    programs_skipped: u64,
+    packets_skipped: BTreeMap<&'a str, u64>,
+    inbound: Option<AnyFigures<'a>>,
+    handshakes: Value<'a>,
+    listeners: Vec<ListenerFields<'a>>,
+    ended_by: Value<'a>,
+    cause: Option<&'static str>,
+    conclusion: &'static str,
+    finding: Option<String>,
+}
+
+#[derive(Serialize)]
+struct ListenerFields<'a> {
+    #[serde(flatten)]
+    socket: Socket<'a>,
+    overflows: u64,
+}
+
+pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool) -> impl Serialize {
+    let handshakes = [
+        ("retried", summary.handshakes.retried),
+        ("failed", summary.handshakes.failed()),
+        ("unlisted", summary.handshakes.unlisted),
+        ("listen_overflows", summary.handshakes.listen_overflows),
+    ];
+    let listeners = summary.listeners.iter().map(|listener| ListenerFields {
+        socket: socket(&listener.open, &listener.workload),
+        overflows: listener.overflows,
+    });
+    let skipped = summary.skipped.iter().map(|it| (&*it.what, it.packets));
+    let ends = EndedBy::ALL
+        .map(EndedBy::code)
+        .into_iter()
+        .zip(summary.ends);
+    let worst = summary.places.outbound.as_ref();
+    let fields = SummaryFields {
+        r#final: is_final,
+        elapsed_s: summary.elapsed.as_micros() as f64 / 1e6,
+        connections: summary.connections,
+        segments_received: summary.segments_received,
+        counters: AnyFigures::Out(&summary.figures),
+        events_dropped: summary.health.events_dropped,
+        connections_missed: summary.health.connections_missed,
+        programs_skipped: summary.health.programs_skipped,
+        packets_skipped: skipped.collect(),
+        inbound: (summary.source.sees_inbound).then_some(AnyFigures::In(&summary.inbound)),
+        handshakes: handshakes.into_iter().collect(),
+        listeners: listeners.collect(),
+        ended_by: ends.collect(),
+        cause: worst.and_then(|worst| worst.cause).map(Cause::code),
+        conclusion: summary.conclusion().code(),
+        finding: finding(summary, directions),
+    };
+    line("summary", fields)
+}
+
+#[derive(Serialize)]
+struct EventFields {
+    id: u64,
+    local: SocketAddr,
+    remote: SocketAddr,
+    at_s: f64,
+    at: Option<String>,
+    #[serde(flatten)]
+    verdict: Verdict,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Verdict {
+    Retransmit {
+        seq: u32,
+        bytes: u32,
+        trigger: &'static str,
+        attempt: u32,
+        verdict: &'static str,
+        evidence: &'static str,
+        certain: bool,
+    },
+    Timeout {
+        cause: &'static str,
+        stalled_ms: f64,
+        backoff: u32,
+        outstanding: u32,
+    },
+}
+
+pub(super) fn event(judged: &Judged) -> impl Serialize {
+    let (r#type, verdict) = match judged.what {
+        Judgment::Retransmit(ruling) => (
+            "retransmit",
+            Verdict::Retransmit {
+                seq: ruling.range.start.0,
+                bytes: ruling.range.len(),
+                trigger: ruling.trigger.code(),
+                attempt: ruling.attempt,
+                verdict: ruling.verdict.code(),
+                evidence: ruling.evidence.code(),
+                certain: ruling.certain,
+            },
+        ),
+        Judgment::Timeout(timeout) => (
+            "timeout",
+            Verdict::Timeout {
+                cause: timeout.cause.code(),
+                stalled_ms: timeout.stalled.as_micros() as f64 / 1e3,
+                backoff: timeout.backoff,
+                outstanding: timeout.outstanding,
+            },
+        ),
+    };
+    let fields = EventFields {
+        id: judged.id,
+        local: judged.open.local,
+        remote: judged.open.remote,
+        at_s: (judged.at / 1000) as f64 / 1e6,
+        at: judged.time_of_day.and_then(rfc3339),
+        verdict,
+    };
+    line(r#type, fields)
+}
