@@ -1,32 +1,36 @@
-//! One connection: what is kept of its events.
+//! What is kept of one connection's events, and which estimator each event goes to.
+//!
+//! A host may have a million connections, and nothing happens to most of them. Such a *clean*
+//! connection keeps a few counters. The first event that those cannot hold allocates a [`Detail`].
 
 use std::time::Duration;
 
-use super::TrackerOptions;
 use super::identity::{Identity, Pool};
+use super::options::TrackerOptions;
 use super::paths::Paths;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
 use crate::event::{
-    Dropped, EndedBy, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warning, Warnings,
+    Dropped, EndedBy, HostDrop, InboundMethod, Kind, Open, Status, Totals, Warning, Warnings,
 };
 use crate::inbound;
 use crate::report::{HostDrops, Judgment};
+use crate::units::Time;
 
-/// A host may have a million clean connections, so all that those lack is in `detail`.
 pub(super) struct Tracked {
     pub(super) id: u64,
     pub(super) identity: Identity,
-    pub(super) started: Nanos,
-    clean: Clean,
+    pub(super) started: Time,
+    /// Out of date once there is a `detail`.
+    pub(super) clean: Clean,
     pub(super) detail: Option<Box<Detail>>,
 }
 
 const _: () = assert!(size_of::<Tracked>() <= 88);
 
-/// The `Totals` and the `Status` of a live connection to which nothing has happened.
+/// The `Totals` and the `Status` of a clean connection, in 16 bytes.
 #[derive(Clone, Copy, Default)]
-struct Clean {
+pub(super) struct Clean {
     sent: u32,
     received: u32,
     /// 0 if unknown.
@@ -56,38 +60,39 @@ impl Clean {
         }
     }
 
-    /// Takes `totals` if they fit. `snd_una` matters only after a retransmission.
-    fn take_totals(&mut self, totals: &Totals) -> bool {
-        let (sent, received) = (totals.segments_sent as u32, totals.segments_received as u32);
-        let rtt_min_us = totals.rtt_min.map_or(0, |rtt| rtt.as_micros() as u32);
-        *self = Self {
-            sent,
-            received,
-            rtt_min_us,
-            has_totals: true,
-            ..*self
-        };
-        self.totals()
-            == Totals {
-                snd_una: None,
-                ..*totals
-            }
+    pub(super) fn to_detail(self) -> Detail {
+        Detail {
+            totals: self.totals(),
+            status: self.status(),
+            ..Detail::default()
+        }
     }
 
-    /// Takes `status` if it fits. The fields passed over matter only once there is trouble.
+    /// Stores `totals`, and tells whether they fit without loss.
+    fn take_totals(&mut self, mut totals: Totals) -> bool {
+        self.sent = totals.segments_sent as u32;
+        self.received = totals.segments_received as u32;
+        self.rtt_min_us = totals.rtt_min.map_or(0, |rtt| rtt.as_micros() as u32);
+        self.has_totals = true;
+        // `snd_una` matters only after a retransmission.
+        totals.snd_una = None;
+        self.totals() == totals
+    }
+
+    /// Stores `status`, and tells whether it fits, but for the fields that only estimators read.
     fn take_status(&mut self, status: &Status) -> bool {
         self.inbound_method = status.inbound_method;
         self.possible_tails = status.possible_tails as u16;
-        self.status()
-            == Status {
-                sack: false,
-                rcv_nxt: None,
-                mean_acked: None,
-                packets_received: None,
-                out_of_order: None,
-                has_separate_ids: false,
-                ..*status
-            }
+        let kept = Status {
+            sack: false,
+            rcv_nxt: None,
+            mean_acked: None,
+            packets_received: None,
+            out_of_order: None,
+            has_separate_ids: false,
+            ..*status
+        };
+        self.status() == kept
     }
 }
 
@@ -95,17 +100,17 @@ impl Clean {
 pub(super) struct Detail {
     pub(super) totals: Totals,
     pub(super) status: Status,
-    /// When it ended, by its status.
-    pub(super) ended: Option<Nanos>,
+    /// The time of the first `Status` that told how the connection ended.
+    pub(super) ended: Option<Time>,
     pub(super) warnings: Warnings,
     pub(super) drops: Option<Box<Drops>>,
     pub(super) outbound: Option<Box<Outbound>>,
     pub(super) inbound: Option<Box<inbound::Estimator>>,
-    /// The `Retransmit` and the `Arrival` events, set against the last `Totals`.
+    /// Counts of the `Retransmit` events and of the `Arrival` events.
     pub(super) retransmits: Recency,
     pub(super) arrivals: Recency,
     /// Verdicts that the tracker has yet to hand on.
-    pub(super) judgments: Vec<(Nanos, Judgment)>,
+    pub(super) judgments: Vec<(Time, Judgment)>,
 }
 
 /// How many events of one kind there were, and how many of them are newer than the last `Totals`.
@@ -131,30 +136,34 @@ impl Recency {
 /// What this host dropped.
 #[derive(Default)]
 pub(super) struct Drops {
-    /// Data on its way out and the ACKs for it, and how many were data.
+    /// Data on its way out and the ACKs for that data, and how many of these drops were data.
     pub(super) outbound: HostDrops,
     pub(super) outbound_data: u64,
     /// Data from the peer, and how much of that the source never saw.
     pub(super) inbound: HostDrops,
     pub(super) inbound_unseen: u64,
     /// When data was first dropped on its way out, and on its way in.
-    pub(super) since: [Option<Nanos>; 2],
+    pub(super) since: [Option<Time>; 2],
 }
 
 impl Drops {
-    fn add(&mut self, time: Nanos, drop: &HostDrop) {
+    fn add(&mut self, time: Time, drop: &HostDrop) {
         let segments = u64::from(drop.segments);
-        let is_inbound = matches!(drop.what, Dropped::Inbound | Dropped::InboundUnseen);
-        if is_inbound {
-            &mut self.inbound
-        } else {
-            &mut self.outbound
+        let [outbound_since, inbound_since] = &mut self.since;
+        match drop.what {
+            Dropped::Ack => self.outbound.add(&drop.reason, segments),
+            Dropped::Outbound => {
+                self.outbound.add(&drop.reason, segments);
+                self.outbound_data += segments;
+                outbound_since.get_or_insert(time);
+            }
+            Dropped::Inbound | Dropped::InboundUnseen => {
+                self.inbound.add(&drop.reason, segments);
+                inbound_since.get_or_insert(time);
+            }
         }
-        .add(&drop.reason, segments);
-        self.outbound_data += segments * u64::from(drop.what == Dropped::Outbound);
-        self.inbound_unseen += segments * u64::from(drop.what == Dropped::InboundUnseen);
-        if drop.what != Dropped::Ack {
-            self.since[usize::from(is_inbound)].get_or_insert(time);
+        if drop.what == Dropped::InboundUnseen {
+            self.inbound_unseen += segments;
         }
     }
 }
@@ -166,7 +175,7 @@ pub(super) struct Outbound {
 }
 
 impl Tracked {
-    pub(super) fn new(id: u64, time: Nanos, open: &Open, pool: &mut Pool) -> Self {
+    pub(super) fn new(id: u64, time: Time, open: &Open, pool: &mut Pool) -> Self {
         Self {
             id,
             identity: Identity::new(open, pool),
@@ -177,67 +186,47 @@ impl Tracked {
     }
 
     pub(super) fn totals(&self) -> Totals {
-        self.detail
-            .as_ref()
-            .map_or_else(|| self.clean.totals(), |detail| detail.totals)
+        let detail = self.detail.as_ref();
+        detail.map_or_else(|| self.clean.totals(), |detail| detail.totals)
     }
 
     pub(super) fn status(&self) -> Status {
-        self.detail
-            .as_ref()
-            .map_or_else(|| self.clean.status(), |detail| detail.status)
+        let detail = self.detail.as_ref();
+        detail.map_or_else(|| self.clean.status(), |detail| detail.status)
     }
 
     pub(super) fn observe(
         &mut self,
-        time: Nanos,
+        time: Time,
         kind: &Kind,
         options: &TrackerOptions,
         pool: &mut Pool,
     ) {
         let is_clean = self.detail.is_none();
         match kind {
-            Kind::Totals(totals) if is_clean && self.clean.take_totals(totals) => return,
+            Kind::Totals(totals) if is_clean && self.clean.take_totals(**totals) => return,
             Kind::Status(status) => {
                 if status.sack && !self.identity.sack() {
-                    self.identity = Identity::new(
-                        &Open {
-                            sack: true,
-                            ..self.identity.open()
-                        },
-                        pool,
-                    );
+                    self.identity.amend(pool, |open| open.sack = true);
                 }
                 if is_clean && self.clean.take_status(status) {
                     return;
                 }
             }
             Kind::Owner(owner) => {
-                let owner = (**owner).clone();
-                self.identity = Identity::new(
-                    &Open {
-                        owner,
-                        ..self.identity.open()
-                    },
-                    pool,
-                );
+                let set_owner = |open: &mut Open| open.owner = (**owner).clone();
+                self.identity.amend(pool, set_owner);
                 return;
             }
             _ => {}
         }
-        let (totals, status) = (self.clean.totals(), self.clean.status());
-        let detail = self.detail.get_or_insert_with(|| {
-            Box::new(Detail {
-                totals,
-                status,
-                ..Detail::default()
-            })
-        });
+        let expand = || Box::new(self.clean.to_detail());
+        let detail = self.detail.get_or_insert_with(expand);
         detail.observe(time, kind, self.identity.sack(), options);
     }
 
-    /// Gives every open question its final answer.
-    pub(super) fn finish(&mut self, time: Nanos, options: &TrackerOptions, paths: &mut Paths) {
+    /// Has the estimators judge all that still awaits a verdict.
+    pub(super) fn finish(&mut self, time: Time, options: &TrackerOptions, paths: &mut Paths) {
         let Some(detail) = &mut self.detail else {
             return;
         };
@@ -248,37 +237,36 @@ impl Tracked {
             refined.on_flights_to_peer(paths.add(peer, refined.flights()));
         }
         if let Some(inbound) = &mut detail.inbound {
-            inbound.finish(time);
+            inbound.finish(time.0);
         }
         detail.pass_rulings(options);
     }
 }
 
 impl Detail {
-    fn observe(&mut self, time: Nanos, kind: &Kind, sack: bool, options: &TrackerOptions) {
+    fn observe(&mut self, time: Time, kind: &Kind, sack: bool, options: &TrackerOptions) {
         match kind {
-            Kind::Retransmit(copy) if !copy.range.is_empty() => {
+            Kind::Retransmit(retransmit) if !retransmit.range.is_empty() => {
                 self.retransmits.add();
                 let outbound = self.outbound(sack, options);
-                outbound.retransmitted += u64::from(copy.segments());
-                outbound.estimators.on_retransmit(time, copy);
-                outbound.diagnosis.on_retransmit(time, copy);
+                outbound.retransmitted += u64::from(retransmit.segments());
+                outbound.estimators.on_retransmit(time.0, retransmit);
+                outbound.diagnosis.on_retransmit(time.0, retransmit);
             }
             Kind::Ack(ack) => {
                 let outbound = self.outbound(sack, options);
-                let ack = outbound.estimators.on_ack(time, ack);
-                outbound.diagnosis.on_ack(time, &ack);
+                let ack = outbound.estimators.on_ack(time.0, ack);
+                outbound.diagnosis.on_ack(time.0, &ack);
             }
-            Kind::Abandoned(in_flight) => self
-                .outbound(sack, options)
-                .estimators
-                .on_abandoned(time, in_flight),
+            Kind::Abandoned(in_flight) => {
+                let outbound = self.outbound(sack, options);
+                outbound.estimators.on_abandoned(time.0, in_flight);
+            }
             Kind::Arrival(arrival) => {
                 self.arrivals.add();
                 let new = || Box::new(inbound::Estimator::new(options.max_ranges));
-                self.inbound
-                    .get_or_insert_with(new)
-                    .on_arrival(time, arrival);
+                let inbound = self.inbound.get_or_insert_with(new);
+                inbound.on_arrival(time.0, arrival);
             }
             Kind::Totals(totals) => {
                 self.totals = **totals;
@@ -287,10 +275,10 @@ impl Detail {
                     if self.status.ended_by == Some(EndedBy::Fin) {
                         refined.on_close(totals.snd_una);
                     }
-                    refined.on_totals(time, totals);
+                    refined.on_totals(time.0, totals);
                 }
                 if let Some(inbound) = &mut self.inbound {
-                    inbound.on_time(time);
+                    inbound.on_time(time.0);
                     inbound.commit();
                 }
                 self.retransmits.uncounted = 0;
@@ -312,10 +300,8 @@ impl Detail {
             }
             _ => {}
         }
-        if self
-            .outbound
-            .as_ref()
-            .is_some_and(|it| it.estimators.refined.has_rulings())
+        if let Some(outbound) = &self.outbound
+            && outbound.estimators.refined.has_rulings()
         {
             self.pass_rulings(options);
         }
@@ -323,35 +309,32 @@ impl Detail {
 
     fn outbound(&mut self, sack: bool, options: &TrackerOptions) -> &mut Outbound {
         self.outbound.get_or_insert_with(|| {
-            let estimators = Estimators::new(sack, options);
             Box::new(Outbound {
                 retransmitted: 0,
-                estimators,
+                estimators: Estimators::new(sack, options),
                 diagnosis: Diagnosis::default(),
             })
         })
     }
 
+    /// Passes the estimator's new verdicts to the diagnosis, and keeps them if they were asked for.
     fn pass_rulings(&mut self, options: &TrackerOptions) {
-        let Some(Outbound {
-            estimators,
-            diagnosis,
-            ..
-        }) = self.outbound.as_deref_mut()
-        else {
+        let Some(outbound) = self.outbound.as_deref_mut() else {
             return;
         };
         let mut keep = |time, judgment| {
             if options.judgments {
-                self.judgments.push((time, judgment));
+                self.judgments.push((Time(time), judgment));
             }
         };
-        for ruling in estimators.refined.take_rulings() {
+        let refined = &mut outbound.estimators.refined;
+        for ruling in refined.take_rulings() {
             keep(ruling.sent, Judgment::Retransmit(ruling));
-            diagnosis.on_ruling(&ruling);
+            outbound.diagnosis.on_ruling(&ruling);
         }
-        diagnosis.settle(estimators.refined.first_open(), |time, timeout| {
-            keep(time, Judgment::Timeout(timeout))
-        });
+        let keep_timeout = |time, timeout| keep(time, Judgment::Timeout(timeout));
+        outbound
+            .diagnosis
+            .settle(refined.first_open(), keep_timeout);
     }
 }

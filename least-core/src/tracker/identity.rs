@@ -1,14 +1,17 @@
-//! Which connection it is, in few bytes: most connections never need more than this.
+//! A connection's addresses and owner, in few bytes: what connections have in common is shared.
 
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::sync::Arc;
 
+use rustc_hash::FxBuildHasher;
+
 use crate::event::{Names, Open, Owner, Workload};
 
-/// What many connections have in common.
+/// The part of an [`Open`] that one process's connections have in common.
 #[derive(PartialEq)]
-pub(super) struct Shared {
+struct Shared {
     owner: Owner,
     netns: Option<u64>,
     is_server: Option<bool>,
@@ -18,13 +21,13 @@ pub(super) struct Shared {
     v6: [Option<(u32, u32)>; 2],
 }
 
-/// The names of at least so many cgroups are kept. A source tells of one again before that.
+/// The size of one generation of names. A source repeats a cgroup's names before they age out.
 const GENERATION: usize = 8192;
 
 pub(super) struct Pool {
-    /// The last of each of some processes.
+    /// A cache of 256 owners, hashed by pid, so that one process's connections share a record.
     recent: [Option<Arc<(Shared, Workload)>>; 256],
-    /// The names of cgroups, in a younger and an older generation.
+    /// The names by cgroup path. When the first map is full, it replaces the second.
     names: [HashMap<Arc<str>, Workload>; 2],
 }
 
@@ -43,31 +46,21 @@ impl Pool {
             self.names.swap(0, 1);
             self.names[0].clear();
         }
-        if self.names[0]
-            .insert(names.cgroup.clone(), names.workload.clone())
-            .as_ref()
-            != Some(&names.workload)
-        {
+        let old = self.names[0].insert(names.cgroup.clone(), names.workload.clone());
+        if old.as_ref() != Some(&names.workload) {
+            // The cached records may hold the cgroup's old names.
             self.recent.fill(None);
         }
     }
 
     pub(super) fn workload(&self, owner: &Owner) -> Workload {
-        let find = |cgroup| {
-            self.names
-                .iter()
-                .find_map(|generation| generation.get(cgroup))
-        };
-        owner
-            .cgroup
-            .as_ref()
-            .and_then(find)
-            .cloned()
-            .unwrap_or_default()
+        let find = |cgroup| self.names.iter().find_map(|names| names.get(cgroup));
+        let found = owner.cgroup.as_ref().and_then(find);
+        found.cloned().unwrap_or_default()
     }
 }
 
-/// An [`Open`].
+/// An [`Open`] in compact form, with its owner's names.
 pub(super) struct Identity {
     shared: Arc<(Shared, Workload)>,
     ends: [(Ipv6Addr, u16); 2],
@@ -87,22 +80,14 @@ impl Identity {
                 SocketAddr::V6(address) => Some((address.flowinfo(), address.scope_id())),
             }),
         };
-        let kind = [
-            open.is_server == Some(true),
+        // These differ among one process's connections, so each combination gets its own slot.
+        let variant = (
+            open.is_server,
             open.local.is_ipv6(),
             open.partial,
             open.sack,
-        ];
-        let kind = kind
-            .into_iter()
-            .fold(0, |bits, bit| bits << 1 | u32::from(bit));
-        let slot = usize::from(
-            open.owner
-                .pid
-                .unwrap_or(0)
-                .wrapping_mul(17)
-                .wrapping_add(kind) as u8,
         );
+        let slot = FxBuildHasher.hash_one((open.owner.pid, variant)) as usize % pool.recent.len();
         let known = pool.recent[slot].take().filter(|old| old.0 == shared);
         let shared = known.unwrap_or_else(|| Arc::new((shared, pool.workload(&open.owner))));
         Self {
@@ -112,6 +97,12 @@ impl Identity {
                 IpAddr::V6(ip) => (ip, address.port()),
             }),
         }
+    }
+
+    pub(super) fn amend(&mut self, pool: &mut Pool, change: impl FnOnce(&mut Open)) {
+        let mut open = self.open();
+        change(&mut open);
+        *self = Self::new(&open, pool);
     }
 
     pub(super) fn sack(&self) -> bool {

@@ -1,50 +1,30 @@
 //! Sorts events by connection and keeps the figures of each.
+//!
+//! [`connection`] feeds the estimators, [`reconcile`] corrects their estimates by the socket's
+//! counters and this host's drops, and [`rows`] assembles the results.
 
 mod attempts;
 mod connection;
-mod gaps;
 mod identity;
+mod options;
 mod paths;
+mod reconcile;
 mod rows;
+mod run;
 #[cfg(test)]
 mod tests;
-
-use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
 use self::attempts::Attempts;
 use self::connection::Tracked;
 use self::identity::Pool;
+pub use self::options::TrackerOptions;
 use self::paths::Paths;
-use self::rows::Run;
-use crate::ablation::Ablation;
-use crate::event::{
-    EndedBy, Event, Handshake, Health, Kind, Listener, Nanos, Owner, Warning, Workload,
-};
+use self::run::Run;
+use crate::event::{EndedBy, Event, Health, Kind, Owner, Warning, Workload};
 use crate::report::{Connection, Inbound, Judged, Place, Summary, Update};
-
-/// How a [`Tracker`] works.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct TrackerOptions {
-    /// The most retransmitted segments per connection that may await a verdict.
-    pub max_ranges: usize,
-    /// Whether to give an [`Update::Judged`] for each retransmission and timeout.
-    pub judgments: bool,
-    #[doc(hidden)]
-    pub ablation: Ablation,
-}
-
-impl Default for TrackerOptions {
-    fn default() -> Self {
-        Self {
-            max_ranges: 65_536,
-            judgments: false,
-            ablation: Ablation::default(),
-        }
-    }
-}
+use crate::units::Time;
 
 /// Turns [`Event`]s into reports. It holds open connections only, and does no I/O.
 #[derive(Default)]
@@ -58,8 +38,8 @@ pub struct Tracker {
     paths: Paths,
     run: Run,
     health: Health,
-    first: Option<Nanos>,
-    last: Nanos,
+    first: Option<Time>,
+    last: Time,
     updates: Vec<Update>,
 }
 
@@ -74,8 +54,10 @@ impl Tracker {
 
     /// Takes in one event. Those of a connection that is not open are ignored.
     pub fn observe(&mut self, event: &Event) {
-        let first = *self.first.get_or_insert(event.time);
-        self.last = self.last.max(event.time);
+        let time = Time(event.time);
+        let key = event.connection;
+        let first = *self.first.get_or_insert(time);
+        self.last = self.last.max(time);
         match &event.kind {
             Kind::Health(health) => {
                 self.health = *health;
@@ -83,43 +65,33 @@ impl Tracker {
             }
             Kind::Source(source) => {
                 self.run.source = *source;
-                self.run.epoch = Some(event.time);
+                self.run.epoch = Some(time);
             }
             Kind::Names(names) => self.pool.learn(names),
             Kind::Skipped(skipped) => self.closed.skipped.push(skipped.clone()),
             Kind::Handshake(handshake) => {
-                let workload = self.workload(&handshake.open.owner);
-                let handshake = Handshake {
-                    workload,
-                    ..(**handshake).clone()
-                };
-                let update =
-                    self.attempts
-                        .on_handshake(event.connection, event.time, &handshake, &self.run);
+                let mut handshake = (**handshake).clone();
+                handshake.workload = self.workload(&handshake.open.owner);
+                let update = self.attempts.on_handshake(key, time, handshake, &self.run);
                 self.updates.extend(update);
             }
             Kind::Listener(listener) => {
-                let workload = self.workload(&listener.open.owner);
-                self.attempts.on_listener(
-                    event.connection,
-                    &Listener {
-                        workload,
-                        ..(**listener).clone()
-                    },
-                );
+                let mut listener = (**listener).clone();
+                listener.workload = self.workload(&listener.open.owner);
+                self.attempts.on_listener(key, listener);
             }
             Kind::Open(open) => {
-                self.close(event.connection);
+                self.close(key);
                 self.opened += 1;
-                let tracked = Tracked::new(self.opened, event.time, open, &mut self.pool);
-                self.open.insert(event.connection, Box::new(tracked));
+                let tracked = Tracked::new(self.opened, time, open, &mut self.pool);
+                self.open.insert(key, Box::new(tracked));
             }
-            Kind::Close => self.close(event.connection),
-            Kind::Forget => drop(self.open.remove(&event.connection)),
+            Kind::Close => self.close(key),
+            Kind::Forget => drop(self.open.remove(&key)),
             kind => {
-                if let Some(tracked) = self.open.get_mut(&event.connection) {
-                    tracked.observe(event.time, kind, &self.options, &mut self.pool);
-                    publish(tracked, first, &self.run, &mut self.updates);
+                if let Some(tracked) = self.open.get_mut(&key) {
+                    tracked.observe(time, kind, &self.options, &mut self.pool);
+                    publish_judgments(tracked, first, &self.run, &mut self.updates);
                 }
             }
         }
@@ -137,15 +109,12 @@ impl Tracker {
     pub fn finish_some(&mut self) -> bool {
         const BATCH: usize = 8192;
         self.attempts.finish(&self.run, &mut self.updates);
-        let mut keys: Vec<_> = self
-            .open
-            .iter()
-            .map(|(&key, tracked)| (tracked.id, key))
-            .collect();
+        let open = self.open.iter();
+        let mut keys: Vec<_> = open.map(|(&key, tracked)| (tracked.id, key)).collect();
         keys.sort_unstable();
-        keys.into_iter()
-            .take(BATCH)
-            .for_each(|(_, key)| self.close(key));
+        for (_, key) in keys.into_iter().take(BATCH) {
+            self.close(key);
+        }
         !self.open.is_empty()
     }
 
@@ -156,28 +125,24 @@ impl Tracker {
 
     /// The rows of the open connections that have sent data, in no order.
     pub fn connections(&self) -> impl Iterator<Item = Connection> + '_ {
-        self.open
-            .values()
-            .filter_map(|tracked| tracked.row(&self.run, false))
+        let open = self.open.values();
+        open.filter_map(|tracked| tracked.row(&self.run, false))
     }
 
     /// The rows of the open connections that have received data, in no order.
     pub fn inbound(&self) -> impl Iterator<Item = Inbound> + '_ {
-        self.open
-            .values()
-            .filter_map(|tracked| tracked.inbound_row(&self.run, false))
+        let open = self.open.values();
+        open.filter_map(|tracked| tracked.inbound_row(&self.run, false))
     }
 
     /// The row of the open connection with this [`Connection::id`], found by a search of them all.
     #[doc(hidden)]
     pub fn connection(&self, id: u64) -> Option<Connection> {
-        self.open
-            .values()
-            .find(|tracked| tracked.id == id)?
-            .row(&self.run, false)
+        let tracked = self.open.values().find(|tracked| tracked.id == id)?;
+        tracked.row(&self.run, false)
     }
 
-    /// The names that a connection of this owner's gets.
+    /// The unit, container and pod of this owner's cgroup, as far as they are known.
     #[doc(hidden)]
     pub fn workload(&self, owner: &Owner) -> Workload {
         self.pool.workload(owner)
@@ -197,7 +162,7 @@ impl Tracker {
         }
         self.attempts.fill(&mut summary, &self.run);
         summary.source = self.run.source;
-        summary.elapsed = Duration::from_nanos(self.last.saturating_sub(self.first.unwrap_or(0)));
+        summary.elapsed = self.last.since(self.first.unwrap_or_default());
         summary.health = self.health;
         summary.figures.warnings.merge(self.health.warnings);
         if self.health.connections_missed > 0 {
@@ -211,17 +176,12 @@ impl Tracker {
             return;
         };
         tracked.finish(self.last, &self.options, &mut self.paths);
-        publish(
-            &mut tracked,
-            self.first.unwrap_or(0),
-            &self.run,
-            &mut self.updates,
-        );
+        let first = self.first.unwrap_or_default();
+        publish_judgments(&mut tracked, first, &self.run, &mut self.updates);
         let (row, inbound) = count(&mut self.closed, &tracked, &self.run, true);
-        self.updates
-            .extend(row.map(|row| Update::Closed(Box::new(row))));
-        self.updates
-            .extend(inbound.map(|row| Update::Inbound(Box::new(row))));
+        let updates = &mut self.updates;
+        updates.extend(row.map(Box::new).map(Update::Closed));
+        updates.extend(inbound.map(Box::new).map(Update::Inbound));
     }
 }
 
@@ -232,13 +192,10 @@ fn count(
     run: &Run,
     is_final: bool,
 ) -> (Option<Connection>, Option<Inbound>) {
-    let (row, inbound) = (
-        tracked.row(run, is_final),
-        tracked.inbound_row(run, is_final),
-    );
-    summary.segments_received = summary
-        .segments_received
-        .saturating_add(tracked.totals().segments_received);
+    let row = tracked.row(run, is_final);
+    let inbound = tracked.inbound_row(run, is_final);
+    let received = tracked.totals().segments_received;
+    summary.segments_received = summary.segments_received.saturating_add(received);
     match &row {
         Some(row) => summary.add(row),
         None => summary.silent_connections += 1,
@@ -248,42 +205,33 @@ fn count(
     if let Some(ended_by) = status.ended_by {
         summary.ends[ended_by as usize] += 1;
     }
-    let amount = match status.ended_by {
+    // As an example of a broken connection, a timeout is preferred to a reset.
+    let severity = match status.ended_by {
         Some(EndedBy::Timeout) => 2,
         Some(EndedBy::PeerReset) => 1,
         _ => 0,
     };
-    if amount > 0 || status.was_probed {
-        let open = tracked.identity.open();
-        Place::offer(&mut summary.places.broken, &open, amount);
-        Place::offer(
-            &mut summary.places.stalled_reader,
-            &open,
-            status.was_probed.into(),
-        );
-        summary.stalled_readers += u64::from(status.was_probed);
+    let open = || tracked.identity.open();
+    if severity > 0 {
+        Place::offer(&mut summary.places.broken, &open(), severity);
+    }
+    if status.was_probed {
+        Place::offer(&mut summary.places.stalled_reader, &open(), 1);
+        summary.stalled_readers += 1;
     }
     (row, inbound)
 }
 
-fn publish(tracked: &mut Tracked, first: Nanos, run: &Run, updates: &mut Vec<Update>) {
-    let Some(detail) = tracked
-        .detail
-        .as_mut()
-        .filter(|detail| !detail.judgments.is_empty())
-    else {
+/// Turns a connection's new verdicts into updates. `first` is the time of the run's first event.
+fn publish_judgments(tracked: &mut Tracked, first: Time, run: &Run, updates: &mut Vec<Update>) {
+    let Some(detail) = &mut tracked.detail else {
         return;
     };
     for (time, what) in detail.judgments.drain(..) {
-        let (id, open, at) = (
-            tracked.id,
-            tracked.identity.open(),
-            time.saturating_sub(first),
-        );
         updates.push(Update::Judged(Box::new(Judged {
-            id,
-            open,
-            at,
+            id: tracked.id,
+            open: tracked.identity.open(),
+            at: time.since(first).as_nanos() as u64,
             time_of_day: run.time_of_day(time),
             what,
         })));

@@ -1,6 +1,8 @@
+use std::time::Duration;
+
 use super::*;
 use crate::estimator::script::Script;
-use crate::event::{Open, Owner, Seq, Status, Totals, Trigger};
+use crate::event::{Listener, Open, Owner, Seq, Status, Totals, Trigger};
 use crate::report::Method;
 
 fn open(port: u16) -> Kind {
@@ -38,7 +40,7 @@ fn three_lost() -> impl Iterator<Item = Kind> {
 /// Gives the events ten milliseconds apart.
 fn feed(tracker: &mut Tracker, connection: u64, kinds: impl IntoIterator<Item = Kind>) {
     for kind in kinds {
-        let time = tracker.last + 10_000_000;
+        let time = tracker.last.0 + 10_000_000;
         tracker.observe(&Event {
             time,
             connection,
@@ -306,4 +308,26 @@ fn a_hole_in_the_last_flight_is_proven_only_where_the_path_shows_no_reordering()
     assert_eq!(proven_at_close(&[false; 5]), [0, 0, 0, 1, 1]);
     let reordered = [true, false, false, true, false, false, false];
     assert_eq!(proven_at_close(&reordered), [0; 7]);
+}
+
+#[test]
+fn overflows_count_once_however_many_listeners_there_are() {
+    let Kind::Open(open) = open(1) else {
+        unreachable!()
+    };
+    let listener = |count| {
+        [Kind::Listener(Box::new(Listener::new(
+            *open.clone(),
+            count,
+        )))]
+    };
+    let mut tracker = Tracker::default();
+    for count in [1, 1, 2] {
+        (0..5000).for_each(|key| feed(&mut tracker, key, listener(count)));
+    }
+    feed(&mut tracker, 4999, listener(9));
+    let summary = tracker.summary();
+    assert_eq!(summary.handshakes.listen_overflows, 2 * 5000 + 7);
+    assert_eq!(summary.listeners.len(), 100);
+    assert_eq!(summary.listeners[0].overflows, 9);
 }
