@@ -54,7 +54,7 @@ warnings! {
 }
 
 impl Warning {
-    /// The warning with this number.
+    /// The warning with this number, or `Unknown` for a number of a later release.
     #[doc(hidden)]
     pub fn numbered(number: u8) -> Self {
         let known = Self::ALL.iter().find(|&&warning| warning as u8 == number);
@@ -67,7 +67,7 @@ impl Warning {
 pub struct Warnings(u32);
 
 impl Warnings {
-    /// Adds one.
+    /// Adds `warning`.
     pub fn insert(&mut self, warning: Warning) {
         self.0 |= 1 << warning as u32;
     }

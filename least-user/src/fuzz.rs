@@ -1,6 +1,6 @@
 //! The fuzz targets: any bytes through each parser of ours, the tracker and every output.
 
-use crate::event::Event;
+use crate::event::{Event, codec};
 use crate::output::{self, Direction, Format, GroupBy};
 use crate::report::Update;
 use crate::source::filter::Filter;
@@ -15,14 +15,16 @@ pub fn fuzz(target: &str, input: &[u8]) {
     };
     match target {
         "capture" => drop(check_file(&capture(variant, input), variant.into())),
-        "recording" => drop(check_file(
-            &[&recording::MAGIC[..], &[1, 0, 0, 0], input].concat(),
-            variant.into(),
-        )),
+        "recording" => {
+            let file = [&recording::MAGIC[..], &[1, 0, 0, 0], input].concat();
+            check_file(&file, variant.into());
+        }
         "tracker" => drop(check_events(events(input), variant.into())),
-        "btf" => drop(Kernel::described_by(
-            &[&0x1_eb9f_u32.to_ne_bytes(), &24_u32.to_ne_bytes(), input].concat(),
-        )),
+        "btf" => {
+            // BTF's magic number, version and header length.
+            let btf = [&0x1_eb9f_u32.to_ne_bytes(), &24_u32.to_ne_bytes(), input].concat();
+            drop(Kernel::described_by(&btf));
+        }
         "values" => {
             const OPTIONS: [&str; 6] = [
                 "--duration",
@@ -32,11 +34,8 @@ pub fn fuzz(target: &str, input: &[u8]) {
                 "--listen",
                 "--pid",
             ];
-            let words = [
-                "least-bpf",
-                OPTIONS[usize::from(variant) % OPTIONS.len()],
-                &String::from_utf8_lossy(input),
-            ];
+            let option = OPTIONS[usize::from(variant) % OPTIONS.len()];
+            let words = ["least-bpf", option, &String::from_utf8_lossy(input)];
             drop(crate::command_line().try_get_matches_from(words));
         }
         _ => panic!("there is no fuzz target {target:?}"),
@@ -48,28 +47,24 @@ fn capture(variant: u8, input: &[u8]) -> Vec<u8> {
     let Some((link, frames)) = input.split_first_chunk::<2>().filter(|_| variant < 224) else {
         return input.to_vec();
     };
-    // Most are bare IP, which soonest leads to TCP.
+    // Most variants are raw IP, link type 101, where random bytes soonest reach the TCP parser.
     let link = if variant < 128 {
         101
     } else {
         u16::from_le_bytes(*link) % 300
     };
-    let mut file = [0xa1b2_c3d4, 0x4_0002, 0, 0, 65_535, link.into()]
-        .map(u32::to_le_bytes)
-        .concat();
+    let header = [0xa1b2_c3d4, 0x4_0002, 0, 0, 65_535, link.into()];
+    let mut file = header.map(u32::to_le_bytes).concat();
     for (time, frame) in (0..).zip(pieces(frames)) {
         let len = frame.len() as u32;
-        file.extend(
-            [time / 8, time % 8 * 125_000, len, len + 1500]
-                .map(u32::to_le_bytes)
-                .concat(),
-        );
+        let record = [time / 8, time % 8 * 125_000, len, len + 1500];
+        file.extend(record.map(u32::to_le_bytes).concat());
         file.extend(frame);
     }
     file
 }
 
-/// Each piece is a byte for its length, and then so many.
+/// Splits `input` into pieces, each of which is led by a byte with its length.
 fn pieces(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let len = usize::from(*input.split_off_first()?);
@@ -83,17 +78,15 @@ fn events(input: &[u8]) -> impl Iterator<Item = Event> {
     pieces(input).filter_map(move |piece| {
         let ([tag, step], fields) = piece.split_first_chunk()?;
         time = time.wrapping_add(1 << (step % 64));
-        recording::decode(
-            tag % 32,
-            &[&time.to_le_bytes(), &[0; 8], fields, &[0; 128]].concat(),
-        )
+        let body = [&time.to_le_bytes(), &[0; 8], fields, &[0; 128]].concat();
+        codec::decode(tag % 32, &body)
     })
 }
 
-/// Gives the number of rows.
+/// Reads `file`, checks its rows, and gives their number.
 pub(crate) fn check_file(file: &[u8], variant: u64) -> u64 {
     let mut events = Vec::new();
-    // What is refused has no more to show.
+    // A file may be refused. The events that came before the error are checked all the same.
     let _ = file::read("", file, &Filter::default(), 4, &mut events);
     check_events(events.into_iter(), variant)
 }
@@ -126,10 +119,8 @@ fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
             );
             assert_eq!(it.causes.retransmits.iter().sum::<u64>(), it.retransmitted);
         } else if let Update::Inbound(row) = &update {
-            assert!(
-                [row.figures.lost_min, row.figures.lost, row.figures.lost_max].is_sorted(),
-                "{row:?}"
-            );
+            let it = &row.figures;
+            assert!([it.lost_min, it.lost, it.lost_max].is_sorted(), "{it:?}");
         }
     }
     let summary = tracker.summary();

@@ -3,21 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{InboundMethod, Nanos, Open, Seq, Warnings, Workload};
-
-/// What a source can see. Without this event, it is taken to see the sending side alone.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Source {
-    /// The time of this event, counted from 1970.
-    pub unix_time: Nanos,
-    /// It gives `Arrival`s for the data that each connection receives.
-    pub sees_inbound: bool,
-    /// It gives `HostDrop`s.
-    pub sees_drops: bool,
-    /// It is a capture, where each end that sends is a connection of its own.
-    pub is_capture: bool,
-}
+use super::connection::Open;
+use super::inbound::InboundMethod;
+use super::workload::Workload;
+use crate::seq::Seq;
+use crate::warning::Warnings;
 
 /// What is known of a connection besides its counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -25,7 +15,7 @@ pub struct Source {
 pub struct Status {
     /// The evidence that the peer's packets offer.
     pub inbound_method: InboundMethod,
-    /// How it ended, if it has.
+    /// How the connection ended, if it has.
     pub ended_by: Option<EndedBy>,
     /// SACK is known to be agreed, which overrules `Open`.
     pub sack: bool,
@@ -48,7 +38,7 @@ pub struct Status {
     pub packets_received: Option<u32>,
     /// The segments that the socket has received beyond a hole.
     pub out_of_order: Option<u32>,
-    /// So many of the peer's segments may have been lost in pauses for which no `Arrival` was given.
+    /// The peer's segments that may have been lost in pauses for which no `Arrival` was given.
     pub possible_tails: u32,
     /// The peer's other connections have shown that each has an IP ID counter of its own.
     pub has_separate_ids: bool,
@@ -58,11 +48,11 @@ pub struct Status {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EndedBy {
-    /// In order.
+    /// By an exchange of FINs.
     Fin,
-    /// A reset came.
+    /// The peer sent a reset.
     PeerReset,
-    /// This end aborted it.
+    /// This end sent a reset.
     LocalReset,
     /// This end gave up waiting for an ACK.
     Timeout,
@@ -82,11 +72,11 @@ impl EndedBy {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct HostDrop {
-    /// The kernel's own name for why, such as `NETFILTER_DROP`.
+    /// The kernel's drop reason, such as `NETFILTER_DROP`.
     pub reason: Arc<str>,
-    /// What they were.
+    /// What the packets were.
     pub what: Dropped,
-    /// How many.
+    /// How many segments they stood for.
     pub segments: u32,
 }
 
@@ -101,24 +91,7 @@ impl HostDrop {
     }
 }
 
-/// Packets of a capture that may hold TCP, and could not be read.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Skipped {
-    /// What they are, such as `IPsec`.
-    pub what: Arc<str>,
-    /// How many.
-    pub packets: u64,
-}
-
-impl Skipped {
-    /// So many `packets` of `what`.
-    pub fn new(what: Arc<str>, packets: u64) -> Self {
-        Self { what, packets }
-    }
-}
-
-/// What a [`HostDrop`] took.
+/// What kind of packet a [`HostDrop`] is of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Dropped {
@@ -221,7 +194,7 @@ pub struct Listener {
     pub open: Open,
     /// Its owner's names, which the tracker fills in.
     pub workload: Workload,
-    /// The SYNs and last ACKs of handshakes that it dropped, since the watch began.
+    /// The SYNs and final handshake ACKs that the listener has dropped since the watch began.
     pub overflows: u64,
 }
 

@@ -1,9 +1,9 @@
 //! What the receiving end observes of the peer's data.
 
-use super::{Seq, SeqRange};
+use crate::seq::{Seq, SeqRange};
 
 /// A packet, or a GRO batch, that left a hole, came from below the highest sequence number, broke
-/// the peer's numbering or ended a pause. A source leaves out all others.
+/// the sequence of IP IDs or ended a pause. A source leaves out all other packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Arrival {
@@ -13,15 +13,15 @@ pub struct Arrival {
     pub segments: u32,
     /// One past the highest sequence number before it.
     pub expected: Seq,
-    /// Its IPv4 identification, if the peer numbers this connection's packets in a row.
+    /// Its IP ID, if the peer's IP IDs are sequential.
     pub ip_id: Option<u16>,
-    /// How far that lies beyond the one expected; negative if it was overtaken.
+    /// How many IP IDs were skipped before it; negative if the packet was overtaken.
     pub id_step: i16,
     /// The timestamp option's value.
     pub tsval: Option<u32>,
     /// The time since data last came, in microseconds.
     pub pause_us: u32,
-    /// That data did not end a write.
+    /// The data before the pause did not end a write, so the peer had more to send.
     pub is_amid: bool,
     /// The peer had nothing to acknowledge since its last packet, and so no cause for a pure ACK.
     pub is_one_way: bool,
@@ -31,16 +31,16 @@ pub struct Arrival {
     pub segment_size: u32,
     /// The window offered to the peer, in bytes.
     pub window: u32,
-    /// The next byte that the socket expected just then.
+    /// The next byte that the socket expected when the packet came.
     pub rcv_nxt: Option<Seq>,
-    /// The packets that had come from the peer by then, pure ACKs included.
+    /// The packets that had come from the peer by that time, pure ACKs included.
     pub packets: Option<u32>,
-    /// The segments that the socket had received beyond a hole by then.
+    /// The segments that the socket had received beyond a hole by that time (`rcv_ooopack`).
     pub out_of_order: Option<u32>,
     /// The peer has shown that its IP ID counter is this connection's own.
     pub has_own_ids: bool,
-    /// The source has not moved `expected` past it, as another CPU was at work on the connection or
-    /// that had closed. It tells only that it came, and a later arrival may report it as missing.
+    /// The source could not move `expected` past this packet, since another CPU held the lock or
+    /// the connection had closed. So a later arrival may show a hole where this packet belongs.
     pub is_unordered: bool,
 }
 
@@ -48,10 +48,10 @@ pub struct Arrival {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum InboundMethod {
-    /// When a hole is filled.
+    /// How long a hole stays open.
     #[default]
     Timing,
-    /// The timestamp of what fills it.
+    /// The timestamp of the segment that fills a hole.
     Timestamps,
     /// The IPv4 identifications that never arrive.
     IpId,

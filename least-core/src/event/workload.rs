@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-/// The strings come from outside and may hold anything.
+/// The unit, container and pod of a cgroup. The strings come from outside and may hold anything.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Workload {
@@ -29,7 +29,7 @@ impl Workload {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Names {
-    /// As in [`Owner`](super::Owner).
+    /// The cgroup's path, as in [`Owner`](super::Owner).
     pub cgroup: Arc<str>,
     /// What runs there.
     pub workload: Workload,

@@ -8,11 +8,19 @@ pub(crate) mod options;
 pub(crate) mod recording;
 mod unpack;
 
-use crate::event::Event;
+use crate::event::{Event, Kind, Nanos};
 
 /// Takes a source's events.
 pub(crate) trait Sink {
     fn observe(&mut self, event: &Event);
+
+    fn emit(&mut self, time: Nanos, connection: u64, kind: Kind) {
+        self.observe(&Event {
+            time,
+            connection,
+            kind,
+        });
+    }
 }
 
 impl Sink for Vec<Event> {

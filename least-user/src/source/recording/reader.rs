@@ -5,9 +5,9 @@ use std::io::{self, ErrorKind, Read};
 use anyhow::{Result, ensure};
 use foldhash::HashSet;
 
-use super::codec::{decode, is_event};
-use super::{END, MAGIC, ORIGIN, VERSION};
-use crate::event::{Event, Health, Kind, Source, Warning};
+use super::format::{END, MAGIC, ORIGIN, VERSION};
+use crate::event::codec::{decode, is_event};
+use crate::event::{Health, Kind, Source, Warning};
 use crate::source::Sink;
 use crate::source::filter::Filter;
 
@@ -31,8 +31,12 @@ pub(crate) fn read(
          {VERSION}; upgrade least-bpf"
     );
 
-    let (mut time, mut health, mut buffer) = (0, Health::default(), Vec::new());
-    let (mut open, mut missed, mut is_whole) = (HashSet::default(), 0, false);
+    let mut buffer = Vec::new();
+    let mut time = 0;
+    let mut health = Health::default();
+    let mut open = HashSet::default();
+    let mut missed = 0;
+    let mut is_whole = false;
     let mut origin = None;
     while is_intact && let Some((&tag, fields)) = next(&mut input, &mut buffer)?.split_first() {
         if tag == END {
@@ -40,41 +44,39 @@ pub(crate) fn read(
             is_whole = !fill(&mut input, &mut [0])?;
             break;
         }
-        match decode(tag, fields) {
-            Some(event) => {
-                time = event.time;
-                // A recording without a clock of its own began at about the time of its origin.
-                if let Some(unix_time) = origin
-                    .take()
-                    .filter(|_| !matches!(event.kind, Kind::Source(_)))
-                {
-                    let mut source = Source::default();
-                    source.unix_time = unix_time;
-                    sink.observe(&Event {
-                        kind: Kind::Source(source),
-                        ..event
-                    });
-                }
-                match &event.kind {
-                    Kind::Health(latest) => health = *latest,
-                    kind if !filter.admits(kind) => continue,
-                    Kind::Open(_) if open.len() < max_connections => {
-                        open.insert(event.connection);
-                    }
-                    Kind::Open(_) if !open.contains(&event.connection) => {
-                        missed += 1;
-                        continue;
-                    }
-                    Kind::Close | Kind::Forget => {
-                        open.remove(&event.connection);
-                    }
-                    _ => {}
-                }
-                sink.observe(&event);
+        let Some(event) = decode(tag, fields) else {
+            if tag == ORIGIN {
+                origin = fields.first_chunk().copied().map(u64::from_le_bytes);
             }
-            None if tag == ORIGIN => origin = fields.first_chunk().copied().map(u64::from_le_bytes),
-            None => is_intact = !is_event(tag),
+            // A record of an unknown type comes from a later release, and is passed over.
+            is_intact = !is_event(tag);
+            continue;
+        };
+        time = event.time;
+        // A recording that has no `Source` event began at about the time in its first record.
+        if let Some(unix_time) = origin.take()
+            && !matches!(event.kind, Kind::Source(_))
+        {
+            let mut source = Source::default();
+            source.unix_time = unix_time;
+            sink.emit(time, event.connection, Kind::Source(source));
         }
+        match &event.kind {
+            Kind::Health(latest) => health = *latest,
+            kind if !filter.admits(kind) => continue,
+            Kind::Open(_) if open.len() < max_connections => {
+                open.insert(event.connection);
+            }
+            Kind::Open(_) if !open.contains(&event.connection) => {
+                missed += 1;
+                continue;
+            }
+            Kind::Close | Kind::Forget => {
+                open.remove(&event.connection);
+            }
+            _ => {}
+        }
+        sink.observe(&event);
     }
     if !is_whole {
         health.warnings.insert(Warning::Truncated);
@@ -82,15 +84,11 @@ pub(crate) fn read(
         return Ok(());
     }
     health.connections_missed = health.connections_missed.saturating_add(missed);
-    sink.observe(&Event {
-        time,
-        connection: 0,
-        kind: Kind::Health(health),
-    });
+    sink.emit(time, 0, Kind::Health(health));
     Ok(())
 }
 
-/// The body of the next record; empty if there is no whole and sound one.
+/// The body of the next record; empty if that record is cut short or fails its checksum.
 fn next<'a>(input: &mut impl Read, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u8]> {
     let mut len = [0; 2];
     if !fill(input, &mut len)? {
@@ -104,7 +102,7 @@ fn next<'a>(input: &mut impl Read, buffer: &'a mut Vec<u8>) -> io::Result<&'a [u
     Ok(if is_sound { body } else { &[] })
 }
 
-/// False if the input ends first.
+/// Fills `buffer`, and gives false if the input ends first.
 fn fill(input: &mut impl Read, buffer: &mut [u8]) -> io::Result<bool> {
     match input.read_exact(buffer) {
         Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),

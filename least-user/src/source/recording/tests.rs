@@ -172,6 +172,45 @@ fn the_stored_file_with_the_sockets_counters_still_opens_whole() {
     assert_eq!(played(&recording_of(&events)), events);
 }
 
+/// An event's record without its framing.
+fn body(event: &Event) -> Vec<u8> {
+    let mut body = Vec::new();
+    codec::encode(event, &mut body);
+    body
+}
+
+/// The lengths are those of the first file that held each type, and so never change. A field that
+/// is added without a default, or anywhere but at the end, makes its record fail here.
+#[test]
+fn fields_appended_to_any_record_have_defaults_in_an_older_one() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/recordings/v1-types-1-to-18.least"
+    );
+    let file = std::fs::read(path).unwrap();
+    let mut rest = &file[MAGIC.len() + 4..];
+    let mut lengths = std::iter::from_fn(|| {
+        let len = usize::from(u16::from_le_bytes(*rest.first_chunk()?));
+        rest = &rest[2 + len + 4..];
+        Some(len)
+    })
+    .skip(1);
+    for (new, old) in events_with_socket_counters().iter().zip(events()) {
+        let body = body(new);
+        let oldest = &body[1..lengths.next().unwrap()];
+        assert_eq!(codec::decode(body[0], oldest), Some(old));
+        assert_eq!(codec::decode(body[0], &oldest[..oldest.len() - 1]), None);
+    }
+}
+
+#[test]
+fn fields_of_a_later_release_are_passed_over_in_any_record() {
+    for event in events_with_socket_counters() {
+        let body = [body(&event), vec![0xff; 9]].concat();
+        assert_eq!(codec::decode(body[0], &body[1..]), Some(event));
+    }
+}
+
 #[test]
 fn a_file_cut_anywhere_gives_all_its_whole_records() {
     let file = recorded();

@@ -1,15 +1,14 @@
 //! Writes a recording as the run goes.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 
 use bytes::BufMut;
 
-use super::codec::{Field, encode};
-use super::{END, MAGIC, ORIGIN, VERSION};
+use super::format::{END, MAGIC, ORIGIN, VERSION};
 use crate::event::Event;
+use crate::event::codec::encode;
 
-/// Records wait until they fill this, or until the next flush.
+/// Records are written once this many bytes of them wait, or at the next flush.
 const BUFFER: usize = 64 * 1024;
 
 pub(crate) struct Recorder<W> {
@@ -24,10 +23,12 @@ impl<W: Write> Recorder<W> {
         buffer.put_u32_le(VERSION);
         let mut recorder = Self { out, buffer };
         recorder.frame(|body| {
-            ORIGIN.put(body);
-            unix_nanos.put(body);
-            Arc::<str>::from(env!("CARGO_PKG_VERSION")).put(body);
-            Arc::<str>::from(kernel).put(body);
+            body.put_u8(ORIGIN);
+            body.put_u64_le(unix_nanos);
+            for text in [env!("CARGO_PKG_VERSION"), kernel] {
+                body.put_u16_le(text.len() as u16);
+                body.put_slice(text.as_bytes());
+            }
         });
         recorder.flush()?;
         Ok(recorder)
@@ -35,10 +36,10 @@ impl<W: Write> Recorder<W> {
 
     pub(crate) fn record(&mut self, event: &Event) -> io::Result<()> {
         self.frame(|body| encode(event, body));
-        match self.buffer.len() {
-            BUFFER.. => self.flush(),
-            _ => Ok(()),
+        if self.buffer.len() >= BUFFER {
+            self.flush()?;
         }
+        Ok(())
     }
 
     pub(crate) fn flush(&mut self) -> io::Result<()> {
@@ -49,10 +50,11 @@ impl<W: Write> Recorder<W> {
 
     /// Marks the recording as whole.
     pub(crate) fn finish(mut self) -> io::Result<()> {
-        self.frame(|body| END.put(body));
+        self.frame(|body| body.put_u8(END));
         self.flush()
     }
 
+    /// Appends a record: the body's length, the body that `fill` writes, and its checksum.
     fn frame(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
         let body = self.buffer.len() + size_of::<u16>();
         self.buffer.put_u16_le(0);
