@@ -29,8 +29,8 @@ pub(crate) fn read(
     capture::read(vec![file], filter, max_connections, sink)
 }
 
-/// The same for the files of one capture, by their names. `open` gives the one with an index, and
-/// tells whether it can give it again.
+/// Passes on the events of a capture that is split over several files. `open` opens the file with
+/// an index into `names`, and tells whether that file can be opened again.
 pub(crate) fn read_parts<R: Read>(
     names: &[String],
     open: impl Fn(usize) -> Result<(R, bool)>,
@@ -38,21 +38,19 @@ pub(crate) fn read_parts<R: Read>(
     max_connections: usize,
     sink: &mut impl Sink,
 ) -> Result<()> {
-    let (mut files, open) = (Vec::new(), &open);
+    let mut files = Vec::new();
+    let open = &open;
     for (index, name) in names.iter().enumerate() {
         let (input, can_reopen) = open(index)?;
         let input = Unpacked::new(input).context(name.clone())?;
-        // tcpdump leaves the newest part so until it has a buffer's worth.
+        // tcpdump leaves its newest file empty until it has filled a buffer.
         if input.start().is_empty() {
             log::warn!("{name}: it is empty, and is left out");
             continue;
         }
         let reopen = can_reopen.then_some(move || part(Unpacked::new(open(index)?.0)?));
-        files.push(Waiting::new(
-            name.clone(),
-            part(input).context(name.clone())?,
-            reopen,
-        ));
+        let part = part(input).context(name.clone())?;
+        files.push(Waiting::new(name.clone(), part, reopen));
     }
     ensure!(!files.is_empty(), "all the files are empty; capture again");
     capture::read(files, filter, max_connections, sink)
@@ -71,13 +69,8 @@ fn part(input: Unpacked) -> Result<Part> {
 /// All the events of a recording or a capture, for experiments that replay them many times.
 pub fn events(input: impl Read) -> Result<Vec<Event>> {
     let mut events = Vec::new();
-    read(
-        "cannot read the file",
-        input,
-        &Filter::default(),
-        usize::MAX,
-        &mut events,
-    )?;
+    let all = Filter::default();
+    read("cannot read the file", input, &all, usize::MAX, &mut events)?;
     Ok(events)
 }
 

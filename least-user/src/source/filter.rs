@@ -24,7 +24,7 @@ impl Filter {
             && (self.remotes.is_empty() || self.remotes.iter().any(has_peer))
     }
 
-    /// The tracker ignores the events of a connection that it never saw open, so those may pass.
+    /// Judges only the events that bear addresses. The tracker ignores a connection without an `Open`.
     pub(super) fn admits(&self, kind: &Kind) -> bool {
         let open = match kind {
             Kind::Open(open) => open,
@@ -37,15 +37,9 @@ impl Filter {
 }
 
 /// Applies a filter to a capture's events, as the kernel does to those of a watch.
-pub(crate) struct Filtered<'a, S> {
-    filter: Filter,
-    sink: &'a mut S,
-}
-
-impl<'a, S> Filtered<'a, S> {
-    pub(crate) fn new(filter: Filter, sink: &'a mut S) -> Self {
-        Self { filter, sink }
-    }
+pub(super) struct Filtered<'a, S> {
+    pub(super) filter: &'a Filter,
+    pub(super) sink: &'a mut S,
 }
 
 impl<S: Sink> Sink for Filtered<'_, S> {

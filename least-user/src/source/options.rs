@@ -10,12 +10,15 @@ const SACK_PERMITTED: u8 = 4;
 const SACK: u8 = 5;
 const TIMESTAMPS: u8 = 8;
 
+/// A larger shift is taken as this one (RFC 7323).
+pub(super) const MAX_WINDOW_SCALE: u8 = 14;
+
 /// What a header's options say.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Options {
     pub(crate) sacks: Sacks,
     pub(crate) timestamps: Option<Timestamps>,
-    /// These three mean something on a SYN only.
+    /// `mss`, `window_scale` and `sack_permitted` mean something on a SYN only.
     pub(crate) mss: Option<u16>,
     pub(crate) window_scale: Option<u8>,
     pub(crate) sack_permitted: bool,
@@ -39,9 +42,7 @@ impl Options {
             match (kind, value.as_chunks()) {
                 (SACK, (blocks, [])) => {
                     let blocks = blocks.iter().map(pair);
-                    options.sacks = blocks
-                        .map(|(start, end)| SeqRange::new(start, end))
-                        .collect();
+                    options.sacks = blocks.map(|(from, to)| SeqRange::new(from, to)).collect();
                 }
                 (TIMESTAMPS, ([both], [])) => {
                     let (value, echo) = pair(both);
@@ -50,7 +51,9 @@ impl Options {
                 (MSS, ([], &[high, low])) => {
                     options.mss = Some(u16::from_be_bytes([high, low])).filter(|&mss| mss > 0);
                 }
-                (WINDOW_SCALE, ([], &[shift])) => options.window_scale = Some(shift.min(14)),
+                (WINDOW_SCALE, ([], &[shift])) => {
+                    options.window_scale = Some(shift.min(MAX_WINDOW_SCALE))
+                }
                 (SACK_PERMITTED, ([], [])) => options.sack_permitted = true,
                 _ => {}
             }

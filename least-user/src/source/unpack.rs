@@ -8,13 +8,14 @@ use anyhow::{Result, ensure};
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-/// Enough to tell text from a format unknown.
+/// How many first bytes are looked at: enough to tell text from an unknown format.
 const SAMPLE: u64 = 24;
 /// A download tool may compress once more.
 const MAX_LAYERS: usize = 2;
 /// The most history that a decompressor may keep: twice what `xz -9` asks for.
 const MAX_WINDOW: u32 = 128 << 20;
-/// A file is a bomb if it unpacks to so much, at such a ratio, while its clock stands still.
+/// A file is taken for a compression bomb if it unpacks to so many bytes, at such a ratio, while
+/// the times of its packets stand still.
 const BOMB_BYTES: u64 = 64 << 20;
 const BOMB_RATIO: u64 = 100;
 
@@ -57,19 +58,17 @@ impl<'a> Unpacked<'a> {
                 layers <= MAX_LAYERS,
                 "it is compressed more than {MAX_LAYERS} times over; if you trust it, unpack it first"
             );
-            stream = Box::new(Forgiving(decoder(BufReader::with_capacity(
-                1 << 16,
-                stream,
-            ))));
+            let input = BufReader::with_capacity(1 << 16, stream);
+            stream = Box::new(Forgiving(decoder(input)));
         }
     }
 
-    /// Its first bytes.
+    /// The first bytes of the content.
     pub(crate) fn start(&self) -> &[u8] {
         &self.start
     }
 
-    /// Tells that the packets' clock has moved on.
+    /// Notes that the packets' times have advanced, which restarts the test for a bomb.
     pub(crate) fn note_progress(&mut self) {
         self.unpacked = 0;
         self.packed.set(0);
@@ -95,11 +94,8 @@ fn decoder<'a>(start: &[u8]) -> Option<fn(BufReader<Stream<'a>>) -> Stream<'a>> 
         [0x1f, 0x8b, ..] => |input| Box::new(flate2::bufread::MultiGzDecoder::new(input)),
         [b'B', b'Z', b'h', ..] => |input| Box::new(bzip2::bufread::MultiBzDecoder::new(input)),
         [0xfd, b'7', b'z', b'X', b'Z', ..] => |input| {
-            Box::new(lzma_rust2::XzReader::new_mem_limit(
-                input,
-                true,
-                MAX_WINDOW / 1024 + 1024,
-            ))
+            let limit_kib = MAX_WINDOW / 1024 + 1024;
+            Box::new(lzma_rust2::XzReader::new_mem_limit(input, true, limit_kib))
         },
         // pzstd begins with a frame that is to be skipped.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..0x60, 0x2a, 0x4d, 0x18, ..] => {
@@ -116,9 +112,9 @@ struct Counted<R>(R, Rc<Cell<u64>>);
 
 impl<R: Read> Read for Counted<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0
-            .read(buffer)
-            .inspect(|&count| self.1.set(self.1.get() + count as u64))
+        let count = self.0.read(buffer)?;
+        self.1.set(self.1.get() + count as u64);
+        Ok(count)
     }
 }
 
@@ -138,7 +134,7 @@ impl Read for Forgiving<'_> {
     }
 }
 
-/// Any number of frames in a row (RFC 8878, section 3.1).
+/// Decodes any number of Zstandard frames in a row (RFC 8878, section 3.1).
 struct Zstd<R>(R, FrameDecoder);
 
 impl<R: BufRead> Read for Zstd<R> {
@@ -177,7 +173,7 @@ impl<R: BufRead> Read for Zstd<R> {
     }
 }
 
-/// The same for LZ4, whose decoder ends with each frame.
+/// Decodes any number of LZ4 frames in a row. The library's decoder stops at the end of each.
 struct Lz4<R: Read>(lz4_flex::frame::FrameDecoder<R>);
 
 impl<R: BufRead> Read for Lz4<R> {

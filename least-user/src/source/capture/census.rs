@@ -21,8 +21,8 @@ impl Census {
         }
     }
 
-    /// Tells of the packets that were skipped. Fails if the report would be empty for a reason that
-    /// another capture can mend.
+    /// Warns of the packets that were skipped. Fails if no TCP packet was readable, for a reason
+    /// that another capture can mend.
     pub(super) fn finish(self, warnings: &mut Warnings) -> Result<Vec<Skipped>> {
         let mut all = Vec::new();
         for (skip, count) in self.skipped {

@@ -3,56 +3,51 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::copies::Copies;
+use least_core::units::Time;
+use least_ebpf::timers::late_packet_wait;
+
 use super::handshake::Syn;
+use super::recaptures::Recaptures;
 use super::segment::{ACK, FIN, RST, SYN, Segment};
 use super::sender::Sender;
 use super::vantage::{Distance, Vantage};
-use crate::event::{EndedBy, Event, Handshake, Kind, Nanos, Open, Outcome, Owner, Warning};
+use crate::event::{EndedBy, Handshake, Kind, Open, Outcome, Owner, Warning};
 use crate::source::Sink;
 
-const SECOND: Nanos = 1_000_000_000;
-/// How long a connection is kept after its last packet: once closed, for late D-SACKs; with no
-/// data and no handshake, past the longest wait between two SYNs; and otherwise.
-const LINGER: Nanos = 2 * SECOND;
-const UNPROVEN: Nanos = 130 * SECOND;
-const IDLE: Nanos = 3600 * SECOND;
+/// How long a connection with no data and no complete handshake is kept after its last packet:
+/// past the longest wait between two SYNs.
+const EMBRYONIC_TIMEOUT: Duration = Duration::from_secs(130);
+/// How long any connection is kept after its last packet, at most.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// With no handshake to go by, so many filled holes show that the sender is some way off.
+/// Without a handshake to time, so many filled holes show that the capture is not at the sender.
 const UPSTREAM_HOLES: u32 = 3;
 
 /// One end, and what it sent.
 struct Side {
-    /// Its number in events.
+    /// The `connection` of its events.
     id: u64,
     address: SocketAddr,
-    /// That of its last packet; absent until one is seen.
+    /// The TTL of its last packet; `None` if the capture has shown no packet from this end.
     ttl: Option<u8>,
     syn: Option<Syn>,
+    /// Its `Open` event has been given.
     is_announced: bool,
-    /// The vantage is settled: data has been seen, and a packet of the peer's.
+    /// The vantage is settled, since both this end's data and a packet of the peer's were seen.
     is_located: bool,
-    copies: Copies,
+    recaptures: Recaptures,
     sender: Sender,
 }
 
 impl Side {
-    fn emitter<'a, S: Sink>(&self, time: Nanos, sink: &'a mut S) -> impl FnMut(Kind) + use<'a, S> {
+    fn emitter<'a, S: Sink>(&self, time: Time, sink: &'a mut S) -> impl FnMut(Kind) + use<'a, S> {
         let connection = self.id;
-        move |kind| {
-            sink.observe(&Event {
-                time,
-                connection,
-                kind,
-            })
-        }
+        move |kind| sink.emit(time.0, connection, kind)
     }
 
     fn open(&self, peer: &Side) -> Open {
-        let is_server = self
-            .syn
-            .map(|syn| syn.ack.is_some())
-            .or(peer.syn.map(|syn| syn.ack.is_none()));
+        let by_own_syn = self.syn.map(|syn| syn.ack.is_some());
+        let is_server = by_own_syn.or(peer.syn.map(|syn| syn.ack.is_none()));
         Open {
             local: self.address,
             remote: peer.address,
@@ -64,17 +59,18 @@ impl Side {
         }
     }
 
-    /// Tells of the connection, as late as can be, so that the handshake is known.
-    fn announce(&mut self, peer: &Side, time: Nanos, sink: &mut impl Sink) {
+    /// Gives the `Open` event, once. Callers wait as long as they can, so that the handshake is known.
+    fn announce(&mut self, peer: &Side, time: Time, sink: &mut impl Sink) {
         if !std::mem::replace(&mut self.is_announced, true) {
             self.emitter(time, sink)(Kind::Open(Box::new(self.open(peer))));
         }
     }
 
-    fn answered_in(&self) -> Option<Nanos> {
+    fn answered_in(&self) -> Option<Duration> {
         self.syn?.answered_in
     }
 
+    /// Works out where on the path of this end's data the capture was taken.
     fn locate(&mut self, peer: &Side) {
         let near = Distance {
             time: peer.answered_in(),
@@ -89,13 +85,14 @@ impl Side {
         self.is_located = peer.ttl.is_some();
     }
 
+    /// Whether the capture was taken away from this end.
     fn is_away(&self, peer: &Side) -> bool {
         let is_timed = self.answered_in().is_some() && peer.answered_in().is_some();
         self.sender.vantage != Vantage::Sender
             || !is_timed && self.sender.holes.filled >= UPSTREAM_HOLES
     }
 
-    /// Takes the peer's ACK, if it is one of the handshake.
+    /// Times the peer's ACK, if it answers this end's SYN.
     fn on_answer(&mut self, peer: &Side, segment: &Segment) {
         let Some(syn) = self.syn.as_mut().filter(|syn| syn.answered_in.is_none()) else {
             return;
@@ -104,27 +101,28 @@ impl Side {
             && let Some(other) = syn.other_seq.take_if(|other| *other + 1 == segment.ack)
         {
             syn.seq = other;
-            self.sender.place(segment.ack);
+            self.sender.start_at(segment.ack);
         }
-        // Karn's rule. Any later ACK may have been held back.
+        // Karn's rule. Only the first ACK counts, since a later one may have been delayed.
         let is_clear = syn.repeats == 0 && peer.syn.is_none_or(|syn| syn.repeats == 0);
-        if is_clear && syn.is_answered_by(segment.ack) && !self.sender.is_heard() {
-            let rtt = segment.time.saturating_sub(syn.time);
-            syn.answered_in = Some(rtt);
-            self.sender.flight.sample(rtt);
+        if is_clear && syn.is_answered_by(segment.ack) && !self.sender.has_acks() {
+            syn.answered_in = Some(segment.time.since(syn.time));
+            self.sender.flight.sample(syn.time, segment.time);
         }
     }
 }
 
 pub(super) struct Connection {
     sides: [Side; 2],
-    last: Nanos,
-    /// The side that has reset it.
+    /// The time of the last packet.
+    last: Time,
+    /// The index of the side that sent a reset.
     reset_by: Option<usize>,
+    /// The snap length cut off some packet's options.
     is_cut: bool,
     /// The handshake is over, and has been reported if it had to be.
     is_established: bool,
-    /// It is another connection's twin, and gives no events.
+    /// This is a second view of another connection (see [`twins`](super::twins)), and gives no events.
     is_muted: bool,
 }
 
@@ -138,10 +136,10 @@ impl Connection {
                 syn: None,
                 is_announced: false,
                 is_located: false,
-                copies: Copies::default(),
+                recaptures: Recaptures::default(),
                 sender: Sender::default(),
             }),
-            last: 0,
+            last: Time(0),
             reset_by: None,
             is_cut: false,
             is_established: false,
@@ -156,7 +154,8 @@ impl Connection {
 
     /// Whether the segment belongs to a later connection between the same ports.
     pub(super) fn is_superseded(&self, side: usize, segment: &Segment) -> bool {
-        let (own, peer) = (&self.sides[side], &self.sides[1 - side]);
+        let own = &self.sides[side];
+        let peer = &self.sides[1 - side];
         if segment.has(RST) {
             return false;
         } else if !segment.has(SYN) {
@@ -170,24 +169,22 @@ impl Connection {
         }
     }
 
-    /// Whether a segment from another VLAN or tunnel has this connection's numbers.
+    /// Whether a segment from another VLAN or tunnel has this connection's sequence numbers.
     pub(super) fn fits(&self, side: usize, segment: &Segment) -> bool {
-        let (own, peer) = (&self.sides[side], &self.sides[1 - side]);
+        let own = &self.sides[side];
+        let peer = &self.sides[1 - side];
         match (segment.has(SYN), own.syn, peer.syn) {
             (true, Some(syn), _) => syn.seq == segment.seq,
             (true, None, Some(syn)) if segment.has(ACK) => syn.is_answered_by(segment.ack),
             (true, None, _) => own.sender.began_after(segment.seq),
             (false, ..) => {
-                let by_ack = peer
-                    .sender
-                    .is_near(segment.ack)
-                    .filter(|_| segment.has(ACK));
-                own.sender.is_near(segment.seq) != Some(false) && by_ack != Some(false)
+                let is_ack_far = segment.has(ACK) && peer.sender.is_distant(segment.ack);
+                !own.sender.is_distant(segment.seq) && !is_ack_far
             }
         }
     }
 
-    /// Takes back what was told of it, and tells no more.
+    /// Withdraws the connection's events, and gives no more.
     pub(super) fn mute(&mut self, sink: &mut impl Sink) {
         self.is_muted = true;
         for side in self.sides.iter().filter(|side| side.is_announced) {
@@ -204,7 +201,7 @@ impl Connection {
             self.reset_by.get_or_insert(side);
             self.sides[side].ttl.get_or_insert(segment.ttl);
             return;
-        } else if self.sides[side].copies.is_copy(segment) {
+        } else if self.sides[side].recaptures.is_recapture(segment) {
             return;
         }
         self.reset_by.take_if(|_| segment.len > 0);
@@ -214,14 +211,13 @@ impl Connection {
         }
         let (own, peer) = self.split(side);
         own.ttl = Some(segment.ttl);
-        peer.copies.note_reply(segment);
+        peer.recaptures.note_reply(segment);
         if segment.has(SYN) {
             on_syn(own, peer, segment);
         }
         if segment.has(ACK) {
             peer.on_answer(own, segment);
-            let mut emit = peer.emitter(time, sink);
-            peer.sender.on_ack(segment, &mut emit);
+            peer.sender.on_ack(segment, &mut peer.emitter(time, sink));
         }
         if segment.len > 0 {
             own.announce(peer, time, sink);
@@ -229,18 +225,18 @@ impl Connection {
             if !own.is_located && !segment.from.is_same_host(segment.to) {
                 own.locate(peer);
             }
-            let mut emit = own.emitter(time, sink);
-            own.sender.on_data(segment, own.copies.has_ids(), &mut emit);
+            let has_ids = own.recaptures.has_ids();
+            own.sender
+                .on_data(segment, has_ids, &mut own.emitter(time, sink));
         } else if !segment.has(SYN) {
-            let mut emit = own.emitter(time, sink);
-            own.sender.on_bare(segment, &mut emit);
+            own.sender.on_empty(segment, &mut own.emitter(time, sink));
         }
         if segment.has(FIN) {
             own.sender.on_fin(segment);
         }
     }
 
-    /// Tells of the handshake if it was retried or has failed, as its client saw it.
+    /// Gives a `Handshake` event, from the client's side, if the handshake was retried or refused.
     fn report_handshake(&self, outcome: Outcome, sink: &mut impl Sink) {
         let [low, high] = &self.sides;
         let is_client = |side: &Side| side.syn.is_some_and(|syn| syn.ack.is_none());
@@ -252,7 +248,7 @@ impl Connection {
         let Some(syn) = own.syn else { return };
         let repeats = syn.repeats.max(peer.syn.map_or(0, |syn| syn.repeats));
         if repeats > 0 || outcome == Outcome::Refused {
-            let delay = Duration::from_nanos(self.last.saturating_sub(syn.time));
+            let delay = self.last.since(syn.time);
             let handshake = Handshake::new(own.open(peer), outcome, repeats, Some(delay));
             own.emitter(self.last, sink)(Kind::Handshake(Box::new(handshake)));
         }
@@ -267,7 +263,8 @@ impl Connection {
         !self.is_muted && (self.reset_by.is_some() || self.is_finished())
     }
 
-    fn is_unproven(&self) -> bool {
+    /// Whether it has shown neither data nor a complete handshake, as in a scan or a SYN flood.
+    fn is_embryonic(&self) -> bool {
         let [low, high] = &self.sides;
         let is_established = low.answered_in().is_some() && high.answered_in().is_some();
         !(is_established || low.is_announced || high.is_announced)
@@ -275,30 +272,32 @@ impl Connection {
 
     /// Whether closing it early would cost little.
     pub(super) fn is_dispensable(&self) -> bool {
-        self.is_over() || self.is_unproven() && !self.is_muted
+        self.is_over() || self.is_embryonic() && !self.is_muted
     }
 
-    /// Whether one end acknowledged, and the other was never seen.
+    /// Whether the capture shows ACKs for an end of which it shows no packet.
     pub(super) fn is_one_sided(&self) -> bool {
-        (self.sides.iter()).any(|side| side.ttl.is_none() && side.sender.is_heard())
+        (self.sides.iter()).any(|side| side.ttl.is_none() && side.sender.has_acks())
     }
 
-    /// When to close it, if no other packet comes.
-    pub(super) fn expiry(&self) -> Nanos {
+    /// When to close the connection, if no other packet comes.
+    pub(super) fn expiry(&self) -> Time {
         let [low, high] = &self.sides;
-        let wait = if self.is_over() {
-            let srtt = low.sender.flight.srtt.max(high.sender.flight.srtt);
-            IDLE.min(LINGER + 4 * srtt)
-        } else if self.is_unproven() {
-            UNPROVEN
+        if self.is_over() {
+            // Late D-SACKs get the longest wait of a live watch, and four round trips more. A packet
+            // that came after the expiry would pass for a new connection.
+            let longest_wait = Duration::from_nanos(late_packet_wait(u32::MAX));
+            let srtt = low.sender.flight.srtt().max(high.sender.flight.srtt());
+            self.last + IDLE_TIMEOUT.min(longest_wait + 4 * srtt)
+        } else if self.is_embryonic() {
+            self.last + EMBRYONIC_TIMEOUT
         } else {
-            IDLE
-        };
-        self.last + wait
+            self.last + IDLE_TIMEOUT
+        }
     }
 
-    /// The capture has got to `now`. `is_cut_off` if the connection may have gone on.
-    pub(super) fn close(&mut self, now: Nanos, is_cut_off: bool, sink: &mut impl Sink) {
+    /// Gives the last events at `now`. `is_cut_off` is set if the connection may have gone on.
+    pub(super) fn close(&mut self, now: Time, is_cut_off: bool, sink: &mut impl Sink) {
         if self.is_muted {
             return;
         }
@@ -311,7 +310,9 @@ impl Connection {
             };
             self.report_handshake(outcome, sink);
         }
-        let (time, is_cut, reset_by) = (self.last, self.is_cut, self.reset_by);
+        let time = self.last;
+        let is_cut = self.is_cut;
+        let reset_by = self.reset_by;
         let has_fins = self.sides.iter().all(|side| side.sender.is_finished());
         for side in 0..2 {
             let (own, peer) = self.split(side);
@@ -343,8 +344,8 @@ impl Connection {
                 };
                 emit(Kind::Status(status));
             }
-            // The silence since its last packet is evidence too.
             drop(emit);
+            // These bear the capture's time, since the silence after the last packet is evidence too.
             let mut emit = own.emitter(now.max(time), sink);
             emit(Kind::Totals(Box::new(own.sender.totals(&peer.sender))));
             emit(Kind::Close);
@@ -354,16 +355,18 @@ impl Connection {
 
 fn on_syn(own: &mut Side, peer: &mut Side, segment: &Segment) {
     own.sender.on_syn(segment.seq, own.syn.is_some());
-    let (syn, other) = (Syn::new(segment, own.syn), peer.syn);
+    let syn = Syn::new(segment, own.syn);
     own.syn = Some(syn);
-    let sack = syn.sack && other.is_none_or(|other| other.sack);
-    let sack = (sack || !segment.is_cut).then_some(sack);
-    (own.sender.sack, peer.sender.sack) = (sack, sack);
-    let other_mss = other.and_then(|other| other.mss);
+    let sack = syn.sack && peer.syn.is_none_or(|other| other.sack);
+    // A SYN whose options were cut off may have offered SACK.
+    own.sender.sack = (sack || !segment.is_cut).then_some(sack);
+    peer.sender.sack = own.sender.sack;
+    let other_mss = peer.syn.and_then(|other| other.mss);
     own.sender.sizing.agree(syn.mss, other_mss);
     peer.sender.sizing.agree(other_mss, syn.mss);
-    if let Some(other) = other.filter(|other| !other.is_cut && !syn.is_cut) {
+    if let Some(other) = peer.syn.filter(|other| !other.is_cut && !syn.is_cut) {
         let scales = other.window_scale.zip(syn.window_scale).unwrap_or((0, 0));
-        (own.sender.window.scale, peer.sender.window.scale) = (Some(scales.0), Some(scales.1));
+        own.sender.window.scale = Some(scales.0);
+        peer.sender.window.scale = Some(scales.1);
     }
 }

@@ -2,12 +2,11 @@
 
 use std::hash::{BuildHasher, Hash};
 
+use least_core::units::Time;
 use rustc_hash::FxBuildHasher;
 
-use crate::event::Nanos;
-
 pub(super) struct Frame<'a> {
-    pub(super) time: Nanos,
+    pub(super) time: Time,
     /// The link type, as tcpdump.org numbers them.
     pub(super) link: u16,
     pub(super) interface: u32,
@@ -38,11 +37,13 @@ pub(super) enum Layer {
     Ip,
 }
 
+#[derive(Default)]
 pub(super) struct Walk<'a> {
     pub(super) rest: &'a [u8],
-    /// Differs between the places at which one packet may be captured.
-    pub(super) place: u32,
-    /// Differs between networks that may use the same addresses: VLANs, labels and tunnels.
+    /// A hash that tells apart the *capture points* at which one packet may be seen: interfaces,
+    /// link addresses and tunnels.
+    pub(super) point: u32,
+    /// A hash that tells apart networks that may use the same addresses: VLANs, labels and tunnels.
     pub(super) scope: u32,
     /// The link layer says that it has sent this frame before.
     pub(super) is_retry: bool,
@@ -52,9 +53,8 @@ impl<'a> Walk<'a> {
     pub(super) fn new(frame: &Frame<'a>) -> Self {
         Self {
             rest: frame.bytes,
-            place: frame.interface,
-            scope: 0,
-            is_retry: false,
+            point: frame.interface,
+            ..Self::default()
         }
     }
 
@@ -79,8 +79,8 @@ impl<'a> Walk<'a> {
         Ok(Layer::Typed(u16::from_be_bytes(*self.take()?)))
     }
 
-    pub(super) fn note_place(&mut self, mark: impl Hash) {
-        self.place = FxBuildHasher.hash_one((self.place, mark)) as u32;
+    pub(super) fn note_point(&mut self, mark: impl Hash) {
+        self.point = FxBuildHasher.hash_one((self.point, mark)) as u32;
     }
 
     pub(super) fn note_scope(&mut self, mark: impl Hash) {

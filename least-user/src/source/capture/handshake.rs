@@ -1,7 +1,11 @@
 //! One end's part in the handshake.
 
+use std::time::Duration;
+
+use least_core::units::Time;
+
 use super::segment::{ACK, Segment};
-use crate::event::{Nanos, Seq};
+use crate::event::Seq;
 use crate::source::options::Options;
 
 /// An end's SYN or SYN-ACK.
@@ -12,13 +16,13 @@ pub(super) struct Syn {
     pub(super) other_seq: Option<Seq>,
     /// What a SYN-ACK acknowledges.
     pub(super) ack: Option<Seq>,
-    /// The data that it bears (RFC 7413).
+    /// The length of its data (TCP Fast Open, RFC 7413).
     len: u32,
-    /// When it was first sent, and how often again.
-    pub(super) time: Nanos,
+    /// When it was first sent, and how often it was retransmitted.
+    pub(super) time: Time,
     pub(super) repeats: u32,
-    /// How long it took to be answered, seen from where the capture was taken.
-    pub(super) answered_in: Option<Nanos>,
+    /// How long the answer took, as seen from the capture point.
+    pub(super) answered_in: Option<Duration>,
     pub(super) mss: Option<u16>,
     pub(super) window_scale: Option<u8>,
     pub(super) sack: bool,
@@ -26,15 +30,14 @@ pub(super) struct Syn {
 }
 
 impl Syn {
-    /// `before` is the same end's last one.
+    /// `before` is the same end's previous SYN.
     pub(super) fn new(segment: &Segment, before: Option<Self>) -> Self {
         let options = Options::parse(segment.options);
         let seq = before.map_or(segment.seq, |before| before.seq);
+        let other_seq = (segment.seq != seq).then_some(segment.seq);
         Self {
             seq,
-            other_seq: (segment.seq != seq)
-                .then_some(segment.seq)
-                .or(before.and_then(|it| it.other_seq)),
+            other_seq: other_seq.or(before.and_then(|it| it.other_seq)),
             ack: segment.has(ACK).then_some(segment.ack),
             len: segment.len.max(before.map_or(0, |before| before.len)),
             time: before.map_or(segment.time, |before| before.time),
@@ -47,12 +50,12 @@ impl Syn {
         }
     }
 
-    /// Whether `ack` acknowledges it, with or without its data.
+    /// Whether `ack` acknowledges this SYN, with or without its data.
     pub(super) fn is_answered_by(&self, ack: Seq) -> bool {
         ack == self.seq + 1 || ack == self.seq + 1 + self.len
     }
 
-    /// Whether `segment` is this one again, or another answer to the same SYN.
+    /// Whether `segment` repeats this SYN, or is another SYN-ACK that answers the same SYN.
     pub(super) fn is_like(&self, segment: &Segment) -> bool {
         self.seq == segment.seq || segment.has(ACK) && self.ack == Some(segment.ack)
     }

@@ -1,54 +1,54 @@
 //! Data that the sender must have sent, though the capture did not show it.
+//!
+//! Such a hole is a packet that the capture missed, that was reordered, or that was lost before the
+//! capture point. The packet that fills the hole, if any does, tells which.
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
+
+use least_core::units::{Offset, Time};
 
 use super::segment::Segment;
-use crate::event::{Nanos, Seq};
-use crate::source::options::Options;
+use crate::event::Seq;
 
 const MAX_HOLES: usize = 1024;
 
 /// What tells the order in which two packets were sent.
 #[derive(Clone, Copy)]
 pub(super) struct Stamp {
-    time: Nanos,
+    time: Time,
     ip_id: Option<u16>,
     tsval: Option<u32>,
 }
 
 impl Stamp {
     pub(super) fn of(segment: &Segment, has_ids: bool) -> Self {
-        let timestamps = Options::parse(segment.options).timestamps;
         Self {
             time: segment.time,
             ip_id: segment.ip_id.filter(|_| has_ids),
-            tsval: timestamps.map(|stamps| stamps.value),
+            tsval: segment.tsval(),
         }
-    }
-
-    pub(super) fn tsval(self) -> Option<u32> {
-        self.tsval
     }
 
     /// Whether this packet left before `other`, which was captured first.
     fn was_overtaken_by(self, other: Stamp) -> bool {
         // Few paths are short enough to repair a loss so soon.
-        const TOO_SOON: Nanos = 1_000_000;
+        const TOO_SOON: Duration = Duration::from_millis(1);
         let ticks = (self.tsval.zip(other.tsval)).map(|(own, other)| Seq(own).since(Seq(other)));
         let steps =
             (self.ip_id.zip(other.ip_id)).map(|(own, other)| own.wrapping_sub(other) as i16);
         match (ticks, steps) {
             (Some(ticks), _) if ticks != 0 => ticks < 0,
             (_, Some(steps)) => steps < 0,
-            _ => self.time.saturating_sub(other.time) < TOO_SOON,
+            _ => self.time < other.time + TOO_SOON,
         }
     }
 }
 
 struct Hole {
-    bytes: Range<i64>,
-    /// The data packet that came in its place; absent if an ACK revealed it.
+    bytes: Range<Offset>,
+    /// The packet beyond the hole that revealed it; `None` if an ACK did.
     successor: Option<Stamp>,
 }
 
@@ -56,6 +56,7 @@ struct Hole {
 pub(super) struct Holes {
     /// In stream order.
     holes: VecDeque<Hole>,
+    /// Some hole was dropped for lack of room.
     has_forgotten: bool,
     /// The holes that later data showed, and that were then filled.
     pub(super) filled: u32,
@@ -67,11 +68,11 @@ pub(super) enum Filler {
     /// Data that was recorded after its own ACK.
     Acknowledged,
     Original,
-    Copy,
+    Retransmission,
 }
 
 impl Holes {
-    pub(super) fn open(&mut self, bytes: Range<i64>, successor: Option<Stamp>) {
+    pub(super) fn open(&mut self, bytes: Range<Offset>, successor: Option<Stamp>) {
         self.holes.push_back(Hole { bytes, successor });
         self.trim();
     }
@@ -87,18 +88,19 @@ impl Holes {
         self.has_forgotten || !self.holes.is_empty()
     }
 
-    /// Whether one ends within `acked`, which the receiver has just acknowledged.
-    pub(super) fn any_within(&self, acked: Range<i64>) -> bool {
-        let index = self
-            .holes
-            .partition_point(|hole| hole.bytes.end <= acked.start);
-        self.holes
-            .get(index)
-            .is_some_and(|hole| hole.bytes.end <= acked.end)
+    /// Whether a hole ends within `acked`, which the receiver has just acknowledged.
+    pub(super) fn any_within(&self, acked: Range<Offset>) -> bool {
+        let first = self.holes.get(self.index(acked.start));
+        first.is_some_and(|hole| hole.bytes.end <= acked.end)
+    }
+
+    /// The index of the first hole that ends after `offset`.
+    fn index(&self, offset: Offset) -> usize {
+        self.holes.partition_point(|hole| hole.bytes.end <= offset)
     }
 
     /// The segments of `size` that are missing from `offset` on.
-    pub(super) fn segments_from(&self, offset: i64, size: u32) -> u64 {
+    pub(super) fn segments_from(&self, offset: Offset, size: u32) -> u64 {
         let later = self.holes.iter().filter(|hole| hole.bytes.end > offset);
         later
             .map(|hole| ((hole.bytes.end - hole.bytes.start) as u64).div_ceil(size.into()))
@@ -106,24 +108,24 @@ impl Holes {
     }
 
     /// Takes a packet below the highest byte sent, and tells what it is if it begins in a hole.
-    pub(super) fn fill(&mut self, bytes: &Range<i64>, stamp: Stamp) -> Option<Filler> {
+    pub(super) fn fill(&mut self, bytes: &Range<Offset>, stamp: Stamp) -> Option<Filler> {
         let mut filler = None;
-        let mut index = (self.holes).partition_point(|hole| hole.bytes.end <= bytes.start);
+        let mut index = self.index(bytes.start);
         while (self.holes.get(index)).is_some_and(|hole| hole.bytes.start < bytes.end)
-            && let Some(Hole {
-                bytes: hole,
-                successor,
-            }) = self.holes.remove(index)
+            && let Some(hole) = self.holes.remove(index)
         {
-            self.filled = self.filled.saturating_add(successor.is_some().into());
-            if hole.start <= bytes.start {
+            let successor = hole.successor;
+            if successor.is_some() {
+                self.filled = self.filled.saturating_add(1);
+            }
+            if hole.bytes.start <= bytes.start {
                 filler = Some(match successor {
                     None => Filler::Acknowledged,
                     Some(successor) if stamp.was_overtaken_by(successor) => Filler::Original,
-                    Some(_) => Filler::Copy,
+                    Some(_) => Filler::Retransmission,
                 });
             }
-            for bytes in [hole.start..bytes.start, bytes.end..hole.end] {
+            for bytes in [hole.bytes.start..bytes.start, bytes.end..hole.bytes.end] {
                 if !bytes.is_empty() {
                     self.holes.insert(index, Hole { bytes, successor });
                     index += 1;

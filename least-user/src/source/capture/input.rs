@@ -1,12 +1,26 @@
-//! A window on a stream, from which records are parsed in place.
+//! A buffer over a stream, in which a file's records are parsed without being copied.
 
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 
+use least_core::units::Time;
+
 /// The longest record held. The largest packet, under BIG TCP, has 512 KiB.
 pub(super) const MAX_RECORD: usize = 1 << 20;
-/// Small enough to stay in the processor's cache.
+/// The size of a read, which is small enough to stay in the processor's cache.
 const CHUNK: usize = 1 << 17;
+
+/// A frame that lies at the start of the input.
+#[derive(Default)]
+pub(super) struct Record {
+    pub(super) time: Time,
+    pub(super) link: u16,
+    pub(super) interface: u32,
+    pub(super) wire_len: u32,
+    /// Where the frame lies in the record, and the length of the whole record.
+    pub(super) bytes: Range<usize>,
+    pub(super) len: usize,
+}
 
 /// How a file ended.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,21 +37,19 @@ pub(super) struct Order {
 
 impl Order {
     pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        let value = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+        let bytes = [bytes[at], bytes[at + 1]];
         if self.is_big {
-            value.swap_bytes()
-        } else {
-            value
+            return u16::from_be_bytes(bytes);
         }
+        u16::from_le_bytes(bytes)
     }
 
     pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        let value = u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+        let bytes = [bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]];
         if self.is_big {
-            value.swap_bytes()
-        } else {
-            value
+            return u32::from_be_bytes(bytes);
         }
+        u32::from_le_bytes(bytes)
     }
 }
 
@@ -87,18 +99,19 @@ impl<R: Read> Input<R> {
         Ok(true)
     }
 
-    /// For when no further record begins.
+    /// How the file ended, given that no further record could be read.
     pub(super) fn ending(&self) -> Ending {
-        match self.is_cut || self.start < self.end {
-            true => Ending::Damaged,
-            false => Ending::Whole,
+        if self.is_cut || self.start < self.end {
+            return Ending::Damaged;
         }
+        Ending::Whole
     }
 
     #[cold]
     fn fill(&mut self, len: usize) -> io::Result<bool> {
         self.buffer.copy_within(self.start..self.end, 0);
-        (self.start, self.end) = (0, self.end - self.start);
+        self.end -= self.start;
+        self.start = 0;
         self.buffer.resize(self.buffer.len().max(len), 0);
         while self.end < len && !self.is_cut {
             match self.inner.read(&mut self.buffer[self.end..]) {

@@ -24,17 +24,15 @@ pub(super) fn link(walk: &mut Walk, link: u16) -> Result<Layer, Skip> {
         return wifi(walk);
     }
     let addresses = walk.take::<12>()?;
-    walk.note_place((
-        u64::from_ne_bytes(field(addresses, 0)),
-        u32::from_ne_bytes(field(addresses, 8)),
-    ));
+    let first = u64::from_ne_bytes(field(addresses, 0));
+    walk.note_point((first, u32::from_ne_bytes(field(addresses, 8))));
     walk.typed()
 }
 
 fn other_link(walk: &mut Walk, link: u16) -> Result<Layer, Skip> {
     let little = |bytes| u32::from_le_bytes(bytes) as usize;
     let (len, next) = match link {
-        // BSD's loopback. The address family is in the byte order of a host unknown.
+        // BSD's loopback. The address family is in the capturing host's byte order, which is unknown.
         0 | 108 => match *walk.peek::<4>()? {
             [2 | 10 | 23 | 24 | 28 | 30, 0, 0, 0] | [0, 0, 0, 2 | 10 | 23 | 24 | 28 | 30] => {
                 (4, Layer::Ip)
@@ -46,12 +44,12 @@ fn other_link(walk: &mut Walk, link: u16) -> Result<Layer, Skip> {
         // Linux's `-i any`, in its two versions.
         113 => {
             let header = walk.take::<14>()?;
-            walk.note_place(header);
+            walk.note_point(header);
             return walk.typed();
         }
         276 => {
             let header = walk.peek::<20>()?;
-            walk.note_place(header);
+            walk.note_point(header);
             (20, Layer::Typed(u16::from_be_bytes(field(header, 0))))
         }
         PPP | 50 => return ppp(walk),
@@ -65,30 +63,26 @@ fn other_link(walk: &mut Walk, link: u16) -> Result<Layer, Skip> {
         127 => return radiotap(walk),
         // Prism, AVS and PPI: facts about the radio.
         119 => (little(field(walk.peek::<8>()?, 4)), Layer::Link(WIFI)),
-        163 => (
-            u32::from_be_bytes(field(walk.peek::<8>()?, 4)) as usize,
-            Layer::Link(WIFI),
-        ),
+        163 => {
+            let len = u32::from_be_bytes(field(walk.peek::<8>()?, 4));
+            (len as usize, Layer::Link(WIFI))
+        }
         192 => {
             let header = walk.peek::<8>()?;
-            (
-                u16::from_le_bytes(field(header, 2)).into(),
-                Layer::Link(u16::from_le_bytes(field(header, 4))),
-            )
+            let [len, link] = [2, 4].map(|at| u16::from_le_bytes(field(header, at)));
+            (len.into(), Layer::Link(link))
         }
         // Apple's PKTAP.
         258 => {
             let header = walk.peek::<12>()?;
-            (
-                little(field(header, 0)),
-                Layer::Link(u16::from_le_bytes(field(header, 8))),
-            )
+            let link = u16::from_le_bytes(field(header, 8));
+            (little(field(header, 0)), Layer::Link(link))
         }
         // pflog.
-        117 => (
-            usize::from(walk.peek::<1>()?[0]).next_multiple_of(4),
-            Layer::Ip,
-        ),
+        117 => {
+            let &[len] = walk.peek()?;
+            (usize::from(len).next_multiple_of(4), Layer::Ip)
+        }
         239 => return nflog(walk),
         _ => return Err(Skip::Link(link)),
     };
@@ -110,7 +104,7 @@ pub(super) fn typed(walk: &mut Walk, ethertype: u16) -> Result<Layer, Skip> {
         0x8864 => Ok(Layer::Link(PPPOE)),
         0x6558 => Ok(Layer::Link(ETHERNET)),
         0x880b => Ok(Layer::Link(PPP)),
-        // 802.3 has a length there, and Linux's `-i any` a 4.
+        // In 802.3 this field is a length, and Linux's `-i any` puts a 4 in it. LLC follows both.
         ..0x600 => snap(walk),
         0x88e5 => Err(Skip::Opaque("MACsec")),
         0x88e7 => Err(Skip::Opaque("802.1ah")),
@@ -127,7 +121,7 @@ fn snap(walk: &mut Walk) -> Result<Layer, Skip> {
     walk.typed()
 }
 
-/// No field names what follows the labels (RFC 3032), so its first four bits must (RFC 4928).
+/// No field names what follows the labels (RFC 3032), so its first four bits must tell (RFC 4928).
 fn mpls(walk: &mut Walk) -> Result<Layer, Skip> {
     let entry = u32::from_be_bytes(*walk.take()?);
     if entry & 0x100 == 0 {
@@ -162,10 +156,10 @@ fn ppp(walk: &mut Walk) -> Result<Layer, Skip> {
     }
 }
 
+/// Whether a SNAP header lies where one of 802.11's four header lengths would put it.
 fn is_wifi(frame: &[u8]) -> bool {
-    [24, 26, 30, 32]
-        .into_iter()
-        .any(|at| frame.get(at..at + SNAP.len()) == Some(&SNAP))
+    let is_snap = |at| frame.get(at..at + SNAP.len()) == Some(&SNAP);
+    [24, 26, 30, 32].into_iter().any(is_snap)
 }
 
 /// IEEE 802.11, section 9.3.2.
@@ -179,8 +173,9 @@ fn wifi(walk: &mut Walk) -> Result<Layer, Skip> {
         return Err(Skip::NotTcp);
     }
     let header = walk.take::<24>()?;
-    walk.note_place(&header[4..16]);
+    walk.note_point(&header[4..16]);
     walk.is_retry = flags & RETRY != 0;
+    // A frame between two access points has a fourth address.
     walk.skip(if flags & 3 == 3 { 6 } else { 0 })?;
     if kind & 0x80 != 0 {
         if walk.take::<2>()?[0] & 0x80 != 0 {
@@ -189,11 +184,7 @@ fn wifi(walk: &mut Walk) -> Result<Layer, Skip> {
         walk.skip(if flags & HT_CONTROL != 0 { 4 } else { 0 })?;
     }
     // A driver may leave padding, a mesh header or the header of a cipher that it has undone.
-    let is_snap = |at: &usize| {
-        walk.rest
-            .get(*at..)
-            .is_some_and(|rest| rest.starts_with(&SNAP))
-    };
+    let is_snap = |&at: &usize| walk.rest.get(at..at + SNAP.len()) == Some(&SNAP);
     match [0, 2, 4, 6, 8].into_iter().find(is_snap) {
         Some(at) => walk.skip(at).and_then(|()| snap(walk)),
         None if flags & PROTECTED != 0 => Err(Skip::Opaque("encrypted 802.11")),
@@ -205,15 +196,11 @@ fn wifi(walk: &mut Walk) -> Result<Layer, Skip> {
 fn radiotap(walk: &mut Walk) -> Result<Layer, Skip> {
     const BAD_FCS: u8 = 0x40;
     let start = walk.peek::<8>()?;
-    let header = walk
-        .rest
-        .get(..u16::from_le_bytes(field(start, 2)).into())
-        .ok_or(Skip::Cut)?;
-    let more_words = header
-        .chunks_exact(4)
-        .skip(1)
-        .take_while(|word| word[3] & 0x80 != 0);
-    let fields = 8 + 4 * more_words.count();
+    let len = u16::from_le_bytes(field(start, 2));
+    let header = walk.rest.get(..len.into()).ok_or(Skip::Cut)?;
+    // The top bit of each word of the presence bitmap says that another word follows.
+    let bitmap = header.chunks_exact(4).skip(1);
+    let fields = 8 + 4 * bitmap.take_while(|word| word[3] & 0x80 != 0).count();
     // The first two fields are the time and the flags.
     let flags = if start[4] & 1 != 0 {
         fields.next_multiple_of(8) + 8
@@ -239,7 +226,7 @@ fn nflog(walk: &mut Walk) -> Result<Layer, Skip> {
         };
         match kind {
             PAYLOAD => return Ok(Layer::Ip),
-            HOOK => walk.note_place(walk.peek::<3>()?),
+            HOOK => walk.note_point(walk.peek::<3>()?),
             _ => {}
         }
         walk.skip(usize::from(len).saturating_sub(4).next_multiple_of(4))?;
@@ -247,13 +234,7 @@ fn nflog(walk: &mut Walk) -> Result<Layer, Skip> {
 }
 
 pub(super) fn is_known(link_type: u16) -> bool {
-    let mut nothing = Walk {
-        rest: &[],
-        place: 0,
-        scope: 0,
-        is_retry: false,
-    };
-    !matches!(link(&mut nothing, link_type), Err(Skip::Link(_)))
+    !matches!(link(&mut Walk::default(), link_type), Err(Skip::Link(_)))
 }
 
 /// Names a link type that cannot be read.
@@ -270,7 +251,7 @@ pub(super) fn name(link: u16) -> String {
     format!("link type {link}{name}")
 }
 
-/// The same, with the remedy.
+/// The error message for a link type that cannot be read, with the remedy.
 pub(super) fn refusal(link: u16) -> String {
     format!(
         "{} is not supported; capture on an Ethernet, loopback or tunnel device, or on Linux with \

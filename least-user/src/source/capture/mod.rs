@@ -1,10 +1,11 @@
 //! Captures: what tcpdump and Wireshark save, turned into the events that the kernel would give.
 //!
-//! A file yields frames, a frame a TCP segment, and the table hands that to its connection.
+//! A file yields frames ([`parts`]), a frame yields a TCP segment ([`segment`]), and the [`table`]
+//! hands that to its [`connection`]. There a [`sender`] for each direction rebuilds the state that
+//! the sending socket must have had.
 
 mod census;
 mod connection;
-mod copies;
 mod flight;
 mod frame;
 mod handshake;
@@ -15,6 +16,7 @@ mod links;
 mod parts;
 mod pcap;
 mod pcapng;
+mod recaptures;
 mod recovery;
 mod segment;
 mod selector;
@@ -39,7 +41,7 @@ use super::Sink;
 use super::filter::{Filter, Filtered};
 use crate::event::{Warning, Warnings};
 
-/// Whether a file that begins so is a capture.
+/// Whether a file with these first bytes is a capture.
 pub(super) fn is_capture(start: &[u8]) -> bool {
     pcap::Reader::of(start).is_some() || start.starts_with(&pcapng::MAGIC)
 }
@@ -51,8 +53,8 @@ pub(super) fn read(
     max_connections: usize,
     sink: &mut impl Sink,
 ) -> Result<()> {
-    // A connection is read if either direction matches, and only that one is reported.
-    let sink = &mut Filtered::new(filter.clone(), sink);
+    // A connection is read if either direction matches, and only a matching direction is reported.
+    let sink = &mut Filtered { filter, sink };
     let mut table = Table::new(filter, max_connections);
     let mut census = Census::default();
     let ending = parts::merge(files, |frame| match segment::parse(frame) {

@@ -1,30 +1,15 @@
 //! The files of one capture, merged in the order of their packets' times.
 
-use std::io::Read;
-use std::ops::Range;
-
 use anyhow::{Context, Result, ensure};
+use least_core::units::Time;
 
 use super::frame::Frame;
-use super::input::{Ending, Input};
+use super::input::{Ending, Input, Record};
 use super::{pcap, pcapng};
-use crate::event::Nanos;
 use crate::source::unpack::Unpacked;
 
 /// The most files whose times overlap.
 const MAX_OPEN: usize = 64;
-
-/// A frame that lies at the start of the input.
-#[derive(Default)]
-pub(super) struct Record {
-    pub(super) time: Nanos,
-    pub(super) link: u16,
-    pub(super) interface: u32,
-    pub(super) wire_len: u32,
-    /// Where the frame lies in the record, and the length of the whole record.
-    pub(super) bytes: Range<usize>,
-    pub(super) len: usize,
-}
 
 enum Format {
     Pcap(pcap::Reader),
@@ -36,7 +21,8 @@ pub(crate) struct Part<'a> {
     input: Input<Unpacked<'a>>,
     format: Format,
     next: Result<Record, Ending>,
-    latest: Nanos,
+    /// The latest time in the file so far.
+    latest: Time,
 }
 
 impl<'a> Part<'a> {
@@ -49,7 +35,7 @@ impl<'a> Part<'a> {
             input: Input::new(input),
             format,
             next: Ok(Record::default()),
-            latest: 0,
+            latest: Time(0),
         };
         part.advance()?;
         Ok(part)
@@ -59,7 +45,10 @@ impl<'a> Part<'a> {
     fn advance(&mut self) -> Result<()> {
         if let Ok(record) = &self.next {
             self.input.skip(record.len)?;
-            self.next = next(&mut self.format, &mut self.input)?;
+            self.next = match &mut self.format {
+                Format::Pcap(reader) => reader.next(&mut self.input)?,
+                Format::Pcapng(reader) => reader.next(&mut self.input)?,
+            };
         }
         if let Some(time) = self.time().filter(|&time| time > self.latest) {
             self.latest = time;
@@ -68,12 +57,12 @@ impl<'a> Part<'a> {
         Ok(())
     }
 
-    fn time(&self) -> Option<Nanos> {
+    fn time(&self) -> Option<Time> {
         self.next.as_ref().ok().map(|record| record.time)
     }
 
-    /// Passes on the frames up to `until`, and always one. `slot` tells overlapping files apart.
-    fn play(&mut self, until: Nanos, slot: usize, take: &mut impl FnMut(&Frame)) -> Result<()> {
+    /// Passes on at least one frame, and all up to `until`. `slot` tells overlapping files apart.
+    fn play(&mut self, until: Time, slot: usize, take: &mut impl FnMut(&Frame)) -> Result<()> {
         while let Ok(record) = &self.next {
             take(&Frame {
                 time: record.time,
@@ -91,18 +80,10 @@ impl<'a> Part<'a> {
     }
 }
 
-#[inline(always)]
-fn next(format: &mut Format, input: &mut Input<impl Read>) -> Result<Result<Record, Ending>> {
-    match format {
-        Format::Pcap(reader) => reader.next(input),
-        Format::Pcapng(reader) => reader.next(input),
-    }
-}
-
-/// A file that waits for its turn. Thousands may, so most are closed meanwhile.
+/// A file that waits for its turn. There may be thousands, so each is closed meanwhile if it can be.
 pub(crate) struct Waiting<'a> {
     name: String,
-    first: Option<Nanos>,
+    first: Option<Time>,
     open: Box<dyn FnOnce() -> Result<Part<'a>> + 'a>,
 }
 
@@ -114,18 +95,11 @@ impl<'a> Waiting<'a> {
         reopen: Option<impl FnOnce() -> Result<Part<'a>> + 'a>,
     ) -> Self {
         let first = part.time();
-        match reopen {
-            Some(reopen) => Self {
-                name,
-                first,
-                open: Box::new(reopen),
-            },
-            None => Self {
-                name,
-                first,
-                open: Box::new(|| Ok(part)),
-            },
-        }
+        let open: Box<dyn FnOnce() -> _> = match reopen {
+            Some(reopen) => Box::new(reopen),
+            None => Box::new(|| Ok(part)),
+        };
+        Self { name, first, open }
     }
 }
 
@@ -133,7 +107,7 @@ impl<'a> Waiting<'a> {
 pub(super) fn merge(mut waiting: Vec<Waiting>, mut take: impl FnMut(&Frame)) -> Result<Ending> {
     waiting.sort_by_key(|file| file.first);
     let mut waiting = waiting.into_iter().peekable();
-    // In the order of their beginnings, which settles ties.
+    // The open files with their names and slots. Of two frames with one time, the earlier file's wins.
     let mut open: Vec<(Part, String, usize)> = Vec::new();
     let mut ending = Ending::Whole;
     loop {
@@ -152,20 +126,15 @@ pub(super) fn merge(mut waiting: Vec<Waiting>, mut take: impl FnMut(&Frame)) -> 
                 open.len() < MAX_OPEN,
                 "more than {MAX_OPEN} of the files overlap in time; join them with `mergecap -w NEW FILES`"
             );
-            let slot = (0..)
-                .find(|&slot| open.iter().all(|it| it.2 != slot))
-                .unwrap_or(0);
+            let is_free = |slot: &usize| open.iter().all(|(.., taken)| taken != slot);
+            let slot = (0..).find(is_free).unwrap_or(0);
             open.push(((file.open)().context(file.name.clone())?, file.name, slot));
         } else if let Some((_, index)) = earliest {
-            let others = times()
-                .filter(|&(_, other)| other != index)
-                .map(|(time, _)| time);
-            let until = others
-                .chain(waiting.peek().map(|file| file.first))
-                .flatten()
-                .min();
+            let others = times().filter(|&(_, other)| other != index);
+            let next_file = waiting.peek().and_then(|file| file.first);
+            let until = others.filter_map(|(time, _)| time).chain(next_file).min();
             let (part, name, slot) = &mut open[index];
-            part.play(until.unwrap_or(Nanos::MAX), *slot, &mut take)
+            part.play(until.unwrap_or(Time(u64::MAX)), *slot, &mut take)
                 .with_context(|| name.clone())?;
         } else {
             return Ok(ending);

@@ -1,12 +1,12 @@
-//! The classic file format.
+//! The classic pcap file format.
 
 use std::io::Read;
 
 use anyhow::{Result, ensure};
+use least_core::units::Time;
 
-use super::input::{Ending, Input, Order};
+use super::input::{Ending, Input, Order, Record};
 use super::links;
-use super::parts::Record;
 
 const FILE_HEADER: usize = 24;
 
@@ -47,7 +47,7 @@ impl Reader {
                 let Some(header) = input.peek(FILE_HEADER)? else {
                     return Ok(Err(Ending::Damaged));
                 };
-                // The upper half tells of checksums at the end of each frame.
+                // The field's upper half tells of checksums at the end of each frame.
                 let link = *self.link.insert(order.u32(header, 20) as u16);
                 ensure!(links::is_known(link), links::refusal(link));
                 input.skip(FILE_HEADER)?;
@@ -56,8 +56,8 @@ impl Reader {
             let Some(header) = input.peek(self.record_header)? else {
                 return Ok(Err(input.ending()));
             };
-            // Files joined by `cat` have a header each. Version 2.4, in either byte order, rules
-            // out nearly every record at once.
+            // Files joined by `cat` have a header each. Testing first for version 2.4, in either byte
+            // order, rules out nearly every record cheaply.
             if matches!(header[4..8], [2, 0, 4, 0] | [0, 2, 0, 4])
                 && let Some(next) = Self::of(header)
                 && next.order.u16(header, 4) == 2
@@ -67,14 +67,15 @@ impl Reader {
             }
             let time = u64::from(order.u32(header, 0)) * 1_000_000_000
                 + u64::from(order.u32(header, 4)) * self.nanos_per_tick;
-            let (captured, wire_len) = (order.u32(header, 8), order.u32(header, 12));
+            let captured = order.u32(header, 8);
+            let wire_len = order.u32(header, 12);
             let len = self.record_header.saturating_add(captured as usize);
             // A crash can leave a file that ends in zeros.
             if captured == 0 || input.peek(len)?.is_none() {
                 return Ok(Err(Ending::Damaged));
             }
             return Ok(Ok(Record {
-                time,
+                time: Time(time),
                 link,
                 interface: 0,
                 wire_len,

@@ -1,12 +1,11 @@
-//! The block format: sections, each with its own byte order and interfaces.
+//! The pcapng file format: blocks in sections, each with its own byte order and interfaces.
 
 use std::io::Read;
 
 use anyhow::{Result, ensure};
+use least_core::units::Time;
 
-use super::input::{Ending, Input, Order};
-use super::parts::Record;
-use crate::event::Nanos;
+use super::input::{Ending, Input, Order, Record};
 
 /// The type of a section's first block, which reads the same in either byte order.
 pub(super) const MAGIC: [u8; 4] = *b"\n\r\r\n";
@@ -46,11 +45,9 @@ impl Interface {
                     interface.ticks_per_second = base.checked_pow((code & 0x7f).into())?;
                 }
                 (OFFSET, value) => {
-                    let value = value.try_into().ok()?;
-                    interface.offset_seconds = match order.is_big {
-                        true => i64::from_be_bytes(value),
-                        false => i64::from_le_bytes(value),
-                    };
+                    let offset = i64::from_le_bytes(value.try_into().ok()?);
+                    let swapped = offset.swap_bytes();
+                    interface.offset_seconds = if order.is_big { swapped } else { offset };
                 }
                 _ => {}
             }
@@ -59,13 +56,13 @@ impl Interface {
         Some(interface)
     }
 
-    fn time(&self, ticks: u64) -> Nanos {
+    fn time(&self, ticks: u64) -> Time {
         let nanos = match self.ticks_per_second {
             SECOND => ticks,
             1_000_000 => ticks.saturating_mul(1000),
             rate => (u128::from(ticks) * u128::from(SECOND) / u128::from(rate)) as u64,
         };
-        nanos.saturating_add_signed(self.offset_seconds.saturating_mul(SECOND as i64))
+        Time(nanos.saturating_add_signed(self.offset_seconds.saturating_mul(SECOND as i64)))
     }
 }
 
@@ -74,8 +71,8 @@ impl Interface {
 pub(super) struct Reader {
     order: Order,
     interfaces: Vec<Interface>,
-    /// The time of the last packet, for those that have none.
-    time: Nanos,
+    /// The time of the last packet, which a simple packet block inherits.
+    time: Time,
 }
 
 impl Reader {
@@ -100,14 +97,10 @@ impl Reader {
                     let record = input.peek(len)?.and_then(|block| self.packet(kind, block));
                     return Ok(record.ok_or(Ending::Damaged));
                 }
-                INTERFACE => input
-                    .peek(len)?
-                    .and_then(|block| self.interface(block))
-                    .is_some(),
+                INTERFACE => input.peek(len)?.and_then(|it| self.interface(it)).is_some(),
                 SECTION => {
-                    let version = input
-                        .peek(16)?
-                        .map_or(1, |header| self.order.u16(header, 12));
+                    let header = input.peek(16)?;
+                    let version = header.map_or(1, |header| self.order.u16(header, 12));
                     ensure!(
                         version == 1,
                         "it is pcapng of version {version}; convert it with `editcap -F pcap FILE NEW`"
@@ -123,7 +116,7 @@ impl Reader {
         Ok(Err(input.ending()))
     }
 
-    /// This and the next two give nothing if the block is damaged.
+    /// What lies between a block's two lengths, or `None` if they differ.
     fn body<'a>(&self, block: &'a [u8]) -> Option<&'a [u8]> {
         let end = block.len() - 4;
         (self.order.u32(block, end) as usize == block.len()).then(|| &block[8..end])
@@ -137,7 +130,8 @@ impl Reader {
 
     #[inline(always)]
     fn packet(&mut self, kind: u32, block: &[u8]) -> Option<Record> {
-        let (order, body) = (self.order, self.body(block)?);
+        let order = self.order;
+        let body = self.body(block)?;
         let (interface, wire_len, start, captured) = if kind == SIMPLE_PACKET {
             let (header, bytes) = body.split_at_checked(4)?;
             (0, order.u32(header, 0), 12, bytes.len())

@@ -1,34 +1,42 @@
 //! Infers why a sender retransmitted, from the time that passed and the ACKs that came.
+//!
+//! A capture does not show the sender's state, so this follows it as Linux's would go. A
+//! retransmission that follows an ACK at once answers that ACK. One that follows a silence was sent
+//! by a timer: a tail loss probe if it holds the newest data, and a timeout if it holds the oldest.
 
-use crate::event::{Nanos, Seq, Trigger};
+use std::time::Duration;
 
-const MILLISECOND: Nanos = 1_000_000;
-/// A retransmission this soon after an ACK answers it.
-const PROMPT: Nanos = MILLISECOND;
-/// Linux adds at least 200 ms to the round trip, less a tick of its clock; others wait longer.
-const RTO_MARGIN: Nanos = 190 * MILLISECOND;
+use least_core::units::{Offset, Time};
+use least_ebpf::timers::MIN_RTO_US;
+
+use crate::event::{Seq, Trigger};
+
+/// A retransmission this soon after an ACK answers that ACK.
+const PROMPT: Duration = Duration::from_millis(1);
+/// Linux's timeout is the round trip plus at least this. Other stacks wait longer.
+const MIN_RTO: Duration = Duration::from_micros(MIN_RTO_US as u64);
 /// Neither pacing nor RACK's timer waits this much longer than two round trips.
-const SILENCE_MARGIN: Nanos = 50 * MILLISECOND;
+const SILENCE_MARGIN: Duration = Duration::from_millis(50);
 /// A probe for a lone segment waits two round trips and a delayed ACK, and timers run late.
-const PROBE_MARGIN: Nanos = 260 * MILLISECOND;
+const PROBE_MARGIN: Duration = Duration::from_millis(260);
 
+/// The last three follow a tail loss probe, a fast retransmit and a timeout.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum State {
     #[default]
     Open,
-    /// Since a tail probe, a fast retransmit or a timeout, until `high` is acknowledged.
     Probed,
     Fast,
     Loss,
 }
 
 /// What is known of a retransmission.
-pub(super) struct Resend {
-    pub(super) now: Nanos,
-    pub(super) srtt: Nanos,
+pub(super) struct Retransmission {
+    pub(super) now: Time,
+    pub(super) srtt: Duration,
     pub(super) tsval: Option<u32>,
-    pub(super) snd_nxt: i64,
-    /// It holds the oldest unacknowledged byte, and the newest.
+    pub(super) snd_nxt: Offset,
+    /// Whether it holds the oldest unacknowledged byte, and whether the newest.
     pub(super) is_head: bool,
     pub(super) is_tail: bool,
     /// SACKs or duplicate ACKs show a hole.
@@ -39,13 +47,14 @@ pub(super) struct Resend {
 #[derive(Default)]
 pub(super) struct Recovery {
     state: State,
-    high: i64,
+    /// The state is `Open` again once this is acknowledged (RFC 6675's RecoveryPoint).
+    recovery_point: Offset,
     /// When the retransmission timer was last set.
-    armed: Nanos,
-    last_ack: Option<Nanos>,
-    last_sent: Nanos,
+    armed: Time,
+    last_ack: Option<Time>,
+    last_sent: Time,
     is_head_resent: bool,
-    /// The timestamp of the first copy after a timeout, until that is acknowledged.
+    /// The timestamp of a timeout's first retransmission, until the next ACK that advances.
     timeout_tsval: Option<u32>,
 }
 
@@ -54,44 +63,46 @@ impl Recovery {
         matches!(self.state, State::Fast | State::Loss)
     }
 
-    pub(super) fn on_new_data(&mut self, now: Nanos, was_idle: bool) {
+    pub(super) fn on_new_data(&mut self, now: Time, was_idle: bool) {
         self.last_sent = now;
         if was_idle {
             self.armed = now;
         }
     }
 
-    pub(super) fn on_ack(&mut self, now: Nanos) {
+    pub(super) fn on_ack(&mut self, now: Time) {
         self.last_ack = Some(now);
     }
 
-    pub(super) fn on_advance(&mut self, now: Nanos, ack: i64, echo: Option<u32>) {
-        (self.armed, self.is_head_resent) = (now, false);
+    pub(super) fn on_advance(&mut self, now: Time, ack: Offset, echo: Option<u32>) {
+        self.armed = now;
+        self.is_head_resent = false;
         // The echo of an original makes the sender take its timeout back (RFC 4015).
         let is_undone = (self.timeout_tsval.take().zip(echo))
             .is_some_and(|(tsval, echo)| Seq(echo).before(Seq(tsval)));
-        if ack >= self.high || is_undone {
+        if ack >= self.recovery_point || is_undone {
             self.state = State::Open;
         }
     }
 
     /// Gives the trigger, and how long the timer had run.
-    pub(super) fn on_resend(&mut self, resend: &Resend) -> (Trigger, Nanos) {
-        let since = match self.last_ack {
-            Some(_) => self.armed,
-            None => self.last_sent,
-        };
-        let waited = resend.now.saturating_sub(since);
+    pub(super) fn on_retransmit(&mut self, resend: &Retransmission) -> (Trigger, Duration) {
+        let since = self.last_ack.map_or(self.last_sent, |_| self.armed);
+        let waited = resend.now.since(since);
         let trigger = self.trigger(resend, waited);
         if trigger == Trigger::Timeout && self.state != State::Loss {
             self.timeout_tsval = resend.tsval;
         }
-        (self.state, self.high) = match trigger {
-            Trigger::Timeout => (State::Loss, resend.snd_nxt),
-            Trigger::TailProbe => (State::Probed, resend.snd_nxt),
-            Trigger::Fast if self.state != State::Fast => (State::Fast, resend.snd_nxt),
-            _ => (self.state, self.high),
+        let entered = match trigger {
+            Trigger::Timeout => Some(State::Loss),
+            Trigger::TailProbe => Some(State::Probed),
+            Trigger::Fast if self.state != State::Fast => Some(State::Fast),
+            _ => None,
         };
+        if let Some(state) = entered {
+            self.state = state;
+            self.recovery_point = resend.snd_nxt;
+        }
         if resend.is_head || trigger == Trigger::TailProbe {
             self.armed = resend.now;
         }
@@ -100,9 +111,9 @@ impl Recovery {
         (trigger, waited)
     }
 
-    fn trigger(&self, resend: &Resend, waited: Nanos) -> Trigger {
+    fn trigger(&self, resend: &Retransmission, waited: Duration) -> Trigger {
         let srtt = resend.srtt;
-        let silence = (self.last_ack).map_or(waited, |at| resend.now.saturating_sub(at));
+        let silence = self.last_ack.map_or(waited, |at| resend.now.since(at));
         let is_prompt = silence <= PROMPT;
         let has_reason = resend.has_hole || self.is_recovering();
         let is_probe = resend.may_sack
@@ -113,9 +124,9 @@ impl Recovery {
             && (!resend.is_head || waited <= 2 * srtt + PROBE_MARGIN);
         // Without SACK, no ACK can ask for the same segment twice.
         let is_unasked = !is_prompt || self.is_head_resent && !resend.may_sack;
-        let has_expired = is_unasked && waited >= srtt + RTO_MARGIN
+        let has_expired = is_unasked && waited >= srtt + MIN_RTO
             || silence.min(waited) > 2 * srtt + SILENCE_MARGIN
-            || !has_reason && !is_prompt && srtt > 0 && waited > 2 * srtt;
+            || !has_reason && !is_prompt && !srtt.is_zero() && waited > 2 * srtt;
         if is_probe {
             Trigger::TailProbe
         } else if has_expired && (resend.is_head || self.last_ack.is_none()) {

@@ -3,18 +3,21 @@
 use std::hash::BuildHasher;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use least_core::units::Time;
 pub(super) use least_ebpf::inflow::tcp_flag::{ACK, FIN, PSH, RST, SYN};
 use rustc_hash::FxBuildHasher;
 
 use super::frame::{Frame, Layer, Skip, Walk, field};
 use super::input::MAX_RECORD;
 use super::{links, tunnels};
-use crate::event::{Nanos, Seq};
+use crate::event::Seq;
+use crate::source::options::Options;
 
 const TCP: u8 = 6;
+const AUTHENTICATION: u8 = 51;
 const TCP_HEADER: usize = 20;
 /// About the year 2262. The cap leaves room to add any timer to a time.
-const LATEST: Nanos = 1 << 63;
+const LATEST: Time = Time(1 << 63);
 
 /// The most tags, labels and tunnels in one frame. Real ones have under a dozen.
 const MAX_LAYERS: usize = 24;
@@ -37,11 +40,11 @@ impl From<Endpoint> for SocketAddr {
 
 /// One captured TCP packet, which under TSO stands for several on the wire.
 pub(super) struct Segment<'a> {
-    pub(super) time: Nanos,
+    pub(super) time: Time,
     pub(super) from: Endpoint,
     pub(super) to: Endpoint,
-    /// These three are as in [`Walk`].
-    pub(super) place: u32,
+    /// `point`, `scope` and `is_retry` are as in [`Walk`], and `point` includes the TTL.
+    pub(super) point: u32,
     pub(super) scope: u32,
     pub(super) is_retry: bool,
     pub(super) ip_id: Option<u16>,
@@ -57,6 +60,7 @@ pub(super) struct Segment<'a> {
     pub(super) options_len: u32,
     /// As much of the TCP options as was captured.
     pub(super) options: &'a [u8],
+    /// The snap length cut off some of the options.
     pub(super) is_cut: bool,
 }
 
@@ -70,23 +74,17 @@ impl Segment<'_> {
         self.len == 0 && self.flags & (SYN | FIN | RST | ACK) == ACK
     }
 
+    pub(super) fn tsval(&self) -> Option<u32> {
+        Some(Options::parse(self.options).timestamps?.value)
+    }
+
     /// A hash of `options`, and of the fields that no router or NAT changes.
     pub(super) fn fingerprint(&self, options: &[u8]) -> u64 {
-        let fields = (
-            self.seq,
-            self.ack,
-            self.len,
-            self.flags,
-            self.window,
-            self.ip_id,
-        );
-        // A router may lower the MSS of a SYN.
-        let mss = if self.has(SYN) && options.starts_with(&[2, 4]) {
-            4
-        } else {
-            0
-        };
-        FxBuildHasher.hash_one((fields, options.get(mss..)))
+        let numbers = (self.seq, self.ack, self.ip_id);
+        let fields = (numbers, self.len, self.flags, self.window);
+        // A router may lower the MSS of a SYN, so that option's four bytes are left out.
+        let has_mss = self.has(SYN) && options.starts_with(&[2, 4]);
+        FxBuildHasher.hash_one((fields, options.get(if has_mss { 4 } else { 0 }..)))
     }
 }
 
@@ -96,6 +94,7 @@ struct Ip {
     id: Option<u16>,
     ttl: u8,
     protocol: u8,
+    /// The part of `header_len` that takes nothing off the MSS.
     fixed_len: usize,
     header_len: usize,
     /// Absent if the header leaves it to the network card, or has no room for it.
@@ -103,7 +102,8 @@ struct Ip {
 }
 
 pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
-    let (mut walk, mut layer) = (Walk::new(frame), Layer::Link(frame.link));
+    let mut walk = Walk::new(frame);
+    let mut layer = Layer::Link(frame.link);
     for _ in 0..MAX_LAYERS {
         if let Layer::Link(link) = layer {
             layer = links::link(&mut walk, link)?;
@@ -144,7 +144,7 @@ fn tcp<'a>(frame: &Frame, walk: &Walk<'a>, ip: &Ip) -> Result<Segment<'a>, Skip>
         time: frame.time.min(LATEST),
         from: Endpoint(ip.from, u16::from_be_bytes(field(tcp, 0))),
         to: Endpoint(ip.to, u16::from_be_bytes(field(tcp, 2))),
-        place: FxBuildHasher.hash_one((walk.place, walk.scope, ip.ttl)) as u32,
+        point: FxBuildHasher.hash_one((walk.point, walk.scope, ip.ttl)) as u32,
         scope: walk.scope,
         is_retry: walk.is_retry,
         ip_id: ip.id,
@@ -163,23 +163,19 @@ fn tcp<'a>(frame: &Frame, walk: &Walk<'a>, ip: &Ip) -> Result<Segment<'a>, Skip>
 
 #[inline(always)]
 fn ipv4(packet: &[u8]) -> Result<Ip, Skip> {
-    const AUTHENTICATION: u8 = 51;
     let header: &[u8; 20] = packet.first_chunk().ok_or(Skip::Cut)?;
-    let (mut protocol, mut header_len) = (header[9], usize::from(header[0] & 0xf) * 4);
+    let mut protocol = header[9];
+    let mut header_len = usize::from(header[0] & 0xf) * 4;
     let fragment = u16::from_be_bytes(field(header, 6));
     check_fragment(protocol, fragment & 0x1fff, fragment & 0x2000 != 0)?;
-    if header_len < header.len() {
-        return Err(if protocol == TCP {
-            Skip::Malformed
-        } else {
-            Skip::NotTcp
-        });
+    if header_len < header.len() && protocol == TCP {
+        return Err(Skip::Malformed);
+    } else if header_len < header.len() {
+        return Err(Skip::NotTcp);
     } else if protocol == AUTHENTICATION {
         let extension = packet.get(header_len..header_len + 2).ok_or(Skip::Cut)?;
-        (protocol, header_len) = (
-            extension[0],
-            header_len + (usize::from(extension[1]) + 2) * 4,
-        );
+        protocol = extension[0];
+        header_len += (usize::from(extension[1]) + 2) * 4;
     }
     let address = |at| Ipv4Addr::from(field::<4>(header, at)).to_ipv6_mapped();
     let total_len = usize::from(u16::from_be_bytes(field(header, 2)));
@@ -208,19 +204,20 @@ fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
     const HOP_BY_HOP: u8 = 0;
     const ROUTING: u8 = 43;
     const FRAGMENT: u8 = 44;
-    const AUTHENTICATION: u8 = 51;
     const DESTINATION: u8 = 60;
     let header: &[u8; 40] = packet.first_chunk().ok_or(Skip::Cut)?;
     let payload_len = usize::from(u16::from_be_bytes(field(header, 4)));
-    let (mut next, mut header_len, mut fixed_len) = (header[6], header.len(), header.len());
+    let mut next = header[6];
+    let mut header_len = header.len();
+    let mut fixed_len = header.len();
     while next != TCP {
         let extension = || packet.get(header_len..header_len + 4).ok_or(Skip::Cut);
         let len = match next {
             HOP_BY_HOP | ROUTING | DESTINATION => (usize::from(extension()?[1]) + 1) * 8,
             AUTHENTICATION => (usize::from(extension()?[1]) + 2) * 4,
             FRAGMENT => {
-                let place = u16::from_be_bytes(field(extension()?, 2));
-                check_fragment(extension()?[0], place >> 3, place & 1 != 0).map(|()| 8)?
+                let fragment = u16::from_be_bytes(field(extension()?, 2));
+                check_fragment(extension()?[0], fragment >> 3, fragment & 1 != 0).map(|()| 8)?
             }
             _ => break,
         };
@@ -228,7 +225,8 @@ fn ipv6(packet: &[u8]) -> Result<Ip, Skip> {
         if next == HOP_BY_HOP && payload_len == 0 {
             fixed_len += len;
         }
-        (next, header_len) = (extension()?[0], header_len + len);
+        next = extension()?[0];
+        header_len += len;
     }
     Ok(Ip {
         from: u128::from_be_bytes(field(header, 8)),

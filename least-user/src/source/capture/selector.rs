@@ -1,11 +1,12 @@
 //! Leaves out the ACKs that can bear on no verdict, by the rule that the TC program follows.
 
 use bytemuck::Zeroable;
+use least_core::units::Time;
 use least_ebpf::record::AckFields;
 use least_ebpf::selector::{self, Arrival, Sender};
 use least_ebpf::timers::late_packet_wait;
 
-use crate::event::{Ack, Nanos, Resume, Seq};
+use crate::event::{Ack, Resume, Seq};
 
 #[derive(Default)]
 pub(super) struct Selector {
@@ -13,19 +14,21 @@ pub(super) struct Selector {
     rule: Option<selector::Selector>,
     resends: u32,
     recovery_point: Seq,
-    patient_until: Nanos,
+    /// Until this time, a duplicate notice for the last retransmission may still come.
+    wait_until: Time,
 }
 
 impl Selector {
-    pub(super) fn on_retransmit(&mut self, now: Nanos, snd_nxt: Seq, srtt_us: u32) {
+    pub(super) fn on_retransmit(&mut self, now: Time, snd_nxt: Seq, srtt_us: u32) {
         self.resends = self.resends.wrapping_add(1);
-        (self.recovery_point, self.patient_until) = (snd_nxt, now + late_packet_wait(srtt_us));
+        self.recovery_point = snd_nxt;
+        self.wait_until = Time(now.0 + late_packet_wait(srtt_us));
     }
 
     /// Tells whether to pass `ack` on, and if so notes in it what was left out before.
-    pub(super) fn select(&mut self, now: Nanos, ack: &mut Ack, has_sack: bool) -> bool {
+    pub(super) fn select(&mut self, now: Time, ack: &mut Ack, has_sack: bool) -> bool {
         let rule = self.rule.get_or_insert_with(|| {
-            // The first ACK of all is news.
+            // The first ACK of all counts as one that advances.
             let mut rule = selector::Selector::zeroed();
             rule.last.ack = ack.ack.0.wrapping_sub(1);
             rule
@@ -49,7 +52,7 @@ impl Selector {
             snd_nxt: ack.snd_nxt.0,
             resends: self.resends,
             recovery_point: self.recovery_point.0,
-            is_patient: now < self.patient_until,
+            is_patient: now < self.wait_until,
             has_sack,
         };
         rule.select(&arrival, &sender)

@@ -1,15 +1,21 @@
 //! Tells into what segments the network card cuts a packet.
+//!
+//! Under TSO or GRO a captured packet is a batch of segments. Their size is the handshake's MSS less
+//! the options. Without a handshake, or on a path with a smaller MTU, the size is inferred from the
+//! batches, whose lengths are multiples of it.
 
 use super::segment::{FIN, PSH, Segment};
 
 const ETHERNET_MTU: u32 = 1500;
+/// Tunnels take up to a few hundred bytes off, and leave at least IPv6's minimum.
+const MIN_TUNNEL_MTU: u32 = 1280;
 /// Ethernet, jumbo frames, and those of two large clouds.
 const USUAL_MTUS: [u32; 5] = [ETHERNET_MTU, 9000, 9001, 8896, 1460];
-/// The least that Linux accepts.
+/// The least segment size that Linux accepts.
 const MIN_SIZE: u32 = 48;
 /// A common divisor below this may be chance.
 const MIN_INFERRED: u32 = 500;
-/// This many batches in a row that fit another size overrule the one held.
+/// So many batches in a row that fit another size overrule the current size.
 const MISFITS: u8 = 4;
 
 #[derive(Default)]
@@ -19,8 +25,9 @@ pub(super) struct Sizing {
     agreed: Option<u32>,
     /// The MSS that the lengths of the packets suggest.
     inferred: Option<u32>,
-    /// The greatest common divisor of the last batches that did not fit, and their number.
-    misfits: (u32, u8),
+    /// The number of batches in a row that did not fit, and their greatest common divisor.
+    misfits: u8,
+    misfit_divisor: u32,
     longest: u32,
     /// A packet was cut by a size that neither the handshake nor a usual MTU bears out.
     pub(super) is_guessed: bool,
@@ -45,20 +52,19 @@ impl Sizing {
     }
 
     fn cut(&mut self, segment: &Segment) -> u32 {
-        let (len, options) = (segment.len, segment.options_len);
+        let len = segment.len;
+        let options = segment.options_len;
         let fits_ethernet = len + segment.headers_len <= ETHERNET_MTU;
-        let Some(mss) = self.inferred.or(self.agreed) else {
-            return if fits_ethernet {
-                len
-            } else {
-                self.guess(segment)
-            };
+        let mss = match self.inferred.or(self.agreed) {
+            Some(mss) => mss,
+            None if fits_ethernet => return len,
+            None => return self.guess(segment),
         };
         let size = mss.saturating_sub(options).max(MIN_SIZE);
         if len <= size {
             return len;
         } else if len.is_multiple_of(size) {
-            self.misfits = (0, 0);
+            self.misfits = 0;
             return size;
         } else if fits_ethernet && self.allowed.is_none_or(|allowed| len + options <= allowed) {
             // An end may send more than it offers to receive.
@@ -66,15 +72,20 @@ impl Sizing {
         }
         // Only the end of a write is short, so other batches reveal a smaller path MTU.
         if !segment.has(PSH | FIN) {
-            let (divisor, count) = (gcd(self.misfits.0, len), self.misfits.1.saturating_add(1));
-            self.misfits = match divisor {
-                MIN_INFERRED.. => (divisor, count),
-                _ => (len, 1),
-            };
+            let is_first = self.misfits == 0;
+            let divisor = gcd(len, if is_first { 0 } else { self.misfit_divisor });
+            if divisor >= MIN_INFERRED {
+                self.misfits = self.misfits.saturating_add(1);
+                self.misfit_divisor = divisor;
+            } else {
+                self.misfits = 1;
+                self.misfit_divisor = len;
+            }
             // A guess, unlike a handshake, may also have been too low.
             let may_grow = self.agreed.is_none() && divisor + segment.headers_len <= ETHERNET_MTU;
-            if self.misfits.1 >= MISFITS && (divisor < size || may_grow) {
-                (self.inferred, self.misfits) = (Some(divisor + options), (0, 0));
+            if self.misfits >= MISFITS && (divisor < size || may_grow) {
+                self.inferred = Some(divisor + options);
+                self.misfits = 0;
                 self.is_guessed = true;
                 return divisor;
             }
@@ -85,11 +96,12 @@ impl Sizing {
     /// Without a handshake, looks for a likely size that divides the packet evenly.
     fn guess(&mut self, segment: &Segment) -> u32 {
         let room = |mtu: u32| mtu.saturating_sub(segment.headers_len).max(MIN_SIZE);
-        let (len, most) = (segment.len, room(ETHERNET_MTU));
+        let len = segment.len;
+        let most = room(ETHERNET_MTU);
         let seen = Some(self.longest).filter(|&size| size >= MIN_INFERRED);
         let mut sizes = USUAL_MTUS.map(room).into_iter().chain(seen);
-        // Tunnels take up to a few hundred bytes off.
-        let mut tunnelled = (len.div_ceil(most)..=len / room(1280)).filter(|_| !segment.has(PSH));
+        let counts = len.div_ceil(most)..=len / room(MIN_TUNNEL_MTU);
+        let mut tunnelled = counts.filter(|_| !segment.has(PSH));
         let size = sizes.find(|&size| len.is_multiple_of(size)).or_else(|| {
             let count = tunnelled.find(|&count| len.is_multiple_of(count))?;
             Some(len / count)

@@ -1,17 +1,21 @@
 //! The open connections: finds each segment's own, and closes those that are over.
+//!
+//! Addresses alone do not name a connection, since VLANs and tunnels can reuse them. So a key leads
+//! to a short list, in which a segment's scope or else its sequence numbers pick the connection.
 
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry::Occupied;
 use std::hash::BuildHasher;
 
 use foldhash::HashMap;
+use least_core::units::Time;
 use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
 
 use super::connection::Connection;
 use super::segment::{Endpoint, RST, Segment};
 use super::twins::{Firsts, Twins};
-use crate::event::{Event, Health, Kind, Nanos, Skipped, Source, Warning, Warnings};
+use crate::event::{Health, Kind, Skipped, Source, Warning, Warnings};
 use crate::source::Sink;
 use crate::source::filter::Filter;
 
@@ -22,49 +26,45 @@ type Key = (Endpoint, Endpoint);
 const MISSED_WORDS: usize = 1 << 18;
 
 /// The most connections with the same ends at once, and the most scopes of one connection.
-const MAX_NAMESAKES: usize = 256;
+const MAX_PER_KEY: usize = 256;
 const MAX_SCOPES: usize = 16;
+const NEVER: Time = Time(u64::MAX);
 
 struct Entry {
     connection: Connection,
-    /// Its place in `agenda`: a time, and its number.
-    due: (Nanos, u64),
-    /// The VLANs and tunnels in which it has shown.
+    /// `due` and `number` are the connection's key in `timers`.
+    due: Time,
+    number: u64,
+    /// The VLANs and tunnels in which the connection has been seen.
     scopes: SmallVec<[u32; 4]>,
     firsts: Firsts,
 }
 
-/// The connections with the same ends, which only VLANs and tunnels make several.
-type Namesakes = SmallVec<[Box<Entry>; 1]>;
-
-/// The connection that a segment goes with: the one of its scope, or else one with its numbers.
+/// The index of the connection with the segment's scope, or else of one that its numbers fit.
 #[inline(always)]
-fn find(entries: &mut Namesakes, side: usize, segment: &Segment) -> Option<usize> {
-    entries
-        .iter()
-        .position(|entry| entry.scopes.contains(&segment.scope))
-        .or_else(|| {
-            let index = entries
-                .iter()
-                .position(|entry| entry.connection.fits(side, segment))?;
-            let scopes = &mut entries[index].scopes;
-            scopes.truncate(MAX_SCOPES - 1);
-            scopes.insert(0, segment.scope);
-            Some(index)
-        })
+fn find(entries: &mut [Box<Entry>], side: usize, segment: &Segment) -> Option<usize> {
+    let has_scope = |scopes: &[u32]| scopes.contains(&segment.scope);
+    if let Some(index) = entries.iter().position(|it| has_scope(&it.scopes)) {
+        return Some(index);
+    }
+    let index = (entries.iter()).position(|it| it.connection.fits(side, segment))?;
+    let scopes = &mut entries[index].scopes;
+    scopes.truncate(MAX_SCOPES - 1);
+    scopes.insert(0, segment.scope);
+    Some(index)
 }
 
 pub(super) struct Table<'a> {
     filter: &'a Filter,
     capacity: usize,
     /// The hash is seeded, since strangers choose the addresses in a capture.
-    open: HashMap<Key, Namesakes>,
+    open: HashMap<Key, SmallVec<[Box<Entry>; 1]>>,
     twins: Twins,
-    /// When to look at each connection again; never later than it expires.
-    agenda: BTreeMap<(Nanos, u64), Key>,
-    next_due: Nanos,
+    /// When to look at each connection again. A packet that puts off the expiry moves no timer.
+    timers: BTreeMap<(Time, u64), Key>,
+    next_due: Time,
     opened: u64,
-    now: Option<Nanos>,
+    now: Option<Time>,
     missed: Vec<u64>,
     health: Health,
     has_data: bool,
@@ -78,8 +78,8 @@ impl<'a> Table<'a> {
             capacity,
             open: HashMap::default(),
             twins: Twins::default(),
-            agenda: BTreeMap::new(),
-            next_due: Nanos::MAX,
+            timers: BTreeMap::new(),
+            next_due: NEVER,
             opened: 0,
             now: None,
             missed: Vec::new(),
@@ -93,20 +93,17 @@ impl<'a> Table<'a> {
         if self.now.replace(segment.time).is_none() {
             // The report counts time from the first event.
             let mut source = Source::default();
-            (source.unix_time, source.is_capture) = (segment.time, true);
-            sink.observe(&Event {
-                time: segment.time,
-                connection: 0,
-                kind: Kind::Source(source),
-            });
+            source.unix_time = segment.time.0;
+            source.is_capture = true;
+            sink.emit(segment.time.0, 0, Kind::Source(source));
         }
         if segment.time >= self.next_due {
             self.expire(segment.time, sink);
         }
-        let side = usize::from(segment.from > segment.to);
-        let key = match side {
-            0 => (segment.from, segment.to),
-            _ => (segment.to, segment.from),
+        let (side, key) = if segment.from <= segment.to {
+            (0, (segment.from, segment.to))
+        } else {
+            (1, (segment.to, segment.from))
         };
         let known = self.open.get_mut(&key).and_then(|entries| {
             let index = find(entries, side, segment)?;
@@ -115,32 +112,30 @@ impl<'a> Table<'a> {
         let entry = match known {
             Some(entry) if !entry.connection.is_superseded(side, segment) => entry,
             old => {
-                let old = old.map(|entry| entry.due.1);
+                let old = old.map(|entry| entry.number);
                 if !self.admit(key, old, segment, sink) {
                     return;
                 }
-                let entries = self.open.get_mut(&key);
-                entries
-                    .and_then(|entries| entries.last_mut())
-                    .expect("it was just admitted")
+                let entry = self.open.get_mut(&key).and_then(|all| all.last_mut());
+                entry.expect("it was just admitted")
             }
         };
-        if self.twins.is_twin(entry.due.1, &mut entry.firsts, segment) {
+        if self.twins.is_twin(entry.number, &mut entry.firsts, segment) {
             entry.connection.mute(sink);
         }
         self.has_data |= segment.len > 0;
         entry.connection.take(side, segment, sink);
         let expiry = entry.connection.expiry();
-        if expiry < entry.due.0 {
-            self.agenda.remove(&entry.due);
-            entry.due.0 = expiry;
-            self.agenda.insert(entry.due, key);
+        if expiry < entry.due {
+            self.timers.remove(&(entry.due, entry.number));
+            entry.due = expiry;
+            self.timers.insert((expiry, entry.number), key);
             self.next_due = self.next_due.min(expiry);
         }
     }
 
-    /// Makes a new entry for `key` in place of the `old` one, if the segment deserves one and there
-    /// is room.
+    /// Makes a new entry for `key`, which replaces the connection numbered `old`. Gives false for a
+    /// reset, for a segment that the filter excludes, and if there is no room.
     fn admit(
         &mut self,
         key: Key,
@@ -157,27 +152,23 @@ impl<'a> Table<'a> {
         if let Some(number) = old {
             self.close(key, number, false, sink);
         }
-        if self.agenda.len() >= self.capacity
-            && let Some((&(_, number), &first)) = self.agenda.first_key_value()
-            && self
-                .entry(first, number)
-                .is_some_and(|entry| entry.connection.is_dispensable())
+        if self.timers.len() >= self.capacity
+            && let Some((&(_, number), &first)) = self.timers.first_key_value()
+            && let Some(entry) = self.entry(first, number)
+            && entry.connection.is_dispensable()
         {
             self.close(first, number, true, sink);
         }
-        if self.agenda.len() >= self.capacity
-            || self
-                .open
-                .get(&key)
-                .is_some_and(|all| all.len() >= MAX_NAMESAKES)
-        {
+        let with_key = self.open.get(&key).map_or(0, SmallVec::len);
+        if self.timers.len() >= self.capacity || with_key >= MAX_PER_KEY {
             self.miss(key, segment);
             return false;
         }
         self.opened += 1;
         self.open.entry(key).or_default().push(Box::new(Entry {
             connection: Connection::new(self.opened, ends),
-            due: (Nanos::MAX, self.opened),
+            due: NEVER,
+            number: self.opened,
             scopes: smallvec![segment.scope],
             firsts: Firsts::default(),
         }));
@@ -185,58 +176,55 @@ impl<'a> Table<'a> {
     }
 
     fn entry(&mut self, key: Key, number: u64) -> Option<&mut Box<Entry>> {
-        self.open
-            .get_mut(&key)?
-            .iter_mut()
-            .find(|entry| entry.due.1 == number)
+        let entries = self.open.get_mut(&key)?;
+        entries.iter_mut().find(|entry| entry.number == number)
     }
 
+    /// Counts a connection with data for which there is no room, once.
     fn miss(&mut self, key: Key, segment: &Segment) {
         if segment.len == 0 {
             return;
         }
         self.missed.resize(MISSED_WORDS, 0);
         let hash = FxBuildHasher.hash_one(key) as usize;
-        let (word, bit) = (&mut self.missed[hash / 64 % MISSED_WORDS], 1 << (hash % 64));
-        self.health.connections_missed += u64::from(*word & bit == 0);
+        let word = &mut self.missed[hash / 64 % MISSED_WORDS];
+        let bit = 1 << (hash % 64);
+        if *word & bit == 0 {
+            self.health.connections_missed += 1;
+        }
         *word |= bit;
     }
 
-    fn expire(&mut self, now: Nanos, sink: &mut impl Sink) {
-        while let Some(first) = self
-            .agenda
-            .first_entry()
-            .filter(|first| first.key().0 <= now)
-        {
+    fn expire(&mut self, now: Time, sink: &mut impl Sink) {
+        while let Some(first) = self.timers.first_entry().filter(|it| it.key().0 <= now) {
             let ((_, number), key) = first.remove_entry();
             match self.entry(key, number) {
                 Some(entry) if entry.connection.expiry() > now => {
-                    entry.due.0 = entry.connection.expiry();
-                    let due = entry.due;
-                    self.agenda.insert(due, key);
+                    let due = entry.connection.expiry();
+                    entry.due = due;
+                    self.timers.insert((due, number), key);
                 }
                 _ => self.close(key, number, false, sink),
             }
         }
-        self.next_due = self.agenda.keys().next().map_or(Nanos::MAX, |due| due.0);
+        self.next_due = self.timers.keys().next().map_or(NEVER, |&(due, _)| due);
     }
 
     fn close(&mut self, key: Key, number: u64, is_cut_off: bool, sink: &mut impl Sink) {
         let Occupied(mut entries) = self.open.entry(key) else {
             return;
         };
-        let Some(index) = entries.get().iter().position(|entry| entry.due.1 == number) else {
+        let Some(index) = entries.get().iter().position(|it| it.number == number) else {
             return;
         };
         let mut entry = entries.get_mut().remove(index);
         if entries.get().is_empty() {
             entries.remove();
         }
-        self.agenda.remove(&entry.due);
+        self.timers.remove(&(entry.due, number));
         self.has_lone_acks |= entry.connection.is_one_sided();
-        entry
-            .connection
-            .close(self.now.unwrap_or(0), is_cut_off, sink);
+        let now = self.now.unwrap_or_default();
+        entry.connection.close(now, is_cut_off, sink);
     }
 
     /// Closes what is still open, oldest first.
@@ -246,26 +234,20 @@ impl<'a> Table<'a> {
         skipped: Vec<Skipped>,
         sink: &mut impl Sink,
     ) {
-        let mut keys: Vec<_> = self.agenda.iter().map(|(due, &key)| (due.1, key)).collect();
-        keys.sort_unstable_by_key(|&(number, _)| number);
-        keys.into_iter()
-            .for_each(|(number, key)| self.close(key, number, true, sink));
+        let mut keys: Vec<_> = self.timers.iter().map(|(due, &key)| (due.1, key)).collect();
+        keys.sort_unstable();
+        for (number, key) in keys {
+            self.close(key, number, true, sink);
+        }
         self.health.warnings = warnings;
-        // No row would tell that the data went the way that was not captured.
+        // If only ACKs were captured, there is no row to bear this warning.
         if self.has_lone_acks && !self.has_data {
             self.health.warnings.insert(Warning::OneDirection);
         }
-        let time = self.now.unwrap_or(0);
-        for kind in skipped
-            .into_iter()
-            .map(Kind::Skipped)
-            .chain([Kind::Health(self.health)])
-        {
-            sink.observe(&Event {
-                time,
-                connection: 0,
-                kind,
-            });
+        let Time(time) = self.now.unwrap_or_default();
+        for skipped in skipped {
+            sink.emit(time, 0, Kind::Skipped(skipped));
         }
+        sink.emit(time, 0, Kind::Health(self.health));
     }
 }

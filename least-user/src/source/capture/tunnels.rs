@@ -5,7 +5,7 @@ use super::links::{ETHERNET, MPLS};
 
 /// Passes over the header of the IP `protocol`, if that is a tunnel's.
 pub(super) fn enter(walk: &mut Walk, protocol: u8) -> Result<Layer, Skip> {
-    walk.note_place(protocol);
+    walk.note_point(protocol);
     match protocol {
         // IP in IP (RFC 2003, RFC 2473, RFC 4213).
         4 | 41 => Ok(Layer::Ip),
@@ -28,13 +28,13 @@ fn udp(walk: &mut Walk) -> Result<Layer, Skip> {
     let has_port = |port| from == port || to == port;
     match (to, walk.rest) {
         (4789 | 8472, [flags, ..]) if flags & 0x08 != 0 => vxlan(walk),
-        // On another port it shows by its reserved bits, and the EtherType inside.
+        // VXLAN on another port is known by its reserved bits, and by the EtherType inside.
         (_, [8, 0, 0, 0, _, _, _, 0, inner @ ..])
             if matches!(inner.get(12..14), Some([8, 0] | [0x86, 0xdd])) =>
         {
             vxlan(walk)
         }
-        // Its generic protocol extension names the payload in its fourth byte.
+        // VXLAN's generic protocol extension names the payload in its fourth byte.
         (4790, &[_, _, _, next @ 1..=3, ..]) => {
             vxlan(walk).map(|ethernet| if next == 3 { ethernet } else { Layer::Ip })
         }
@@ -60,10 +60,8 @@ fn udp(walk: &mut Walk) -> Result<Layer, Skip> {
                 (4341, "LISP"),
                 (5247, "CAPWAP"),
             ];
-            Err(unread
-                .into_iter()
-                .find(|&(port, _)| has_port(port))
-                .map_or(Skip::NotTcp, |it| Skip::Opaque(it.1)))
+            let found = unread.into_iter().find(|&(port, _)| has_port(port));
+            Err(found.map_or(Skip::NotTcp, |(_, name)| Skip::Opaque(name)))
         }
     }
 }
@@ -94,17 +92,16 @@ fn gtp_u(walk: &mut Walk) -> Result<Layer, Skip> {
 fn gre(walk: &mut Walk) -> Result<Layer, Skip> {
     let &[flags, version, high, low] = walk.take()?;
     let [has_checksum, has_key, has_number] = [0x80, 0x20, 0x10].map(|flag| flags & flag != 0);
-    walk.skip(4 * usize::from(has_checksum))?;
+    let is_pptp = version & 7 == 1;
+    let has_ack = version & 0x80 != 0;
+    walk.skip(if has_checksum { 4 } else { 0 })?;
     if has_key {
         // NVGRE has a flow's hash in the last byte, and PPTP a length in the first two.
         let key = walk.take::<4>()?;
-        walk.note_scope(if version & 7 == 1 {
-            &key[2..]
-        } else {
-            &key[..3]
-        });
+        walk.note_scope(if is_pptp { &key[2..] } else { &key[..3] });
     }
-    walk.skip(4 * (usize::from(has_number) + usize::from(version & 0x80 != 0)))?;
+    walk.skip(if has_number { 4 } else { 0 })?;
+    walk.skip(if has_ack { 4 } else { 0 })?;
     match u16::from_be_bytes([high, low]) {
         // ERSPAN of type I, which has no header, and of types II and III.
         0x88be if !has_number => Ok(Layer::Link(ETHERNET)),
@@ -112,7 +109,7 @@ fn gre(walk: &mut Walk) -> Result<Layer, Skip> {
             let header = walk.take::<8>()?;
             let [vlan, session] = [0, 2].map(|at| u16::from_be_bytes(field(header, at)));
             walk.note_scope(vlan & 0xfff);
-            walk.note_place(session & 0x3ff);
+            walk.note_point(session & 0x3ff);
             if kind == 0x22eb && walk.take::<4>()?[3] & 1 != 0 {
                 walk.skip(8)?;
             }

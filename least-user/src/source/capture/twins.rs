@@ -1,14 +1,15 @@
-//! Finds a connection that the capture shows twice: before and after NAT, or in files from both
-//! ends whose clocks are far apart. Its first packets are another's, seen at another place.
+//! Finds a *twin*: a second view of a connection, as before and after NAT, or in files from both
+//! ends whose clocks are far apart. A twin's first packets were seen before, in another connection
+//! and at another capture point.
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
 use super::segment::{SYN, Segment};
 
-/// The packets of a connection that are compared, if the first is no SYN.
+/// How many of a connection's first packets are compared. A SYN is enough alone.
 const FIRST_PACKETS: usize = 4;
-/// At least so many such packets are remembered.
+/// The size of one generation of fingerprints.
 const GENERATION: usize = 1 << 14;
 
 /// The fingerprints of one connection's first packets.
@@ -18,7 +19,7 @@ pub(super) struct Firsts {
     is_complete: bool,
 }
 
-/// The connection and the place of each first packet, in a younger and an older generation.
+/// The connection and the capture point of each fingerprint. A full first map replaces the second.
 #[derive(Default)]
 pub(super) struct Twins([HashMap<u64, (u64, u32)>; 2]);
 
@@ -30,16 +31,11 @@ impl Twins {
             return false;
         }
         let fingerprint = segment.fingerprint(&[]);
-        let known = self
-            .0
-            .iter()
-            .find_map(|generation| generation.get(&fingerprint));
-        if known.is_some_and(|&(other, place)| other != number && place != segment.place) {
-            // Or else the other would be taken for this one's twin in turn.
+        let known = self.0.iter().find_map(|map| map.get(&fingerprint));
+        if known.is_some_and(|&(other, point)| other != number && point != segment.point) {
+            // Forgets the twin's packets, or the other connection would be taken for a twin in turn.
             for own in firsts.fingerprints.drain(..) {
-                self.0
-                    .iter_mut()
-                    .for_each(|generation| _ = generation.remove(&own));
+                self.0.iter_mut().for_each(|map| _ = map.remove(&own));
             }
             firsts.is_complete = true;
             return true;
@@ -48,7 +44,7 @@ impl Twins {
             self.0.swap(0, 1);
             self.0[0].clear();
         }
-        self.0[0].insert(fingerprint, (number, segment.place));
+        self.0[0].insert(fingerprint, (number, segment.point));
         firsts.fingerprints.push(fingerprint);
         firsts.is_complete = segment.has(SYN) || firsts.fingerprints.len() == FIRST_PACKETS;
         false

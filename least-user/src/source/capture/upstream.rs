@@ -1,18 +1,19 @@
 //! Away from the sender: picks the packets that bear on loss before the capture, by the rule that
 //! the TC program follows for inbound data.
 
+use std::time::Duration;
+
 use bytemuck::Zeroable;
 use least_ebpf::inflow::{Inflow, Next, Packet, Receiver};
 use least_ebpf::timers::MIN_RTO_US;
 
 use super::segment::{PSH, Segment};
-use crate::event::{Arrival, InboundMethod, Nanos, Seq, SeqRange, Status};
-use crate::source::options::Options;
+use crate::event::{Arrival, InboundMethod, Seq, SeqRange, Status};
 
 /// A capture's ticks are milliseconds.
 const RTO_TICKS: u16 = (MIN_RTO_US / 1000) as u16;
 /// Without a handshake, a hole that is filled sooner than this is taken for reordering.
-const ASSUMED_RTT: Nanos = 3_000_000;
+const ASSUMED_RTT: Duration = Duration::from_millis(3);
 
 /// What is known of the stream when a packet comes.
 pub(super) struct Context {
@@ -28,7 +29,7 @@ pub(super) struct Upstream {
     inflow: Inflow,
     next: Next,
     /// The round trip of the whole path, if the handshake has shown it.
-    pub(super) rtt: Option<Nanos>,
+    pub(super) rtt: Option<Duration>,
     /// The packets taken, pure ACKs included.
     packets: u32,
     has_reported: bool,
@@ -38,7 +39,7 @@ impl Default for Upstream {
     fn default() -> Self {
         Self {
             inflow: Inflow {
-                // A capture cannot tell the age of a timestamp echo, and so no tail loss probe.
+                // A capture cannot tell the age of a timestamp echo, so it detects no tail loss probe.
                 probe_ticks: RTO_TICKS,
                 rto_ticks: RTO_TICKS,
                 ..Inflow::zeroed()
@@ -58,7 +59,7 @@ impl Upstream {
         self.inflow.has_next_id = 0;
     }
 
-    /// Adds what the packets that were not reported have shown.
+    /// Adds to `status` what the packets without an `Arrival` have shown.
     pub(super) fn describe(&self, status: &mut Status) {
         if self.inflow.has_sequential_ids() {
             status.inbound_method = InboundMethod::IpId;
@@ -74,7 +75,7 @@ impl Upstream {
             seq: segment.seq.0,
             len: segment.len,
             ack: segment.ack.0,
-            tick: (segment.time / 1_000_000) as u32,
+            tick: (segment.time.0 / 1_000_000) as u32,
             ip_id: segment.ip_id.unwrap_or(0),
             segments: context.segments.max(1) as u16,
             has_id: segment.ip_id.is_some().into(),
@@ -100,25 +101,21 @@ impl Upstream {
             return None;
         }
         self.has_reported = true;
-        // Small stacks resend a stored packet, ID and all. No original comes that late.
+        // Small stacks resend a stored packet with its old IP ID. No original comes an RTO late.
         let is_stored =
             surprise.id_step < 0 && packet.len != 0 && surprise.pause > RTO_TICKS.into();
         let mut arrival = Arrival::default();
-        arrival.range = SeqRange {
-            start: segment.seq,
-            end: segment.seq + segment.len,
-        };
+        arrival.range = SeqRange::new(packet.seq, packet.seq.wrapping_add(packet.len));
         arrival.segments = packet.segments.into();
         arrival.expected = expected;
         arrival.ip_id = segment.ip_id.filter(|_| surprise.has_sequential_ids);
         arrival.id_step = if is_stored { 0 } else { surprise.id_step };
-        arrival.tsval = Options::parse(segment.options)
-            .timestamps
-            .map(|stamps| stamps.value);
+        arrival.tsval = segment.tsval();
         arrival.pause_us = surprise.pause.saturating_mul(1000);
         arrival.is_amid = surprise.is_mid_write;
         arrival.is_one_way = surprise.is_one_way;
-        arrival.rtt_min_us = (self.rtt.unwrap_or(ASSUMED_RTT) / 1000).min(u32::MAX.into()) as u32;
+        let rtt = self.rtt.unwrap_or(ASSUMED_RTT);
+        arrival.rtt_min_us = u32::try_from(rtt.as_micros()).unwrap_or(u32::MAX);
         arrival.segment_size = context.full_size;
         arrival.window = context.window;
         arrival.packets = Some(self.packets);

@@ -1,8 +1,11 @@
 //! Tells where on the path a capture was taken, by the handshake's timing and the TTL.
+//!
+//! An end that is at the capture point answers a SYN or a SYN-ACK at once, and its packets still
+//! have their initial TTL.
 
-use crate::event::Nanos;
+use std::time::Duration;
 
-/// The place of the capture, for one direction of a connection.
+/// Where the capture was taken, for one direction of a connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) enum Vantage {
     #[default]
@@ -14,15 +17,16 @@ pub(super) enum Vantage {
 /// How far one end seems to be from the capture.
 #[derive(Clone, Copy)]
 pub(super) struct Distance {
-    /// How long it took to answer a SYN or a SYN-ACK. A kernel does so at once.
-    pub(super) time: Option<Nanos>,
-    /// That of its last packet; absent if none was seen.
+    /// How long the end took to answer a SYN or a SYN-ACK.
+    pub(super) time: Option<Duration>,
+    /// The TTL of its last packet, if any was seen.
     pub(super) ttl: Option<u8>,
 }
 
-/// A busy host may take this long to answer, and an idle one the second.
-const SLOW_ANSWER: Nanos = 1_000_000;
-const QUICK_ANSWER: Nanos = 200_000;
+/// A busy host may take this long to answer.
+const SLOW_ANSWER: Duration = Duration::from_millis(1);
+/// An idle host answers within this time.
+const QUICK_ANSWER: Duration = Duration::from_micros(200);
 
 impl Distance {
     /// Whether its packets have passed a router, by the TTLs that stacks begin with.
@@ -39,7 +43,7 @@ impl Vantage {
             (true, false) => true,
             // A few stacks begin with another TTL.
             (true, true) => sender.time.is_none_or(|time| time > QUICK_ANSWER),
-            // A bridge or a tunnel may lie before the sender, but the timing must be plain.
+            // A bridge or a tunnel may hide the hops to the sender, so a clear delay counts too.
             (false, true) => times.is_some_and(|(near, far)| near > SLOW_ANSWER && near > 2 * far),
             (false, false) => times.is_some_and(|(near, far)| {
                 near > SLOW_ANSWER && near > far / 2 || near > QUICK_ANSWER && near / 8 > far
