@@ -10,7 +10,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use nix::unistd::{Gid, Uid};
 
-/// They run as root, so the caller's `PATH` has no say. The last is where NixOS keeps them.
+/// Where `getent` and `id` are looked for. They run as root, so the caller's `PATH` is not trusted.
+/// The last directory is NixOS's.
 const SYSTEM_PATH: &str = "/usr/bin:/bin:/run/current-system/sw/bin";
 
 pub(super) struct Caller {
@@ -28,7 +29,7 @@ pub(super) struct Account {
 }
 
 impl Caller {
-    /// Nobody, unless sudo has made this process root.
+    /// Gives `None` unless sudo has made this process root.
     pub(super) fn of_sudo() -> Result<Option<Self>> {
         if !Uid::effective().is_root() || std::env::var_os("SUDO_UID").is_none() {
             return Ok(None);

@@ -21,18 +21,10 @@ pub(super) fn run() -> Result<ExitCode> {
         };
         writeln!(out, "{mark:<8} {:<11} {detail}", finding.subject)?;
     }
-    writeln!(
-        out,
-        "\n{}",
-        if ready {
-            "Ready to watch."
-        } else {
-            "Cannot watch until that is mended."
-        }
-    )?;
-    Ok(if ready {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    if !ready {
+        writeln!(out, "\nCannot watch until that is mended.")?;
+        return Ok(ExitCode::FAILURE);
+    }
+    writeln!(out, "\nReady to watch.")?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -34,36 +34,25 @@ impl Running {
         }
         let drop_privileges = move || {
             setrlimit(Resource::RLIMIT_NOFILE, open_files.0, open_files.1)?;
+            let clear_all = libc::PR_CAP_AMBIENT_CLEAR_ALL;
             // SAFETY: the call takes no pointer.
-            unsafe {
-                libc::prctl(
-                    libc::PR_CAP_AMBIENT,
-                    libc::PR_CAP_AMBIENT_CLEAR_ALL,
-                    0,
-                    0,
-                    0,
-                )
-            };
-            if let Some(Caller {
-                uid, gid, groups, ..
-            }) = &caller
-            {
-                setgroups(groups)?;
-                setgid(*gid)?;
-                setuid(*uid)?;
+            unsafe { libc::prctl(libc::PR_CAP_AMBIENT, clear_all, 0, 0, 0) };
+            if let Some(caller) = &caller {
+                setgroups(&caller.groups)?;
+                setgid(caller.gid)?;
+                setuid(caller.uid)?;
             }
             Ok(())
         };
         // SAFETY: the closure only makes system calls, and allocates nothing.
         unsafe { command.pre_exec(drop_privileges) };
-        let child = command.spawn();
-        let child = child.map_err(|error| {
+        let child = command.spawn().map_err(|error| {
             anyhow!("cannot run {program:?} ({error}); check its name and that it is executable")
         })?;
         Ok(Some(Self(child)))
     }
 
-    /// Its status as a shell gives it, once it has exited.
+    /// The command's exit status as a shell gives it, once the command has exited.
     ///
     /// The kernel announces an exit before it frees the process's memory and files, and has the
     /// status only afterwards. So this waits if the command `is_exiting`.
@@ -73,16 +62,14 @@ impl Running {
         } else {
             self.0.try_wait().ok()??
         };
-        status
-            .code()
-            .or(status.signal().map(|signal| 128 + signal))
-            .map(|code| code as u8)
+        let by_signal = status.signal().map(|signal| 128 + signal);
+        status.code().or(by_signal).map(|code| code as u8)
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        // Its pid cannot have been reused while it has not been waited for.
+        // The command's pid cannot be reused until the command has been waited for.
         if self.status(false).is_none() {
             let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
         }

@@ -5,7 +5,7 @@ Tells, per TCP connection, how many segments the network really lost.
 
 A retransmission count overstates loss, because TCP also resends data that was only late or whose \
 ACK went missing. least-bpf watches the retransmissions and the returning ACKs, and subtracts the \
-needless copies. It changes no packet.
+needless retransmissions. It changes no packet.
 
 It estimates the loss of what a host receives too, and tells what the host itself dropped. Watching \
 needs root, and Linux 5.10 or later with BTF.";

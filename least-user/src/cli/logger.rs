@@ -10,7 +10,7 @@ use super::spool::{Spool, WhenFull};
 
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
-/// The most bytes of `-v` lines that wait for the live view to end. Others have as much again.
+/// The most bytes of `-v` lines that wait for the live view to end. Other lines get as much again.
 const MAX_HELD: usize = 1 << 20;
 
 /// Present while the live view has the terminal.
@@ -18,8 +18,8 @@ static HELD: Mutex<Option<Held>> = Mutex::new(None);
 
 #[derive(Default)]
 struct Held {
-    /// Standard error goes elsewhere, so nothing needs to wait.
-    passes: bool,
+    /// Standard error is not the terminal, so lines are written at once.
+    is_redirected: bool,
     lines: String,
     left_out: u64,
     latest: Option<String>,
@@ -41,14 +41,13 @@ fn held() -> MutexGuard<'static, Option<Held>> {
 
 /// Keeps messages off the terminal until [`release`].
 pub(super) fn hold() {
-    let passes = !std::io::stderr().is_terminal();
     *held() = Some(Held {
-        passes,
+        is_redirected: !std::io::stderr().is_terminal(),
         ..Held::default()
     });
 }
 
-/// The latest message since [`hold`], once.
+/// Takes the latest message since [`hold`], for the live view to show.
 pub(super) fn latest() -> Option<String> {
     held().as_mut()?.latest.take()
 }
@@ -58,14 +57,13 @@ pub(super) fn release() {
     let Some(held) = held().take() else { return };
     write(&held.lines);
     if held.left_out > 0 {
-        log::warn!(
-            "{} more messages did not fit; to keep all, add 2>FILE",
-            held.left_out
-        );
+        let count = held.left_out;
+        log::warn!("{count} more messages did not fit; to keep all, add 2>FILE");
     }
 }
 
-/// Waits for a standard error that is only slow, so that messages keep their place among the output.
+/// Waits for the text to be written, so that messages keep their order among the output. A standard
+/// error that has stalled is not waited for.
 fn write(text: &str) {
     static SPOOL: LazyLock<Option<Spool>> =
         LazyLock::new(|| Spool::new(std::io::stderr(), MAX_HELD, WhenFull::Skip).ok());
@@ -84,11 +82,10 @@ pub(super) fn install(verbose: bool) {
     LazyLock::force(&START);
     // Fails only if the caller has a logger of its own.
     let _ = log::set_logger(&Stderr);
-    log::set_max_level(if verbose {
-        LevelFilter::Debug
-    } else {
-        LevelFilter::Info
-    });
+    log::set_max_level(LevelFilter::Info);
+    if verbose {
+        log::set_max_level(LevelFilter::Debug);
+    }
 }
 
 impl Log for Stderr {
@@ -113,7 +110,7 @@ impl Log for Stderr {
             if !is_debug {
                 held.latest = Some(message);
             }
-            if !held.passes {
+            if !held.is_redirected {
                 return held.keep(&line, is_debug);
             }
         }

@@ -37,11 +37,9 @@ pub fn main() -> ExitCode {
         None => watch::run(args.watch),
     };
     outcome.unwrap_or_else(|error| {
-        // The reader has seen all that it wants, as `head` does.
-        if error
-            .downcast_ref()
-            .is_some_and(|error: &std::io::Error| error.kind() == ErrorKind::BrokenPipe)
-        {
+        // The reader has closed the pipe because it has seen enough, as `head` does.
+        let kind = error.downcast_ref().map(std::io::Error::kind);
+        if kind == Some(ErrorKind::BrokenPipe) {
             return ExitCode::SUCCESS;
         }
         log::error!("{error:#}");

@@ -12,11 +12,9 @@ use super::caller;
 use crate::probe::{Abilities, probe};
 
 pub(super) fn run(args: &Probe) -> Result<ExitCode> {
-    let peer = resolve(&args.peer).with_context(|| {
-        format!(
-            "cannot find {:?}; give HOST:PORT, such as db:5432 or [::1]:443",
-            args.peer
-        )
+    let name = &args.peer;
+    let peer = resolve(name).with_context(|| {
+        format!("cannot find {name:?}; give HOST:PORT, such as db:5432 or [::1]:443")
     })?;
     let found = probe(peer)?;
     let (method, accuracy) = expectation(found);
@@ -34,11 +32,8 @@ pub(super) fn run(args: &Probe) -> Result<ExitCode> {
             ("timestamps", found.timestamps),
             ("D-SACK", found.dsack),
         ] {
-            writeln!(
-                out,
-                "{name:<11} {}",
-                answer.map_or("unknown", |yes| if yes { "yes" } else { "no" })
-            )?;
+            let answer = answer.map_or("unknown", |yes| if yes { "yes" } else { "no" });
+            writeln!(out, "{name:<11} {answer}")?;
         }
         writeln!(out, "\n{accuracy}")?;
     }
@@ -51,19 +46,15 @@ fn resolve(peer: &str) -> Option<SocketAddr> {
         let (host, port) = peer.rsplit_once(':')?;
         let port = port.parse().ok()?;
         let hosts = caller::ask("getent", &["ahosts".as_ref(), "--".as_ref(), host.as_ref()])?;
-        let first = String::from_utf8(hosts)
-            .ok()?
-            .split_whitespace()
-            .next()?
-            .parse()
-            .ok()?;
+        let hosts = String::from_utf8(hosts).ok()?;
+        let first = hosts.split_whitespace().next()?.parse().ok()?;
         Some(SocketAddr::new(first, port))
     })?;
     address.set_ip(address.ip().to_canonical());
     Some(address)
 }
 
-/// The `method` of a connection to that peer, and what to expect of it.
+/// The `method` that a connection to such a peer would have, and the accuracy to expect.
 fn expectation(found: Abilities) -> (Option<&'static str>, &'static str) {
     match (found.sack, found.dsack) {
         (_, Some(true)) => (

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, ensure};
@@ -19,24 +19,17 @@ use crate::event::Event;
 use crate::output::Format;
 use crate::source::{Sink, file};
 
-/// A smaller file is read before a bar could be seen.
+/// The least size for a progress bar. A smaller file is read before the bar could be seen.
 const LARGE: u64 = 32 << 20;
 
 pub(super) fn run(args: &Read) -> Result<ExitCode> {
-    let (paths, common) = (&args.files, &args.common);
+    let paths = &args.files;
+    let common = &args.common;
     ensure!(
-        paths.iter().filter(|path| path.as_os_str() == "-").count() <= 1,
+        paths.iter().filter(|path| is_stdin(path)).count() <= 1,
         "standard input is named twice; name it once"
     );
-    let size = |path: &PathBuf| match path.as_os_str() == "-" {
-        true => open(path).ok()?.metadata().ok(),
-        false => path.metadata().ok(),
-    };
-    let len = paths
-        .iter()
-        .filter_map(size)
-        .map(|metadata| metadata.len())
-        .sum();
+    let len = paths.iter().filter_map(|path| size(path)).sum();
     // Rows that stream to the terminal would tear the bar.
     let streams = matches!(common.format, Some(Format::Json | Format::Csv));
     let has_bar = len >= LARGE && !(streams && io::stdout().is_terminal());
@@ -50,24 +43,18 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
         failure: Cell::new(None),
     };
     let input = |index: usize| {
-        let (path, run) = (&paths[index], &run);
-        let file = open(path)?;
+        let file = open(&paths[index])?;
         let is_file = file.metadata()?.is_file();
+        let can_reopen = is_file && !is_stdin(&paths[index]);
         let signals = (!is_file).then(signals).transpose()?;
-        Ok((
-            Input { file, signals, run },
-            is_file && path.as_os_str() != "-",
-        ))
+        let run = &run;
+        Ok((Input { file, signals, run }, can_reopen))
     };
-    let names: Vec<_> = paths
-        .iter()
-        .map(|path| format!("cannot read {path:?}"))
-        .collect();
-    let (filter, limit, sink) = (
-        common.filter(),
-        common.max_connections as usize,
-        &mut &run.pipeline,
-    );
+    let error_prefix = |path| format!("cannot read {path:?}");
+    let names: Vec<_> = paths.iter().map(error_prefix).collect();
+    let filter = common.filter();
+    let limit = common.max_connections as usize;
+    let sink = &mut &run.pipeline;
     let outcome = match &names[..] {
         [name] => input(0).and_then(|(input, _)| file::read(name, input, &filter, limit, sink)),
         _ => file::read_parts(&names, input, &filter, limit, sink),
@@ -77,11 +64,23 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     run.pipeline.into_inner().finish().map(ExitCode::from)
 }
 
+fn is_stdin(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+fn size(path: &Path) -> Option<u64> {
+    if is_stdin(path) {
+        return Some(open(path).ok()?.metadata().ok()?.len());
+    }
+    Some(path.metadata().ok()?.len())
+}
+
 fn open(path: &Path) -> Result<File> {
-    let file = match path.as_os_str() == "-" {
-        true => io::stdin().as_fd().try_clone_to_owned()?.into(),
-        false => File::open(path)
-            .map_err(|error| anyhow!("cannot open {path:?} ({error}); check the path"))?,
+    let file = if is_stdin(path) {
+        io::stdin().as_fd().try_clone_to_owned()?.into()
+    } else {
+        let failed = |error| anyhow!("cannot open {path:?} ({error}); check the path");
+        File::open(path).map_err(failed)?
     };
     ensure!(
         !file.metadata()?.is_dir(),
@@ -97,12 +96,11 @@ fn open(path: &Path) -> Result<File> {
 /// Draws on standard error, and only if that is a terminal.
 fn bar(len: u64) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {eta} left")?;
-    Ok(ProgressBar::new(len)
-        .with_style(style)
-        .with_finish(ProgressFinish::AndClear))
+    let bar = ProgressBar::new(len).with_style(style);
+    Ok(bar.with_finish(ProgressFinish::AndClear))
 }
 
-/// Ctrl-C is how `tcpdump -w - | least-bpf read -` ends, and it must give the report.
+/// Catches Ctrl-C, which is how `tcpdump -w - | least-bpf read -` ends, so that the report follows.
 fn signals() -> nix::Result<SignalFd> {
     let set = Signal::SIGINT | Signal::SIGTERM;
     SigSet::thread_block(&set)?;
@@ -115,7 +113,7 @@ impl Sink for &RefCell<Pipeline> {
     }
 }
 
-/// What the files share.
+/// What the inputs of one run share.
 struct Run {
     bar: ProgressBar,
     pipeline: RefCell<Pipeline>,
@@ -123,7 +121,7 @@ struct Run {
     failure: Cell<Option<anyhow::Error>>,
 }
 
-/// A file, which sees to the output and the progress bar before each read.
+/// A file that flushes the output before each read, and moves the progress bar after it.
 struct Input<'a> {
     file: File,
     signals: Option<SignalFd>,
@@ -152,16 +150,11 @@ impl io::Read for Input<'_> {
             return Err(ErrorKind::UnexpectedEof.into());
         }
         let count = self.file.read(buffer)?;
-        self.run.bar.inc(count as u64);
-        // Warnings about the packets follow the last read.
-        if count == 0
-            && self
-                .run
-                .bar
-                .length()
-                .is_some_and(|len| self.run.bar.position() >= len)
-        {
-            self.run.bar.finish_and_clear();
+        let bar = &self.run.bar;
+        bar.inc(count as u64);
+        // Warnings about the packets follow the last read, and would tear the bar.
+        if count == 0 && bar.length().is_some_and(|len| bar.position() >= len) {
+            bar.finish_and_clear();
         }
         Ok(count)
     }

@@ -19,7 +19,7 @@ pub(super) struct Recording {
     path: PathBuf,
     /// Absent once a write has failed.
     recorder: Option<Recorder<Box<dyn Write>>>,
-    /// What waits for a pipe, which may block.
+    /// Present if the file is a pipe, whose reader may stall.
     spool: Option<Spool>,
     /// The file was made for a watch that has yet to start.
     is_disposable: bool,
@@ -34,13 +34,11 @@ fn open(path: &Path) -> Result<(File, bool)> {
     let failed =
         |error| anyhow!("cannot create {path:?} ({error}); pick a directory that is writable");
     let mut options = OpenOptions::new();
-    options
-        .write(true)
-        .mode(0o600)
-        .custom_flags(libc::O_NOFOLLOW);
+    options.write(true).mode(0o600);
+    options.custom_flags(libc::O_NOFOLLOW);
     match options.clone().create_new(true).open(path) {
         Ok(file) => {
-            // The user who called sudo reads it without. If that fails, root still can.
+            // The user who called sudo can then read the file. If this fails, root still can.
             let _ = fchown(&file, sudo_id("SUDO_UID"), sudo_id("SUDO_GID"));
             return Ok((file, true));
         }
@@ -57,10 +55,8 @@ fn open(path: &Path) -> Result<(File, bool)> {
                 || kind.is_file() && found.len() == 0 && found.nlink() == 1)
     };
     let taken = || anyhow!("{path:?} exists; remove it, or pick another name");
-    path.symlink_metadata()
-        .ok()
-        .filter(is_free)
-        .ok_or_else(taken)?;
+    let found = path.symlink_metadata().ok();
+    found.filter(is_free).ok_or_else(taken)?;
     let file = options.open(path).map_err(failed)?;
     let found = file.metadata().ok().filter(is_free).ok_or_else(taken)?;
     if found.is_file() {
@@ -109,21 +105,15 @@ impl Recording {
 
     pub(super) fn finish(mut self) -> Result<()> {
         self.is_disposable = false;
-        let finished = self.recorder.take().map(Recorder::finish);
-        match finished {
-            Some(Ok(()))
-                if self
-                    .spool
-                    .iter()
-                    .all(|spool| matches!(spool.drain(false), Ok(0))) =>
-            {
-                Ok(())
-            }
-            _ => bail!(
+        let is_finished = matches!(self.recorder.take().map(Recorder::finish), Some(Ok(())));
+        let is_drained = |spool: &Spool| matches!(spool.drain(false), Ok(0));
+        if !(is_finished && self.spool.iter().all(is_drained)) {
+            bail!(
                 "the recording {:?} is incomplete, since a write failed; what it holds can be read",
                 self.path
-            ),
+            );
         }
+        Ok(())
     }
 
     fn attempt(&mut self, write: impl FnOnce(&mut Recorder<Box<dyn Write>>) -> io::Result<()>) {

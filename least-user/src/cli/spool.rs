@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 /// Set once a signal has asked the run to end.
 pub(super) static IS_STOPPING: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
-/// From then on, an output that takes nothing for this long is given up.
-const PATIENCE: Duration = Duration::from_millis(400);
-/// A write of this much is done at once or not at all, so it shows whether a reader is at work.
+/// While the run is stopping, an output that takes nothing for this long is given up.
+const STALL_TIMEOUT: Duration = Duration::from_millis(400);
+/// A pipe takes a write of this size whole or not at all, so each shows that the reader is at work.
 const CHUNK: usize = libc::PIPE_BUF;
 
 /// What happens to a write when the spool is full.
@@ -18,9 +18,9 @@ const CHUNK: usize = libc::PIPE_BUF;
 pub(super) enum WhenFull {
     /// Whole lines are left out, and counted.
     Skip,
-    /// It fails, and so does every later one.
+    /// The write fails, and so does every later write.
     Fail,
-    /// It waits for room, unless the output is given up.
+    /// The write waits for room, unless the output is given up.
     Wait,
 }
 
@@ -31,7 +31,7 @@ struct State {
     taken_lines: usize,
     room: usize,
     when_full: WhenFull,
-    /// Whether the line that has begun is being left out.
+    /// Whether the current line is being left out; `None` between lines.
     is_skipping: Option<bool>,
     skipped: usize,
     last_progress: Instant,
@@ -39,7 +39,10 @@ struct State {
 }
 
 #[derive(Clone)]
-pub(super) struct Spool(Arc<(Mutex<State>, Condvar)>);
+pub(super) struct Spool {
+    state: Arc<Mutex<State>>,
+    changed: Arc<Condvar>,
+}
 
 fn lines(bytes: &[u8]) -> usize {
     bytes.iter().filter(|&&byte| byte == b'\n').count()
@@ -51,9 +54,8 @@ impl State {
     }
 
     fn check(&self) -> io::Result<()> {
-        self.failure
-            .clone()
-            .map_or(Ok(()), |(kind, text)| Err(io::Error::new(kind, text)))
+        let failure = self.failure.clone();
+        failure.map_or(Ok(()), |(kind, text)| Err(io::Error::new(kind, text)))
     }
 }
 
@@ -75,48 +77,48 @@ impl Spool {
             last_progress: Instant::now(),
             failure: None,
         };
-        let spool = Self(Arc::new((Mutex::new(state), Condvar::new())));
+        let spool = Self {
+            state: Arc::new(Mutex::new(state)),
+            changed: Arc::default(),
+        };
         let own = spool.clone();
         std::thread::Builder::new().spawn(move || own.serve(out))?;
         Ok(spool)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn serve(&self, mut out: impl Write) {
         let mut batch = Vec::new();
         loop {
-            let waited = self
-                .0
-                .1
-                .wait_while(self.state(), |state| state.queue.is_empty());
+            let is_idle = |state: &mut State| state.queue.is_empty();
+            let waited = self.changed.wait_while(self.state(), is_idle);
             let mut state = waited.unwrap_or_else(PoisonError::into_inner);
             batch.clear();
             batch.shrink_to(1 << 20);
             std::mem::swap(&mut batch, &mut state.queue);
-            (state.taken, state.taken_lines, state.last_progress) =
-                (batch.len(), lines(&batch), Instant::now());
+            state.taken = batch.len();
+            state.taken_lines = lines(&batch);
+            state.last_progress = Instant::now();
             drop(state);
             let mut rest = batch.as_slice();
             while !rest.is_empty() {
                 // Larger writes cost less, and only a run that is ending needs to see each step.
-                let most = if IS_STOPPING.load(Ordering::Relaxed) {
-                    CHUNK
-                } else {
-                    16 * CHUNK
-                };
+                let is_stopping = IS_STOPPING.load(Ordering::Relaxed);
+                let most = if is_stopping { CHUNK } else { 16 * CHUNK };
                 let chunk = rest.split_off(..most.min(rest.len())).unwrap_or_default();
                 let written = out.write_all(chunk).and_then(|()| out.flush());
                 let mut state = self.state();
                 if let Err(error) = written {
                     state.failure = Some((error.kind(), error.to_string()));
-                    return self.0.1.notify_all();
+                    return self.changed.notify_all();
                 }
-                (state.taken, state.last_progress) = (rest.len(), Instant::now());
+                state.taken = rest.len();
                 state.taken_lines -= lines(chunk);
-                self.0.1.notify_all();
+                state.last_progress = Instant::now();
+                self.changed.notify_all();
             }
         }
     }
@@ -126,61 +128,50 @@ impl Spool {
         self.state().backlog() > 0
     }
 
-    /// From now on a write waits while more than `room` bytes do.
+    /// From now on a write waits while the backlog is over `room` bytes.
     pub(super) fn wait_from_now(&self, room: usize) {
         let mut state = self.state();
-        (state.room, state.when_full) = (room, WhenFull::Wait);
+        state.room = room;
+        state.when_full = WhenFull::Wait;
     }
 
-    /// Waits until no more than `room` bytes do, and tells whether that came about. It gives up on
-    /// an output that has stalled if `is_impatient` or the run is to stop.
-    fn wait(&self, room: usize, is_impatient: bool) -> (MutexGuard<'_, State>, bool) {
+    /// Waits until the backlog is at most `room` bytes. It gives up on an output that has stalled
+    /// if `may_give_up`, or if the run is stopping.
+    fn wait(&self, room: usize, may_give_up: bool) -> MutexGuard<'_, State> {
         let mut state = self.state();
         while state.backlog() > room && state.failure.is_none() {
-            if state.last_progress.elapsed() > PATIENCE
-                && (is_impatient || IS_STOPPING.load(Ordering::Relaxed))
-            {
-                return (state, false);
+            let has_stalled = state.last_progress.elapsed() > STALL_TIMEOUT;
+            if has_stalled && (may_give_up || IS_STOPPING.load(Ordering::Relaxed)) {
+                break;
             }
-            state = self
-                .0
-                .1
-                .wait_timeout(state, PATIENCE / 8)
-                .unwrap_or_else(PoisonError::into_inner)
-                .0;
+            let waited = self.changed.wait_timeout(state, STALL_TIMEOUT / 8);
+            state = waited.unwrap_or_else(PoisonError::into_inner).0;
         }
-        (state, true)
+        state
     }
 
     /// Waits until all is written, as [`Spool::wait`] does, and gives how many lines never were.
-    pub(super) fn drain(&self, is_impatient: bool) -> io::Result<usize> {
-        let (state, is_done) = self.wait(0, is_impatient);
+    pub(super) fn drain(&self, may_give_up: bool) -> io::Result<usize> {
+        let state = self.wait(0, may_give_up);
         state.check()?;
-        Ok(state.skipped
-            + if is_done {
-                0
-            } else {
-                (state.taken_lines + lines(&state.queue)).max(1)
-            })
+        if state.backlog() == 0 {
+            return Ok(state.skipped);
+        }
+        Ok(state.skipped + (state.taken_lines + lines(&state.queue)).max(1))
     }
 }
 
 impl Write for Spool {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let (room, when_full) = {
-            let state = self.state();
-            (state.room, state.when_full)
-        };
-        let mut state = if when_full == WhenFull::Wait {
-            self.wait(room, false).0
-        } else {
-            self.state()
-        };
+        let mut state = self.state();
+        let room = state.room;
+        if state.when_full == WhenFull::Wait {
+            drop(state);
+            state = self.wait(room, false);
+        }
         let is_full = state.backlog() > room;
-        if is_full && when_full == WhenFull::Fail {
-            state
-                .failure
-                .get_or_insert((ErrorKind::WouldBlock, "its reader has stalled".into()));
+        if is_full && state.when_full == WhenFull::Fail && state.failure.is_none() {
+            state.failure = Some((ErrorKind::WouldBlock, "its reader has stalled".into()));
         }
         state.check()?;
         if state.backlog() == 0 {
@@ -188,22 +179,21 @@ impl Write for Spool {
         }
         if !is_full && state.is_skipping != Some(true) {
             state.queue.extend_from_slice(bytes);
-            state.is_skipping = bytes
-                .last()
-                .map_or(state.is_skipping, |&last| (last != b'\n').then_some(false));
+            if let Some(&last) = bytes.last() {
+                state.is_skipping = (last != b'\n').then_some(false);
+            }
         } else {
             for part in bytes.split_inclusive(|&byte| byte == b'\n') {
                 let is_skipping = *state.is_skipping.get_or_insert(is_full);
-                state
-                    .queue
-                    .extend_from_slice(if is_skipping { &[] } else { part });
-                if part.ends_with(b"\n") {
-                    (state.is_skipping, state.skipped) =
-                        (None, state.skipped + usize::from(is_skipping));
+                if !is_skipping {
+                    state.queue.extend_from_slice(part);
+                }
+                if part.ends_with(b"\n") && state.is_skipping.take() == Some(true) {
+                    state.skipped += 1;
                 }
             }
         }
-        self.0.1.notify_all();
+        self.changed.notify_all();
         Ok(bytes.len())
     }
 

@@ -27,7 +27,7 @@ pub(super) fn is_usable() -> bool {
     !kind.is_empty() && kind != "dumb" && stdout().is_terminal() && is_ours() && !area().is_empty()
 }
 
-/// False in the background, where to touch the terminal would stop the process.
+/// Whether this process is in the foreground. In the background, using the terminal would stop it.
 fn is_ours() -> bool {
     [tcgetpgrp(stdin()), tcgetpgrp(stdout())] == [Ok(getpgrp()); 2]
 }
@@ -97,7 +97,7 @@ impl Terminal {
         })
     }
 
-    /// Holds the terminal in the foreground and lets it go in the background; tells which.
+    /// Takes the terminal and gives true in the foreground. Releases the terminal in the background.
     pub(super) fn claim(&mut self) -> bool {
         if !is_ours() {
             self.release();
@@ -137,11 +137,10 @@ impl Terminal {
         &buffer[..count]
     }
 
-    /// Whether it has changed size, or been wiped, since the last drawing.
+    /// Whether the screen has changed size, or been wiped, since the last drawing.
     pub(super) fn is_stale(&self) -> bool {
-        self.canvas
-            .as_ref()
-            .is_none_or(|(drawn, _)| *drawn != area())
+        let canvas = self.canvas.as_ref();
+        canvas.is_none_or(|(drawn, _)| *drawn != area())
     }
 
     /// Draws, unless the terminal is behind with its output, and tells whether it did.

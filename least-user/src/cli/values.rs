@@ -8,11 +8,9 @@ use ipnet::IpNet;
 /// A bare number is in seconds.
 pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
     const YEAR: Duration = Duration::from_secs(365 * 86_400);
-    let seconds = text
-        .parse()
-        .ok()
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds
+    let number = text.parse().ok();
+    number
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
         .or_else(|| humantime::parse_duration(text).ok())
         .filter(|time| (Duration::from_millis(10)..=YEAR).contains(time))
         .ok_or("give a time from 10ms to a year, such as 500ms, 30s or 5m")
@@ -30,11 +28,8 @@ pub(super) fn rate(text: &str) -> Result<f64, &'static str> {
 
 pub(super) fn ring_size(text: &str) -> Result<u32, &'static str> {
     let digits = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let unit = match text[digits.len()..]
-        .to_ascii_uppercase()
-        .trim_end_matches('B')
-        .trim_end_matches('I')
-    {
+    let suffix = text[digits.len()..].to_ascii_uppercase();
+    let unit = match suffix.trim_end_matches('B').trim_end_matches('I') {
         "" => Some(1),
         "K" => Some(1 << 10),
         "M" => Some(1 << 20),
@@ -53,10 +48,8 @@ pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
     let network: IpNet = network.or(Err(
         "give an address or a network, such as 10.0.0.7 or fd00::/64",
     ))?;
-    match (
-        network.addr().to_canonical(),
-        network.prefix_len().checked_sub(96),
-    ) {
+    let ipv4_prefix = network.prefix_len().checked_sub(96);
+    match (network.addr().to_canonical(), ipv4_prefix) {
         (address @ IpAddr::V4(_), Some(prefix)) => Ok(IpNet::new_assert(address, prefix)),
         _ => Ok(network),
     }

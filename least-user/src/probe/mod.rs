@@ -16,11 +16,11 @@ use crate::event::{Ack, Seq, Timestamps};
 /// An empty line, which servers ignore before a request (RFC 9112, section 2.2).
 const BYTES: &[u8; 2] = b"\r\n";
 /// How long the handshake and the first byte may each take: three retransmissions.
-const PATIENCE: Duration = Duration::from_secs(8);
-/// How often the overlap is sent at most.
+const TIMEOUT: Duration = Duration::from_secs(8);
+/// The most times that the overlapping segment is sent.
 const ATTEMPTS: u32 = 8;
-/// So many of those must draw an ACK without a D-SACK before the answer is no. One such ACK may
-/// answer something else, while the one that mattered was lost.
+/// So many attempts must draw an ACK without a D-SACK before the answer is no. A single such ACK
+/// may answer another segment, while the ACK with the D-SACK was lost.
 const DENIALS: u32 = 3;
 
 /// What a peer does. `None` is unknown.
@@ -41,11 +41,8 @@ pub(crate) fn probe(peer: SocketAddr) -> Result<Abilities> {
     };
     connection.bind(&SocketAddr::new(any, 0).into())?;
     connection.set_tcp_nodelay(true)?;
-    let port = connection
-        .local_addr()?
-        .as_socket()
-        .context("the socket has no port")?
-        .port();
+    let local = connection.local_addr()?.as_socket();
+    let port = local.context("the socket has no port")?.port();
     let unreachable =
         || format!("cannot connect to {peer}; give an address and a port that accept TCP");
     let wire = match Wire::open(port, peer) {
@@ -54,7 +51,7 @@ pub(crate) fn probe(peer: SocketAddr) -> Result<Abilities> {
         }
         other => other.with_context(unreachable)?,
     };
-    match connection.connect_timeout(&peer.into(), PATIENCE) {
+    match connection.connect_timeout(&peer.into(), TIMEOUT) {
         Err(error) if error.kind() == ErrorKind::TimedOut => return Ok(Abilities::default()),
         other => other.with_context(unreachable)?,
     }
@@ -65,7 +62,7 @@ pub(crate) fn probe(peer: SocketAddr) -> Result<Abilities> {
     let Some(syn) = wait(&wire, Duration::from_secs(1), |reply| reply.is_syn)? else {
         return Ok(abilities);
     };
-    // A peer agrees only to what this host has offered.
+    // A peer agrees only to what this host has offered, so a no counts only if the sysctl is on.
     let agreed = |is_agreed: bool, setting: &str| {
         let value = std::fs::read_to_string(format!("/proc/sys/net/ipv4/{setting}"));
         (is_agreed || value.is_ok_and(|value| value.trim() != "0")).then_some(is_agreed)
@@ -79,32 +76,33 @@ pub(crate) fn probe(peer: SocketAddr) -> Result<Abilities> {
     Ok(abilities)
 }
 
-/// `first` is the number of the connection's first byte.
+/// Tells whether the overlap draws a D-SACK. `first` is the sequence number of the first byte.
 fn overlap(connection: &Socket, wire: &Wire, first: Seq) -> Result<Option<bool>> {
     // The kernel sends the first byte until it has arrived, so the second segment surely repeats it.
     let start = Instant::now();
     let arrived = |reply: &Reply| reply.ack == first + 1 && !reply.is_syn;
     let sent = connection.send_with_flags(&BYTES[..1], libc::MSG_NOSIGNAL);
-    let Some(mut last) = wait(wire, PATIENCE, arrived)?.filter(|_| sent.is_ok()) else {
+    let Some(mut last) = wait(wire, TIMEOUT, arrived)?.filter(|_| sent.is_ok()) else {
         return Ok(None);
     };
     let interval = (2 * start.elapsed()).clamp(Duration::from_millis(300), Duration::from_secs(2));
-    let (mut denials, mut peer_next) = (0, last.end);
+    let mut denials = 0;
+    let mut peer_next = last.end;
     for attempt in 0..ATTEMPTS {
         // An old timestamp would have the segment discarded (RFC 7323, section 5.3).
+        let elapsed_ms = last.at.elapsed().as_millis() as u32;
         let timestamps = last.options.timestamps.map(|stamps| Timestamps {
-            value: stamps
-                .echo
-                .wrapping_add(last.at.elapsed().as_millis() as u32),
+            value: stamps.echo.wrapping_add(elapsed_ms),
             echo: stamps.value,
         });
         wire.send(first, peer_next, timestamps, BYTES)
             .context("cannot send; check this host's firewall")?;
         if attempt == 0 {
-            // Or else the kernel would refuse the ACK of a byte that it never sent.
+            // The kernel must send the second byte too, or it would refuse the ACK for that byte.
             let _ = connection.send_with_flags(&BYTES[1..], libc::MSG_NOSIGNAL);
         }
-        let (deadline, mut is_denied) = (Instant::now() + interval, false);
+        let deadline = Instant::now() + interval;
+        let mut is_denied = false;
         while let Some(reply) = wire.next(deadline)? {
             let ack = Ack {
                 ack: reply.ack,
@@ -118,13 +116,13 @@ fn overlap(connection: &Socket, wire: &Wire, first: Seq) -> Result<Option<bool>>
             }
             is_denied |= reply.is_pure && reply.ack == first + 2;
             last = reply;
-            peer_next = if reply.end.after(peer_next) {
-                reply.end
-            } else {
-                peer_next
-            };
+            if reply.end.after(peer_next) {
+                peer_next = reply.end;
+            }
         }
-        denials += u32::from(is_denied);
+        if is_denied {
+            denials += 1;
+        }
         if denials == DENIALS {
             return Ok(Some(false));
         }

@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use bytes::BufMut;
+use least_ebpf::inflow::tcp_flag::{ACK, FIN, PSH, RST, SYN};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use crate::event::{Seq, Timestamps};
@@ -30,7 +32,7 @@ pub(super) struct Wire {
 }
 
 impl Wire {
-    /// Gets only what `remote` sends to the `local` port.
+    /// Opens a socket that receives only what `remote` sends to this `port`.
     pub(super) fn open(port: u16, remote: SocketAddr) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(remote), Type::RAW, Some(Protocol::TCP))?;
         let step = |code: u32, skip, value| SockFilter::new(code as u16, 0, skip, value);
@@ -40,24 +42,19 @@ impl Wire {
         } else {
             libc::BPF_IMM
         };
+        let ports = u32::from(remote.port()) << 16 | u32::from(port);
         socket.attach_filter(&[
             step(libc::BPF_LDX | header, 0, 0),
             step(libc::BPF_LD | libc::BPF_W | libc::BPF_IND, 0, 0),
-            step(
-                libc::BPF_JMP | libc::BPF_JEQ,
-                1,
-                u32::from(remote.port()) << 16 | u32::from(port),
-            ),
+            step(libc::BPF_JMP | libc::BPF_JEQ, 1, ports),
             step(libc::BPF_RET, 0, u32::MAX),
             step(libc::BPF_RET, 0, 0),
         ])?;
         let mut host = remote;
         host.set_port(0);
         socket.connect(&host.into())?;
-        let mut local = socket
-            .local_addr()?
-            .as_socket()
-            .ok_or(ErrorKind::Unsupported)?;
+        let local = socket.local_addr()?.as_socket();
+        let mut local = local.ok_or(ErrorKind::Unsupported)?;
         local.set_port(port);
         Ok(Self {
             socket,
@@ -75,7 +72,7 @@ impl Wire {
                 return Ok(None);
             }
             self.socket.set_read_timeout(Some(left))?;
-            // An error is a timeout, or an ICMP message that the connection itself will tell of.
+            // An error is a timeout, or an ICMP message that the connection's socket gets too.
             if let Ok(len) = (&self.socket).read(&mut packet)
                 && let Some(reply) = self.parse(&packet[..len])
             {
@@ -94,19 +91,20 @@ impl Wire {
         let (header, payload) = tcp.split_at_checked(usize::from(tcp.get(12)? >> 4) * 4)?;
         let (fixed, options) = header.split_first_chunk::<20>()?;
         let [ports, seq, ack] = [0, 1, 2].map(|word| u32::from_be_bytes(fixed.as_chunks().0[word]));
-        let [is_fin, is_syn, is_reset] = [1, 2, 4].map(|flag| fixed[13] & flag != 0);
-        let len = payload.len() as u32 + u32::from(is_syn || is_fin);
-        // What came before the filter was in place may be another connection's.
-        (ports == u32::from(self.remote.port()) << 16 | u32::from(self.local.port())).then(|| {
-            Reply {
-                end: Seq(seq) + len,
-                ack: Seq(ack),
-                is_syn,
-                is_reset,
-                is_pure: len == 0 && !is_reset,
-                options: Options::parse(options),
-                at: Instant::now(),
-            }
+        // A packet that came before the filter was attached may be another connection's.
+        if ports != u32::from(self.remote.port()) << 16 | u32::from(self.local.port()) {
+            return None;
+        }
+        let has = |flags| fixed[13] & flags != 0;
+        let len = payload.len() as u32 + if has(SYN | FIN) { 1 } else { 0 };
+        Some(Reply {
+            end: Seq(seq) + len,
+            ack: Seq(ack),
+            is_syn: has(SYN),
+            is_reset: has(RST),
+            is_pure: len == 0 && !has(RST),
+            options: Options::parse(options),
+            at: Instant::now(),
         })
     }
 
@@ -117,21 +115,17 @@ impl Wire {
         timestamps: Option<Timestamps>,
         payload: &[u8],
     ) -> io::Result<()> {
-        const ACK_AND_PSH: u8 = 0x18;
-        let mut tcp = [self.local.port(), self.remote.port()]
-            .map(u16::to_be_bytes)
-            .concat();
-        tcp.extend([seq.0, ack.0].map(u32::to_be_bytes).concat());
-        tcp.extend([
-            if timestamps.is_some() { 8 << 4 } else { 5 << 4 },
-            ACK_AND_PSH,
-            0x10,
-            0,
-            0,
-            0,
-            0,
-            0,
-        ]);
+        const WINDOW: u16 = 4096;
+        let header_words = if timestamps.is_some() { 8 } else { 5 };
+        let mut tcp = Vec::new();
+        tcp.put_u16(self.local.port());
+        tcp.put_u16(self.remote.port());
+        tcp.put_u32(seq.0);
+        tcp.put_u32(ack.0);
+        tcp.extend([header_words << 4, ACK | PSH]);
+        tcp.put_u16(WINDOW);
+        // The checksum, which is filled in below, and the urgent pointer.
+        tcp.put_u32(0);
         if let Some(Timestamps { value, echo }) = timestamps {
             tcp.extend([[1, 1, 8, 10], value.to_be_bytes(), echo.to_be_bytes()].concat());
         }
@@ -141,20 +135,10 @@ impl Wire {
             IpAddr::V6(ip) => ip.octets().to_vec(),
         };
         // The pseudo-headers of both versions have the same sum (RFC 9293, section 3.1).
-        let covered = [
-            octets(self.local),
-            octets(self.remote),
-            vec![0, 6, 0, tcp.len() as u8],
-            tcp.clone(),
-            vec![0],
-        ]
-        .concat();
-        let sum: u32 = covered
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&word| u32::from(u16::from_be_bytes(word)))
-            .sum();
+        let addresses = [self.local, self.remote].map(octets).concat();
+        let covered = [&addresses[..], &[0, 6, 0, tcp.len() as u8], &tcp, &[0]].concat();
+        let words = covered.as_chunks().0.iter();
+        let sum: u32 = words.map(|&word| u32::from(u16::from_be_bytes(word))).sum();
         let checksum = !((sum - 1) % 0xffff + 1) as u16;
         tcp[16..18].copy_from_slice(&checksum.to_be_bytes());
         self.socket.send(&tcp).map(drop)
