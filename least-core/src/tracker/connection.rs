@@ -139,6 +139,8 @@ pub(super) struct Drops {
     /// Data on its way out and the ACKs for that data, and how many of these drops were data.
     pub(super) outbound: HostDrops,
     pub(super) outbound_data: u64,
+    /// The ACKs among those drops.
+    pub(super) acks: HostDrops,
     /// Data from the peer, and how much of that the source never saw.
     pub(super) inbound: HostDrops,
     pub(super) inbound_unseen: u64,
@@ -151,7 +153,10 @@ impl Drops {
         let segments = u64::from(drop.segments);
         let [outbound_since, inbound_since] = &mut self.since;
         match drop.what {
-            Dropped::Ack => self.outbound.add(&drop.reason, segments),
+            Dropped::Ack => {
+                self.outbound.add(&drop.reason, segments);
+                self.acks.add(&drop.reason, segments);
+            }
             Dropped::Outbound => {
                 self.outbound.add(&drop.reason, segments);
                 self.outbound_data += segments;

@@ -122,6 +122,7 @@ impl Detail {
         if let Some(drops) = &self.drops {
             figures.host_drops = Some(drops.outbound.clone());
             figures.data_dropped_here = drops.outbound_data;
+            figures.acks_dropped_here = drops.acks.clone();
             since = earlier(since, drops.since[0]);
         }
         // In a capture, the inbound estimator follows this sender's data up to the capture point.

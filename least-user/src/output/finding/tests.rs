@@ -1,5 +1,6 @@
 use super::*;
-use crate::output::samples::{inbound_row, row, summary};
+use crate::event::{Dropped, Event, HostDrop, Kind};
+use crate::output::samples::{inbound_row, row, summary, tracker};
 
 fn text(summary: &Summary) -> String {
     finding(summary, Directions::Both).unwrap()
@@ -42,6 +43,27 @@ fn a_policer_is_named_with_its_rate_and_place() {
     let text = text(&summary(&[policed]));
     assert!(
         text.contains("on the way to 10.0.0.2:443 (nginx). It looks like a policer that holds it to 1.5 Mbit/s"),
+        "{text}"
+    );
+}
+
+#[test]
+fn dropped_acks_get_their_own_reason_and_not_that_of_dropped_data() {
+    let mut tracker = tracker(100);
+    for (reason, what, count) in [
+        ("QDISC_DROP", Dropped::Outbound, 9),
+        ("NETFILTER_DROP", Dropped::Ack, 2),
+    ] {
+        let kind = Kind::HostDrop(HostDrop::new(reason.into(), what, count));
+        tracker.observe(&Event {
+            time: 2_000_000_000,
+            connection: 1,
+            kind,
+        });
+    }
+    let text = text(&tracker.summary());
+    assert!(
+        text.contains("2 ACKs that had arrived (NETFILTER_DROP): look at its firewall"),
         "{text}"
     );
 }

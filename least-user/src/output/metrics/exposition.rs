@@ -1,184 +1,161 @@
-//! Writes the metrics in Prometheus's text format, version 0.0.4.
+//! Lists the metrics of a snapshot, for prometheus-client to write in Prometheus's text format.
 
-use std::fmt::{self, Display, Formatter};
+use std::fmt;
 
-use super::registry::{RETIRED, Registry, Snapshot};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType::{Counter, Gauge};
+
+use super::registry::{RETIRED, Snapshot};
 use super::series::{SERIES, Series, Values, index_of};
 use crate::event::{EndedBy, Warning};
 use crate::output::counters::{INBOUND_LOST, LOST};
 use crate::report::Direction;
 
-pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+type Labels<'a> = Vec<(&'a str, &'a str)>;
 
 /// All that a scrape shows.
+#[derive(Clone, Debug)]
 pub(super) struct Scrape {
-    all: Snapshot,
-    by_peer: Snapshot,
+    pub(super) all: Snapshot,
+    /// The rows that have settled loss, grouped by peer.
+    pub(super) by_peer: Snapshot,
 }
 
 impl Scrape {
-    pub(super) fn new(all: &Registry, by_peer: &Registry) -> Self {
-        Self {
-            all: all.snapshot.clone(),
-            by_peer: by_peer.snapshot.clone(),
+    pub(super) fn text(&self) -> String {
+        let mut registry = prometheus_client::registry::Registry::with_prefix("least_bpf");
+        registry.register_collector(Box::new(self.clone()));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+        text
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
+        by_group(&mut out, &self.all)?;
+        loss_by_peer(&mut out, &self.by_peer)?;
+        host(&mut out, &self.all)?;
+        warnings(&mut out, &self.all)
+    }
+}
+
+/// Each group's labels and values. Retired groups were counted under their own names before, so
+/// their sum bears a second label, by which a query can leave it out.
+fn groups(snapshot: &Snapshot) -> impl Iterator<Item = (Labels<'_>, &Values)> {
+    let named = |label| Vec::from_iter(snapshot.by.map(|by| (by.code(), label)));
+    let present = snapshot
+        .groups
+        .iter()
+        .map(move |(label, values)| (named(label), values));
+    let retired = [named(RETIRED), vec![("retired", "true")]].concat();
+    present.chain(snapshot.retired.as_ref().map(|values| (retired, values)))
+}
+
+fn by_group(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let mut excesses = Vec::new();
+    for all_series in SERIES.chunk_by(|a, b| a.name == b.name) {
+        let head = &all_series[0];
+        let first = index_of(head.name);
+        let mut metric = out.encode_descriptor(head.name, head.help, None, Counter)?;
+        for (group, values) in groups(snapshot) {
+            for (series, &value) in all_series.iter().zip(&values[first..]) {
+                let mut labels = group.clone();
+                labels.extend(series.cause.map(|cause| ("cause", cause)));
+                sample_of(series, &mut metric, labels, value)?;
+            }
         }
-    }
-}
-
-impl Display for Scrape {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        self.all.groups(out)?;
-        self.by_peer.loss_by_peer(out)?;
-        self.all.host(out)?;
-        self.all.warnings(out)
-    }
-}
-
-impl Snapshot {
-    /// Each group's labels and values. Retired groups were counted under their own names before, so
-    /// their sum bears a second label, by which a query can leave it out.
-    fn labelled(&self) -> impl Iterator<Item = ([Option<(&str, &str)>; 2], &Values)> {
-        let named = |label| self.by.map(|by| (by.code(), label));
-        let living = self
-            .groups
-            .iter()
-            .map(move |(label, counts)| ([named(&**label), None], counts));
-        living.chain(
-            self.retired
+        excesses.push((
+            head,
+            snapshot.overcounted[first..][..all_series.len()]
                 .iter()
-                .map(move |counts| ([named(RETIRED), Some(("retired", "true"))], counts)),
-        )
+                .sum(),
+        ));
     }
-
-    fn loss_by_peer(&self, out: &mut Formatter) -> fmt::Result {
-        let help = "Lost segments by peer and direction, for the peers that have lost any.";
-        let mut family = Family::counter(out, "peer_segments_lost", help)?;
-        for (direction, metric) in [(Direction::Out, LOST), (Direction::In, INBOUND_LOST)] {
-            let index = index_of(metric);
-            for (peer, values) in self.labelled() {
-                let labels = peer
-                    .into_iter()
-                    .flatten()
-                    .chain([("direction", direction.code())]);
-                family.sample(labels, values[index])?;
-            }
-        }
-        Ok(())
+    let help = "The part of a counter that later proved too much, in that counter's unit.";
+    let mut metric = out.encode_descriptor("overcounted", help, None, Counter)?;
+    for (series, excess) in excesses {
+        sample_of(series, &mut metric, vec![("counter", series.name)], excess)?;
     }
-
-    fn groups(&self, out: &mut Formatter) -> fmt::Result {
-        for (first, metric) in metrics() {
-            let mut family = Family::counter(out, metric[0].name, metric[0].help)?;
-            for (group, values) in self.labelled() {
-                for (series, &value) in metric.iter().zip(&values[first..]) {
-                    let cause = series.cause.map(|cause| ("cause", cause));
-                    let labels = group.into_iter().chain([cause]).flatten();
-                    family.sample(labels, in_unit(series, value))?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn host(&self, out: &mut Formatter) -> fmt::Result {
-        let help = "Segments and ACKs that this host's kernel dropped, by its own reason.";
-        let mut family = Family::counter(out, "host_drop_reasons", help)?;
-        for ((direction, reason), count) in &self.drops {
-            family.sample([("direction", direction.code()), ("reason", reason)], count)?;
-        }
-        let mut family =
-            Family::counter(out, "connections_ended", "Connections by how they ended.")?;
-        for (end, count) in EndedBy::ALL.into_iter().zip(self.ends) {
-            family.sample([("by", end.code())], count)?;
-        }
-        let help = "SYNs and last ACKs of handshakes that listeners dropped.";
-        Family::counter(out, "listen_overflows", help)?.sample([], self.listen_overflows)
-    }
-
-    fn warnings(&self, out: &mut Formatter) -> fmt::Result {
-        let help = "The part of a counter that later proved too much, in that counter's unit.";
-        let mut family = Family::counter(out, "overcounted", help)?;
-        for (first, metric) in metrics() {
-            let excess = self.overcounted[first..][..metric.len()].iter().sum();
-            family.sample([("counter", metric[0].name)], in_unit(&metric[0], excess))?;
-        }
-
-        let help = "Connections that got this warning.";
-        let mut family = Family::counter(out, "connections_warned", help)?;
-        for &warning in Warning::ALL {
-            family.sample([("warning", warning.code())], self.warned[warning as usize])?;
-        }
-        let help = "1 while the run or an open connection has this warning.";
-        let mut family = Family::new(out, "least_bpf_warning_active".into(), "gauge", help)?;
-        for &warning in Warning::ALL {
-            let active = u8::from(self.active.contains(warning));
-            family.sample([("warning", warning.code())], active)?;
-        }
-
-        let health = &self.health;
-        #[rustfmt::skip]
-        let whole_run = [
-            ("events_dropped", health.events_dropped, "Records that did not fit in the ring."),
-            ("connections_missed", health.connections_missed, "Connections and processes that did not fit in a table."),
-            ("programs_skipped", health.programs_skipped, "Runs of an eBPF program that the kernel skipped."),
-            ("refreshes", self.refreshes, "Times that these metrics were brought up to date."),
-        ];
-        for (name, value, help) in whole_run {
-            Family::counter(out, name, help)?.sample([], value)?;
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
-/// The series of each metric that groups have, with the index of the first.
-fn metrics() -> impl Iterator<Item = (usize, &'static [Series])> {
-    let metrics = SERIES.chunk_by(|a, b| a.name == b.name);
-    metrics.map(|metric| (index_of(metric[0].name), metric))
-}
-
-fn in_unit(series: &Series, value: u64) -> String {
-    if series.is_time {
-        (value as f64 / 1e6).to_string()
-    } else {
-        value.to_string()
-    }
-}
-
-/// A metric whose heading has been written.
-struct Family<'a, 'b> {
-    out: &'a mut Formatter<'b>,
-    name: String,
-}
-
-impl<'a, 'b> Family<'a, 'b> {
-    fn new(
-        out: &'a mut Formatter<'b>,
-        name: String,
-        kind: &str,
-        help: &str,
-    ) -> Result<Self, fmt::Error> {
-        writeln!(out, "# HELP {name} {help}\n# TYPE {name} {kind}")?;
-        Ok(Self { out, name })
-    }
-
-    fn counter(out: &'a mut Formatter<'b>, name: &str, help: &str) -> Result<Self, fmt::Error> {
-        Self::new(out, format!("least_bpf_{name}_total"), "counter", help)
-    }
-
-    /// The labels' values must hold no line break.
-    fn sample<'l>(
-        &mut self,
-        labels: impl IntoIterator<Item = (&'l str, &'l str)>,
-        value: impl Display,
-    ) -> fmt::Result {
-        self.out.write_str(&self.name)?;
-        let mut separator = '{';
-        for (name, text) in labels {
-            let text = text.replace('\\', r"\\").replace('"', "\\\"");
-            write!(self.out, "{separator}{name}=\"{text}\"")?;
-            separator = ',';
+fn loss_by_peer(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let help = "Lost segments by peer and direction, for the peers that have lost any.";
+    let mut metric = out.encode_descriptor("peer_segments_lost", help, None, Counter)?;
+    for (direction, name) in [(Direction::Out, LOST), (Direction::In, INBOUND_LOST)] {
+        let index = index_of(name);
+        for (mut labels, values) in groups(snapshot) {
+            labels.push(("direction", direction.code()));
+            sample(&mut metric, labels, values[index])?;
         }
-        let end = if separator == ',' { "}" } else { "" };
-        writeln!(self.out, "{end} {value}")
     }
+    Ok(())
+}
+
+fn host(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let help = "Segments and ACKs that this host's kernel dropped, by its own reason.";
+    let mut metric = out.encode_descriptor("host_drop_reasons", help, None, Counter)?;
+    for ((direction, reason), &count) in &snapshot.drops {
+        let labels = vec![("direction", direction.code()), ("reason", reason)];
+        sample(&mut metric, labels, count)?;
+    }
+    let help = "Connections by how they ended.";
+    let mut metric = out.encode_descriptor("connections_ended", help, None, Counter)?;
+    for (end, count) in EndedBy::ALL.into_iter().zip(snapshot.ends) {
+        sample(&mut metric, vec![("by", end.code())], count)?;
+    }
+    let help = "SYNs and last ACKs of handshakes that listeners dropped.";
+    total(out, "listen_overflows", help, snapshot.listen_overflows)
+}
+
+fn warnings(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let help = "Connections that got this warning.";
+    let mut metric = out.encode_descriptor("connections_warned", help, None, Counter)?;
+    for &warning in Warning::ALL {
+        let count = snapshot.warned[warning as usize];
+        sample(&mut metric, vec![("warning", warning.code())], count)?;
+    }
+    let help = "1 while the run or an open connection has this warning.";
+    let mut metric = out.encode_descriptor("warning_active", help, None, Gauge)?;
+    for &warning in Warning::ALL {
+        let is_active = i64::from(snapshot.active.contains(warning));
+        let labels = [("warning", warning.code())];
+        metric.encode_family(&labels)?.encode_gauge(&is_active)?;
+    }
+    let health = &snapshot.health;
+    let help = "Records that did not fit in the ring.";
+    total(out, "events_dropped", help, health.events_dropped)?;
+    let help = "Connections and processes that did not fit in a table.";
+    total(out, "connections_missed", help, health.connections_missed)?;
+    let help = "Runs of an eBPF program that the kernel skipped.";
+    total(out, "programs_skipped", help, health.programs_skipped)?;
+    let help = "Times that these metrics were brought up to date.";
+    total(out, "refreshes", help, snapshot.refreshes)
+}
+
+/// A counter with no labels.
+fn total(out: &mut DescriptorEncoder, name: &str, help: &str, count: u64) -> fmt::Result {
+    let mut metric = out.encode_descriptor(name, help, None, Counter)?;
+    sample(&mut metric, Vec::new(), count)
+}
+
+fn sample(metric: &mut MetricEncoder, labels: Labels, count: u64) -> fmt::Result {
+    let mut series = metric.encode_family(&labels)?;
+    series.encode_counter::<NoLabelSet, _, u64>(&count, None)
+}
+
+/// A sample in the unit of `series`.
+fn sample_of(
+    series: &Series,
+    metric: &mut MetricEncoder,
+    labels: Labels,
+    value: u64,
+) -> fmt::Result {
+    if !series.is_time {
+        return sample(metric, labels, value);
+    }
+    let mut series = metric.encode_family(&labels)?;
+    series.encode_counter::<NoLabelSet, _, u64>(&(value as f64 / 1e6), None)
 }

@@ -41,7 +41,7 @@ impl Metrics {
     ) -> Result<Self> {
         let all = Registry::new(by, limit);
         let by_peer = Registry::new(Some(GroupBy::Remote), limit);
-        let server = Server::start(address, Scrape::new(&all, &by_peer))?;
+        let server = Server::start(address, scrape(&all, &by_peer))?;
         log::info!("serving metrics at http://{}/metrics", server.address);
         Ok(Self {
             all,
@@ -86,8 +86,15 @@ impl Output for Metrics {
         }));
         self.by_peer.refresh(lossy.into_iter());
         self.all.summary(report.summary);
-        self.server.publish(Scrape::new(&self.all, &self.by_peer));
+        self.server.publish(scrape(&self.all, &self.by_peer));
         Ok(())
+    }
+}
+
+fn scrape(all: &Registry, by_peer: &Registry) -> Scrape {
+    Scrape {
+        all: all.snapshot.clone(),
+        by_peer: by_peer.snapshot.clone(),
     }
 }
 

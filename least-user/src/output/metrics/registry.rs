@@ -26,7 +26,7 @@ const FIRST_NAMED: usize = 2;
 pub(super) const RETIRED: &str = "(retired)";
 
 /// All that a scrape shows of one grouping.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Snapshot {
     pub(super) by: Option<GroupBy>,
     /// Each group's label, which is harmless in a terminal, and its values.

@@ -7,13 +7,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use prometheus_client::encoding::prometheus_text::CONTENT_TYPE;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use super::exposition::{CONTENT_TYPE, Scrape};
+use super::exposition::Scrape;
 
 pub(super) const MAX_CLIENTS: usize = 32;
 pub(super) const MAX_REQUEST: usize = 8192;
@@ -29,7 +30,7 @@ impl Page {
     }
 
     fn text(&self) -> &str {
-        self.1.get_or_init(|| self.0.to_string())
+        self.1.get_or_init(|| self.0.text())
     }
 }
 

@@ -14,13 +14,13 @@ use crate::report::{Connection, TimeoutCause, Update};
 use crate::script::Script;
 
 fn scrape(totals: &Registry) -> Scrape {
-    Scrape::new(totals, &Registry::new(None, cap(1)))
+    super::scrape(totals, &Registry::new(None, cap(1)))
 }
 
 /// The series of a page, by name and labels, without the common prefix.
 fn series(counters: &Registry) -> BTreeMap<String, f64> {
     let mut all = BTreeMap::new();
-    for line in scrape(counters).to_string().lines() {
+    for line in scrape(counters).text().lines() {
         if let Some(line) = line.strip_prefix("least_bpf_") {
             let (name, value) = line.rsplit_once(' ').unwrap();
             let twice = all.insert(name.to_owned(), value.parse().unwrap());
