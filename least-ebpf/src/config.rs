@@ -38,8 +38,8 @@ pub struct Config {
     pub drop_arguments: u32,
     /// 1 if the iterator over sockets holds each one's lock.
     pub sweeps_lock: u32,
-    /// 1 for each `skb_drop_reason` by which this host loses data that TCP wanted.
-    pub harmful: [u8; 256],
+    /// 1 at the index of each `skb_drop_reason` that means the loss of a packet that TCP wanted.
+    pub loss_reasons: [u8; 256],
     /// Local or remote ports, in network order.
     pub ports: [u16; MAX_FILTERS],
     /// The peers' networks.
@@ -60,17 +60,17 @@ pub struct Network {
 pub mod target {
     /// A selected process that still runs.
     pub const LIVE: u32 = 1;
-    /// One that has exited. It stays selected while the kernel closes its files.
+    /// A selected process that has exited. It stays selected while the kernel closes its files.
     pub const EXITED: u32 = 2;
-    /// Not selected itself, but the children that it starts from now on are.
+    /// A process that is not selected itself, but whose future children are.
     pub const PARENT: u32 = 3;
 }
 
 /// Values of the `HOOKED` map, which holds the network namespaces that user space knows of.
 pub mod hooked {
-    /// Translated addresses are not being followed.
+    /// The program that follows NAT is not attached.
     pub const PLAIN: u32 = 1;
-    /// They are.
+    /// The program that follows NAT is attached.
     pub const TRANSLATING: u32 = 2;
 }
 
@@ -90,12 +90,12 @@ pub mod counter {
 pub mod table {
     /// The index of the map that is there from the start.
     pub const SMALL: u32 = 0;
-    /// The index of the one that is added when a host needs it.
+    /// The index of the map that is added when the small one may fill up.
     pub const LARGE: u32 = 1;
     /// The size of a socket's entry, whose key is its address.
     pub const SOCKET_SIZE: usize = 160;
     /// The size of a flow's entry, whose key is a [`Tuple`](crate::record::Tuple).
     pub const FLOW_SIZE: usize = 168;
-    /// The size of a closed connection's entry, whose key is the same.
+    /// The size of a closed connection's entry, whose key is a `Tuple` too.
     pub const CLOSED_SIZE: usize = 40;
 }

@@ -1,18 +1,21 @@
 //! The rule for which of the peer's packets bear on inbound loss. The ingress program and the
 //! capture source both follow it.
 //!
-//! A packet that follows the one before it, in sequence number and in IP ID, tells nothing new. All
-//! those are left out, which is why a clean download puts nothing on the ring.
+//! A packet that follows the one before it, in sequence number and in IP ID, tells nothing new and
+//! is skipped, so a clean download yields no records. The rest are submitted to the ring if they
+//! leave a hole, fill one, skip IP IDs, or end a pause as long as a retransmission timer.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::selector::after;
 
-/// A longer step in the IP ID, either way, is no count of lost or late packets.
+/// A longer step in the IP ID, either way, is a jump, and not a count of lost or late packets.
 const MAX_ID_STEP: i32 = 8192;
 /// The bounds of [`Inflow::id_score`].
 const MIN_ID_SCORE: i8 = -8;
 const MAX_ID_SCORE: i8 = 32;
+/// What an IP ID that no counter of packets could give takes off that score.
+const ID_PENALTY: i8 = 4;
 /// After this many jumps the IP IDs are never taken to be sequential again.
 const MAX_ID_JUMPS: u16 = 4;
 /// The IP IDs count as the connection's own once they have stayed sequential across this many waits.
@@ -95,7 +98,7 @@ pub struct Inflow {
     pub last_ack: u32,
     /// The tick at which data last came.
     pub last_data: u32,
-    /// How many segments may have been lost in pauses that were not reported. A lost tail leaves
+    /// How many segments may have been lost in pauses that yielded no record. A lost tail leaves
     /// no hole, so without sequential IP IDs its retransmission looks like new data.
     pub possible_tails: u32,
     /// The fewest ticks after which the peer can send a tail loss probe: two round trips.
@@ -118,7 +121,7 @@ pub struct Inflow {
 
 /// How a packet differs from the one expected.
 #[derive(Clone, Copy, Zeroable)]
-pub struct Surprise {
+pub struct Deviation {
     /// The ticks since data last came.
     pub pause: u32,
     /// How many IP IDs were skipped before it; negative if it was overtaken, and 0 if unknown.
@@ -131,22 +134,22 @@ pub struct Surprise {
     pub is_mid_write: bool,
     /// The peer had nothing to acknowledge since its last packet, and so no cause for a pure ACK.
     pub is_one_way: bool,
-    /// It can bear on a verdict, and must be reported.
+    /// It can bear on a verdict, and must be submitted.
     pub is_wanted: bool,
 }
 
 /// What the source knows besides the packet.
 #[derive(Clone, Copy, Zeroable)]
 pub struct Receiver {
-    /// It is waiting for a hole to be filled.
+    /// The receiver is waiting for a hole to be filled.
     pub has_hole: bool,
-    /// Some earlier packet of the connection was reported.
+    /// Some earlier packet of the connection was submitted.
     pub has_reported: bool,
-    /// It has sent data that the packet does not acknowledge.
+    /// The receiver has sent data that the packet does not acknowledge.
     pub has_data_in_flight: bool,
     /// The source can tell the age of the packet's timestamp echo.
     pub knows_echo_age: bool,
-    /// That echo is too old for an ACK to have clocked the packet out.
+    /// The timestamp echo is too old for an ACK to have clocked the packet out.
     pub is_sent_by_timer: bool,
 }
 
@@ -175,9 +178,10 @@ impl Inflow {
     /// waits for the full timeout (RFC 8985, section 7.2).
     #[inline(always)]
     fn may_follow_timer(&self, packet: &Packet) -> bool {
-        let ticks = match self.is_mid_write {
-            0 => self.rto_ticks,
-            _ => self.probe_ticks,
+        let ticks = if self.is_mid_write == 0 {
+            self.rto_ticks
+        } else {
+            self.probe_ticks
         };
         packet.len != 0 && self.pause_before(packet) >= ticks.into()
     }
@@ -223,7 +227,7 @@ impl Inflow {
         next: &mut Next,
         packet: &Packet,
         receiver: &Receiver,
-    ) -> Surprise {
+    ) -> Deviation {
         let id_step = packet.ip_id.wrapping_sub(next.ip_id) as i16;
         let is_id_near =
             i32::from(id_step).abs() < MAX_ID_STEP && packet.has_id & self.has_next_id != 0;
@@ -231,12 +235,12 @@ impl Inflow {
         // A keep-alive or a window probe lies one below, with a byte or none (RFC 9293, 3.8.4).
         let is_probe = packet.len <= 1 && packet.seq.wrapping_add(1) == next.seq;
         let is_old = after(next.seq, packet.seq) && packet.len != 0 && !is_probe;
-        // Before any two packets have come in a row, a small step where a loss would be is as telling.
+        // With no score yet, a small step where a loss is likely also shows sequential IDs.
         let is_first_sign = self.id_score == 0
             && is_id_near
             && (1..64).contains(&id_step)
             && (leaves_hole || self.may_follow_timer(packet));
-        let mut surprise = Surprise {
+        let mut deviation = Deviation {
             pause: self.pause_before(packet),
             id_step: if is_id_near { id_step } else { 0 },
             has_sequential_ids: is_id_near && (self.has_sequential_ids() || is_first_sign),
@@ -245,26 +249,29 @@ impl Inflow {
             is_one_way: packet.ack == self.last_ack && !receiver.has_data_in_flight,
             is_wanted: false,
         };
-        surprise.is_wanted = self.is_wanted(&surprise, packet, receiver);
+        deviation.is_wanted = self.is_wanted(&deviation, packet, receiver);
 
         if self.has_next_id != 0 && self.id_score > MIN_ID_SCORE {
             let is_new_data = packet.len != 0 && !is_probe;
-            self.id_score += match () {
-                _ if is_first_sign => 1,
-                _ if !is_id_near => -4,
-                _ if surprise.is_out_of_order => 0,
-                // Some offloads give every segment of a batch the same ID.
-                _ if packet.ip_id == self.last_id && is_new_data => -4,
-                // A copy or a pure ACK has overtaken it, which says nothing against the IDs.
-                _ if id_step < 0 => 0,
-                _ if self.id_score > 2 || surprise.is_one_way && is_new_data => -1,
-                _ => 0,
+            // Some offloads give every segment of a batch the same ID.
+            let repeats_id = packet.ip_id == self.last_id && is_new_data;
+            self.id_score += if is_first_sign {
+                1
+            } else if !is_id_near || !deviation.is_out_of_order && repeats_id {
+                -ID_PENALTY
+            } else if deviation.is_out_of_order || id_step < 0 {
+                // Loss or overtaking explains the step, which says nothing against the IDs.
+                0
+            } else if self.id_score > 2 || deviation.is_one_way && is_new_data {
+                -1
+            } else {
+                0
             };
         }
         let successor = packet.successor();
         // While the IDs may yet prove sequential, an overtaken packet must not set them back.
         let is_overtaken =
-            id_step < 0 && is_id_near && (surprise.has_sequential_ids || self.id_score == 0);
+            id_step < 0 && is_id_near && (deviation.has_sequential_ids || self.id_score == 0);
         if !is_overtaken {
             next.ip_id = successor.ip_id;
         }
@@ -272,19 +279,19 @@ impl Inflow {
             next.seq = successor.seq;
         }
         self.note(packet, successor.seq == next.seq);
-        surprise
+        deviation
     }
 
-    /// Whether to report a packet. A pause that is not worth a report adds to `possible_tails`.
+    /// Whether to submit a packet. A pause that is not worth a record adds to `possible_tails`.
     #[inline(always)]
-    fn is_wanted(&mut self, surprise: &Surprise, packet: &Packet, receiver: &Receiver) -> bool {
-        if surprise.is_out_of_order {
+    fn is_wanted(&mut self, deviation: &Deviation, packet: &Packet, receiver: &Receiver) -> bool {
+        if deviation.is_out_of_order {
             return true;
         }
-        if surprise.has_sequential_ids {
-            // Between two pure ACKs, what went missing was a third, unless data was due.
-            let was_data_due = receiver.has_hole || surprise.is_one_way && receiver.has_reported;
-            return match surprise.id_step {
+        if deviation.has_sequential_ids {
+            // An IP ID missing before a pure ACK was another pure ACK's, unless data was due.
+            let was_data_due = receiver.has_hole || deviation.is_one_way && receiver.has_reported;
+            return match deviation.id_step {
                 1.. => packet.len != 0 || was_data_due,
                 0 => false,
                 ..0 => receiver.has_reported,
@@ -293,16 +300,16 @@ impl Inflow {
         if !self.may_follow_timer(packet) {
             return false;
         }
-        let is_timeout = surprise.pause >= self.rto_ticks.into();
+        let is_timeout = deviation.pause >= self.rto_ticks.into();
         // A tail loss probe is the last segment of a write, alone (RFC 8985, section 7.3).
         let may_be_probe = packet.ends_write() && packet.segments == 1;
         let is_probe = may_be_probe && receiver.is_sent_by_timer;
-        if surprise.is_mid_write && (is_timeout || is_probe) {
+        if deviation.is_mid_write && (is_timeout || is_probe) {
             return true;
         }
         let mut segments = 0;
         if is_timeout {
-            segments = timeouts_in(surprise.pause, self.rto_ticks.into());
+            segments = timeouts_in(deviation.pause, self.rto_ticks.into());
             if !packet.ends_write() {
                 segments += RESTART_WINDOW;
             }
@@ -320,7 +327,7 @@ impl Inflow {
         }
     }
 
-    /// `is_highest` if no packet has reached further into the stream.
+    /// Remembers a packet. `is_highest` if no packet has reached further into the stream.
     #[inline(always)]
     fn note(&mut self, packet: &Packet, is_highest: bool) {
         self.has_next_id = 1;
@@ -365,7 +372,7 @@ mod tests {
             Self(inflow, Next::default(), Receiver::zeroed())
         }
 
-        /// If the segment is reported, gives its step in the IP ID, where that counts packets.
+        /// If the segment is submitted, gives its step in the IP ID, where that counts packets.
         fn take(&mut self, tick: u32, number: u32, ip_id: u16) -> Option<Option<i16>> {
             let packet = Packet {
                 seq: number * 100,
@@ -380,41 +387,41 @@ mod tests {
             if self.0.take_expected(&mut self.1, &packet) {
                 return None;
             }
-            let surprise = (self.0).take_unexpected(&mut self.1, &packet, &self.2);
-            self.2.has_reported |= surprise.is_wanted;
-            let step = surprise.has_sequential_ids.then_some(surprise.id_step);
-            surprise.is_wanted.then_some(step)
+            let deviation = (self.0).take_unexpected(&mut self.1, &packet, &self.2);
+            self.2.has_reported |= deviation.is_wanted;
+            let step = deviation.has_sequential_ids.then_some(deviation.id_step);
+            deviation.is_wanted.then_some(step)
         }
     }
 
     /// Takes segments as their number and IP ID, with no pause.
-    fn reported<const N: usize>(packets: [(u32, u16); N]) -> [Option<Option<i16>>; N] {
+    fn submitted<const N: usize>(packets: [(u32, u16); N]) -> [Option<Option<i16>>; N] {
         let mut stream = Stream::new();
         packets.map(|(number, ip_id)| stream.take(0, number, ip_id))
     }
 
     #[test]
-    fn only_a_hole_and_what_fills_it_are_reported() {
+    fn only_a_hole_and_what_fills_it_are_submitted() {
         let packets = [(0, u16::MAX), (1, 0), (3, 2), (4, 3), (2, 5), (5, 6)];
         let expected = [None, None, Some(Some(1)), None, Some(Some(1)), None];
-        assert_eq!(reported(packets), expected);
+        assert_eq!(submitted(packets), expected);
     }
 
     #[test]
     fn a_late_packet_does_not_turn_the_count_back() {
-        let found = reported([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
+        let found = submitted([(0, 7), (1, 8), (3, 10), (2, 9), (4, 11)]);
         assert_eq!(found[3..], [Some(Some(-2)), None]);
     }
 
     #[test]
     fn nor_does_one_that_comes_before_any_two_ids_were_in_a_row() {
-        let found = reported([(1, 9), (0, 7), (2, 10), (4, 12)]);
+        let found = submitted([(1, 9), (0, 7), (2, 10), (4, 12)]);
         assert_eq!(found[2..], [None, Some(Some(1))]);
     }
 
     #[test]
-    fn new_data_that_a_copy_has_overtaken_is_reported_to_the_last() {
-        let found = reported([(0, 7), (1, 8), (0, 13), (2, 9), (3, 10), (4, 11), (5, 12)]);
+    fn new_data_that_a_retransmission_has_overtaken_is_submitted_to_the_last() {
+        let found = submitted([(0, 7), (1, 8), (0, 13), (2, 9), (3, 10), (4, 11), (5, 12)]);
         assert_eq!(found[2..], [4, -5, -4, -3, -2].map(|step| Some(Some(step))));
     }
 
@@ -422,7 +429,7 @@ mod tests {
     fn zero_random_and_shared_ids_count_no_packets() {
         for ids in [[0; 5], [9, 40_000, 123, 20_000, 20_002], [1, 5, 7, 12, 14]] {
             let numbers = [0, 1, 2, 3, 5];
-            let found = reported::<5>(core::array::from_fn(|n| (numbers[n], ids[n])));
+            let found = submitted::<5>(core::array::from_fn(|n| (numbers[n], ids[n])));
             assert_eq!(found, [None, None, None, None, Some(None)], "{ids:?}");
         }
     }

@@ -24,9 +24,9 @@ pub struct Tuple {
     pub local_port: u16,
     /// In network order.
     pub remote_port: u16,
-    /// The sender.
+    /// This end's address.
     pub local: Address,
-    /// The receiver.
+    /// The peer's address.
     pub remote: Address,
 }
 
@@ -46,8 +46,8 @@ pub struct Owner {
 
 /// All that is known of a socket at one moment.
 ///
-/// Each stands alone, so that any one makes up for others that were dropped. Counters run from the
-/// start of the watch and wrap.
+/// Counters run from the start of the watch and wrap, so a snapshot makes up for any earlier
+/// snapshots that did not fit in the ring.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Snapshot {
@@ -81,17 +81,17 @@ pub struct Snapshot {
     pub snd_una: u32,
     /// Bytes written and not yet acknowledged.
     pub unacknowledged: u32,
-    /// For how many microseconds ACKs will still be reported after the close.
+    /// For how many microseconds ACKs will still be submitted after the close.
     pub linger_us: u32,
-    /// The socket's `total_retrans` as it stands, to compare with that of other records.
+    /// The socket's `total_retrans` with no baseline taken off, as other records have it.
     pub retrans_mark: u32,
     /// Bytes of data sent and not yet acknowledged.
     pub in_flight: u32,
-    /// The segments that hold them; 0 after a reset or a timeout, which empty the queue.
+    /// The segments that hold `in_flight`; 0 after a reset or a timeout, which empty the queue.
     pub packets_out: u32,
     /// The mean payload of the originals sent since the socket was made.
     pub mean_size: u32,
-    /// The same of those that were acknowledged.
+    /// The mean payload of the segments that were acknowledged.
     pub mean_acked: u32,
     /// At most so many originals were never acknowledged, by the socket's counts.
     pub undelivered: u32,
@@ -99,7 +99,7 @@ pub struct Snapshot {
     pub packets_at_socket: u32,
     /// The packets that moved the ingress program's cursor, counted in the same way.
     pub packets_at_cursor: u32,
-    /// Those that the ingress program saw and that did not: SYNs, resets and unordered ones.
+    /// Packets that passed TC and did not move the cursor: SYNs, resets, and any that found it locked.
     pub packets_beside_cursor: u32,
     /// The socket's `rcv_ooopack`: segments that it received beyond a hole.
     pub out_of_order: u32,
@@ -113,12 +113,12 @@ pub struct Snapshot {
     pub rcv_nxt: u32,
     /// For how many ticks the peer's window was closed while data waited.
     pub zero_window: u32,
-    /// SYNs or SYN-ACKs that were resent. For a listener, the connections that it turned away.
+    /// SYNs or SYN-ACKs that were retransmitted. For a listener, the connections that it turned away.
     pub retries: u32,
     /// How long the handshake took, or has taken so far, in microseconds; 0 if unknown.
     pub handshake_us: u32,
-    /// Segments resent before the peer had acknowledged any data.
-    pub early_resends: u16,
+    /// Segments retransmitted before the peer had acknowledged any data.
+    pub early_retransmits: u16,
     /// The socket's pending error.
     pub error: u16,
 }
@@ -147,8 +147,8 @@ pub mod flag {
     pub const SACK: u32 = 1 << 2;
     /// A process outside the selection turned out to have accepted it.
     pub const FOREIGN: u32 = 1 << 3;
-    /// Such a process may have.
-    pub const DOUBTFUL: u32 = 1 << 4;
+    /// A process outside the selection shares the listener, and may have accepted the connection.
+    pub const MAYBE_FOREIGN: u32 = 1 << 4;
     /// Some of its records did not fit in the ring.
     pub const DROPPED: u32 = 1 << 5;
     /// Another socket has its addresses, so the ingress program cannot tell which packets are its own.
@@ -178,9 +178,7 @@ pub mod flag {
     /// This is no connection, but a listener.
     pub const LISTENER: u32 = 1 << 18;
     /// The socket was in use on another CPU, so its counters may be out of step with each other.
-    pub const UNSTEADY: u32 = 1 << 19;
-    /// Set by user space: the peer gives each of its connections an IP ID counter of its own.
-    pub const SEPARATE_IDS: u32 = 1 << 20;
+    pub const SOCKET_BUSY: u32 = 1 << 19;
 }
 
 /// One batch of data that went on the path again.
@@ -201,7 +199,7 @@ pub struct Retransmit {
     pub snd_una: u32,
     /// One past the highest byte sent.
     pub snd_nxt: u32,
-    /// Segments between those two.
+    /// The segments between `snd_una` and `snd_nxt`.
     pub packets_out: u32,
     /// As in [`Snapshot`].
     pub rtt_min_us: u32,
@@ -215,7 +213,7 @@ pub struct Retransmit {
     pub paced_us: u32,
     /// The number of packets.
     pub segments: u16,
-    /// The payload of each, where there are several.
+    /// The payload of each packet, if there are several.
     pub segment_size: u16,
     /// The congestion state, `TCP_CA_*`.
     pub ca_state: u8,
@@ -225,7 +223,7 @@ pub struct Retransmit {
     pub sacked: u8,
     /// 1 if the connection uses timestamps.
     pub has_tsval: u8,
-    /// 1 if TCP took the loss for congestion, which it does not after a path MTU report.
+    /// 1 if TCP took the loss for congestion, which it does not after an ICMP "too big".
     pub congested: u8,
     /// Unused.
     pub padding: [u8; 3],
@@ -265,9 +263,9 @@ pub struct Segment {
     pub rcv_mss: u16,
     /// The number of packets.
     pub segments: u16,
-    /// The first one's IPv4 identification.
+    /// The first packet's IPv4 identification.
     pub ip_id: u16,
-    /// How far that lies beyond the one expected.
+    /// How far `ip_id` lies beyond the expected IP ID.
     pub id_step: i16,
     /// See [`segment_flag`].
     pub flags: u32,
@@ -285,7 +283,7 @@ pub mod segment_flag {
     pub const MID_WRITE: u32 = 1 << 3;
     /// The peer's IP IDs have stayed sequential while the connection waited.
     pub const OWN_IDS: u32 = 1 << 4;
-    /// It did not move the cursor, so `id_step` and `pause` are not set.
+    /// The packet found the cursor locked or gone, so `id_step` and `pause` are not set.
     pub const UNORDERED: u32 = 1 << 5;
     /// The socket has closed, so its counters are not set.
     pub const LATE: u32 = 1 << 6;
@@ -295,7 +293,7 @@ pub mod segment_flag {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Dropped {
-    /// When.
+    /// When the packet was dropped.
     pub time: u64,
     /// The connection.
     pub id: u64,
@@ -320,7 +318,7 @@ pub struct Ack {
     pub id: u64,
     /// Its header's fields.
     pub this: AckFields,
-    /// Those of the ACK before it, if that one was not reported.
+    /// The fields of the ACK before it, if that ACK was skipped.
     pub previous: AckFields,
     /// One past the highest byte sent.
     pub snd_nxt: u32,
@@ -328,7 +326,7 @@ pub struct Ack {
     pub total_retrans: u32,
     /// The socket's segment size.
     pub mss: u16,
-    /// Unreported ACKs that repeated `previous.ack` with another window.
+    /// Skipped ACKs that repeated `previous.ack` with another window.
     pub repeats: u16,
     /// See [`ack_flag`].
     pub flags: u16,
@@ -364,7 +362,7 @@ pub mod ack_flag {
     pub const LATE: u16 = 1 << 4;
 }
 
-/// A selected thread, or a namespace other than its own in which one holds a socket.
+/// A selected thread and its network namespace, or another namespace in which it holds a socket.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Thread {

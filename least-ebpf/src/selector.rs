@@ -1,7 +1,7 @@
 //! The one rule for which ACKs matter, shared by the TC program and the capture source.
 //!
-//! An ACK can bear on a verdict only around a hole or a retransmission. All others are left out,
-//! which is why a clean connection costs nothing.
+//! ACKs are selected from the first sign of a hole or the first retransmission, until one flight
+//! after the recovery. No other ACK can change a verdict, so a clean connection yields no records.
 
 use bytemuck::Zeroable;
 
@@ -29,11 +29,11 @@ pub struct Arrival {
 pub struct Sender {
     /// One past the highest byte sent.
     pub snd_nxt: u32,
-    /// Counts its retransmissions.
+    /// How many times it has retransmitted.
     pub resends: u32,
-    /// `snd_nxt` at the last of them (RFC 6675's RecoveryPoint).
+    /// `snd_nxt` at the last retransmission (RFC 6675's RecoveryPoint).
     pub recovery_point: u32,
-    /// That one was within [`late_packet_wait`](crate::timers::late_packet_wait).
+    /// The last retransmission is recent enough to draw a duplicate notice (see `late_packet_wait`).
     pub is_patient: bool,
     /// SACK was agreed.
     pub has_sack: bool,
@@ -55,15 +55,15 @@ pub struct Selector {
     pub has_skipped: u8,
     /// Whether the receiver is known to have a hole.
     in_disorder: u8,
-    /// Whether that flight has yet to be acknowledged.
+    /// Whether `next_flight_end` has yet to be acknowledged.
     in_next_flight: u8,
-    /// 1 if ACKs may have gone by since the last one given, so that [`Selector::resume`] is due.
+    /// 1 if ACKs may have bypassed this selector on the fast path, so [`Selector::resume`] is due.
     pub is_behind: u8,
     padding: [u8; 2],
 }
 
 impl Selector {
-    /// Takes the highest of the ACKs that went by unreported, with its window field.
+    /// Takes the highest of the ACKs that bypassed this selector, with its window field.
     #[inline(always)]
     pub fn resume(&mut self, ack: u32, window: u16) {
         self.last.ack = ack;
@@ -78,7 +78,7 @@ impl Selector {
         resends != self.answered || self.in_disorder | self.in_next_flight != 0
     }
 
-    /// Moves on by one ACK, and tells whether to report it.
+    /// Moves on by one ACK, and tells whether to submit it.
     #[inline(always)]
     pub fn select(&mut self, arrival: &Arrival, sender: &Sender) -> bool {
         let AckFields { ack, window, ip_id } = arrival.fields;
@@ -98,9 +98,11 @@ impl Selector {
             self.in_disorder = (shows_hole || stays).into();
         }
         self.follow_recovery(ack, arrival.has_blocks, sender);
-        self.repeats = match is_wanted || advances {
-            true => 0,
-            false => self.repeats.saturating_add(repeats.into()),
+        self.repeats = if is_wanted || advances {
+            0
+        } else {
+            // Adds 0 or 1 without a branch, which spares the verifier a path.
+            self.repeats.saturating_add(repeats.into())
         };
         self.has_skipped = (!is_wanted).into();
         self.last.ip_id = ip_id;
@@ -111,7 +113,7 @@ impl Selector {
     }
 
     /// A recovery ends when data sent after its last retransmission is acknowledged. One more
-    /// flight is followed, since an original can arrive well after its copy.
+    /// flight is followed, since an original can arrive well after its retransmission.
     #[inline(always)]
     fn follow_recovery(&mut self, ack: u32, has_blocks: bool, sender: &Sender) {
         // A sender that has nothing more to send never gets past the recovery point.
@@ -121,7 +123,8 @@ impl Selector {
         }
         if sender.resends != self.answered && (after(ack, sender.recovery_point) || is_idle) {
             self.answered = sender.resends;
-            (self.next_flight_end, self.in_next_flight) = (sender.snd_nxt, 1);
+            self.next_flight_end = sender.snd_nxt;
+            self.in_next_flight = 1;
         }
         if !after(self.next_flight_end, ack) {
             self.in_next_flight = 0;

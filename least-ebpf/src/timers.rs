@@ -4,7 +4,7 @@
 /// time in microseconds, less one tick of a 100 Hz clock.
 pub const MIN_RTO_US: u32 = 190_000;
 
-/// For how long a late packet or the ACK that reports a duplicate is waited for, in nanoseconds.
+/// How long to wait for a late packet, or for an ACK that reveals a duplicate, in nanoseconds.
 ///
 /// Four round trips allow for a queue that has grown, 100 ms for a delayed ACK or a stalled CPU,
 /// and the cap of 2 s bounds how long a closed connection is kept.

@@ -1,18 +1,17 @@
-//! Reports the ACKs that bear on outbound loss, and times the peer's closed window.
+//! Submits the ACKs that bear on outbound loss, and times the peer's closed window.
 //!
-//! A connection's ACKs pass unreported until one shows a hole or data is resent, and again once all
-//! that has been answered. With SACK a hole shows in the options, and without in a duplicate ACK.
+//! A connection's ACKs take the fast path until one shows a hole or data is retransmitted, and again
+//! once the recovery is over. [`least_ebpf::selector`] has the rule.
 
-use core::mem::MaybeUninit;
-
-use least_ebpf::record::{Ack, AckFields, ack_flag};
+use least_ebpf::record::{Ack, ack_flag};
 use least_ebpf::selector::{Arrival, Sender, after};
 
 use crate::cursor::Cursor;
 use crate::flow::Flow;
 use crate::kernel::now;
-use crate::maps::{LAYOUT, Priority, blur, clear, report};
+use crate::maps::{LAYOUT, Priority, submit};
 use crate::packet::{Parsed, Skb};
+use crate::verifier::{flag_if, hide_from_verifier, zeroed};
 
 /// Takes one ACK under the cursor's lock, before the cursor moves. Turns the fast path on or off.
 #[inline(never)]
@@ -31,8 +30,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
         return false;
     }
 
-    let mut ack = MaybeUninit::<Ack>::uninit();
-    let ack = clear(&mut ack);
+    zeroed!(let ack: Ack);
     describe(parsed, ack);
     read_sender(flow, ack);
     let selector = &mut flow.selector;
@@ -47,7 +45,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     ack.previous = selector.last;
     ack.repeats = selector.repeats;
 
-    blur(ack);
+    hide_from_verifier(ack);
     let arrival = Arrival {
         fields: ack.this,
         is_pure: packet.is_pure(),
@@ -57,7 +55,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
         snd_nxt: ack.snd_nxt,
         resends: recovery.resends,
         recovery_point: recovery.point,
-        is_patient: ack.time < flow.patient_until,
+        is_patient: ack.time < flow.notice_deadline,
         has_sack: cursor.lacks_sack == 0,
     };
     let is_wanted = flow.selector.select(&arrival, &sender);
@@ -74,9 +72,9 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     is_wanted
 }
 
-/// Reports an ACK that found the cursor locked, unless it would have passed on the fast path.
+/// Submits an ACK that found the cursor locked, unless it would have passed on the fast path.
 #[inline(never)]
-pub(crate) fn report_unordered(
+pub(crate) fn submit_unordered(
     flow: &mut Flow,
     cursor: &Cursor,
     parsed: &Parsed,
@@ -85,8 +83,7 @@ pub(crate) fn report_unordered(
     let is_wanted =
         parsed.has_blocks || !cursor.is_fast() || cursor.is_repeated_ack(&parsed.packet);
     if is_wanted {
-        let mut ack = MaybeUninit::<Ack>::uninit();
-        let ack = clear(&mut ack);
+        zeroed!(let ack: Ack);
         describe(parsed, ack);
         read_sender(flow, ack);
         send(flow, parsed, skb, ack);
@@ -98,13 +95,10 @@ pub(crate) fn report_unordered(
 #[inline(always)]
 pub(crate) fn describe(parsed: &Parsed, ack: &mut Ack) {
     let packet = &parsed.packet;
-    ack.this = AckFields {
-        ack: packet.ack,
-        window: packet.window,
-        ip_id: packet.ip_id,
-    };
-    ack.flags = (u16::from(packet.has_id) * ack_flag::IP_ID)
-        | (u16::from(packet.is_pure()) * ack_flag::PURE);
+    ack.this.ack = packet.ack;
+    ack.this.window = packet.window;
+    ack.this.ip_id = packet.ip_id;
+    ack.flags = flag_if(packet.has_id, ack_flag::IP_ID) | flag_if(packet.is_pure(), ack_flag::PURE);
 }
 
 /// Fills in the time and the sending socket's state.
@@ -125,11 +119,12 @@ fn read_sender(flow: &Flow, ack: &mut Ack) {
 #[inline(always)]
 fn send(flow: &mut Flow, parsed: &Parsed, skb: Skb, ack: &mut Ack) {
     ack.options_len = parsed.copy_options(skb, &mut ack.options);
-    if !report(ack, Priority::Low) {
+    if !submit(ack, Priority::Low) {
         flow.acks_dropped = 1;
     }
 }
 
+/// Adds up how long the peer's window is closed. `closed_since` is made odd, since 0 means open.
 #[inline(always)]
 fn time_window(flow: &mut Flow, window: u16, tick: u32) {
     if window == 0 && flow.closed_since == 0 {

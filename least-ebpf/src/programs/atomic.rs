@@ -1,5 +1,5 @@
-//! The one atomic operation of every kernel's eBPF, which `core::sync::atomic` does not offer for
-//! this target. Those that fetch came with 5.12, and on arm64 with 5.18.
+//! Access to map values that CPUs share. `core::sync::atomic` offers no atomic add for this target,
+//! and the atomic operations that fetch a value came only with Linux 5.12, and on arm64 with 5.18.
 
 use core::intrinsics::{AtomicOrdering, atomic_xadd};
 

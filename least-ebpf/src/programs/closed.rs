@@ -1,11 +1,12 @@
-//! Reports what still arrives for a connection that has just closed.
+//! Submits what still arrives for a connection that has just closed.
 //!
-//! A socket closes on the ACK of its last byte. Needless retransmissions, their D-SACKs and late
-//! originals can come after that, and decide verdicts. They are few, so all of them are reported.
+//! A socket closes on the ACK of its last byte. Redundant retransmissions, their D-SACKs and late
+//! originals can come after that, and decide verdicts. They are few, so all of them are submitted.
 
-use core::mem::MaybeUninit;
-
+use aya_ebpf::btf_maps::{ArrayOfMaps, LruHashMap};
+use aya_ebpf::macros::btf_map;
 use bytemuck::Zeroable;
+use least_ebpf::config::table::CLOSED_SIZE;
 use least_ebpf::record::{Ack, AckFields, Segment, Tuple, ack_flag, segment_flag};
 use least_ebpf::selector::after;
 use least_ebpf::timers::late_packet_wait;
@@ -13,13 +14,25 @@ use least_ebpf::timers::late_packet_wait;
 use crate::cursor::wire_segments;
 use crate::flow::Flow;
 use crate::kernel::{Tcp, now, tick, ticks};
-use crate::maps::{LAYOUT, Priority, clear, lingering, report};
-use crate::packet::{Parsed, Skb};
+use crate::maps::{LAYOUT, Priority, submit};
+use crate::packet::{MAX_LAG, MAX_WINDOW, Parsed, Skb};
 use crate::slot::Slot;
+use crate::table::Table;
+use crate::verifier::zeroed;
 use crate::{acks, data};
 
-/// The largest window that TCP can offer (RFC 7323, section 2.3).
-pub(crate) const MAX_WINDOW: u32 = 1 << 30;
+type Map = LruHashMap<[u64; size_of::<Tuple>() / 8], [u64; CLOSED_SIZE / 8], 1>;
+
+#[btf_map]
+static LINGERING: ArrayOfMaps<Map, 2> = ArrayOfMaps::new();
+const _: () = assert!(size_of::<Closed>() == CLOSED_SIZE);
+
+/// Connections that closed while a duplicate notice or a late packet could still come.
+#[inline(always)]
+pub(crate) fn lingering() -> Table<Tuple, Closed> {
+    // SAFETY: the kernel holds each map to the sizes of the definition.
+    unsafe { Table::new(&LINGERING) }
+}
 
 /// What is kept of a closed connection while its late packets are awaited.
 #[repr(C)]
@@ -35,7 +48,7 @@ pub(crate) struct Closed {
     last: AckFields,
     mss: u16,
     /// 1 until a record has told user space of `last`.
-    is_last_unreported: u8,
+    is_last_skipped: u8,
     /// 1 if inbound verdicts are open, and 1 if the peer's IP IDs were sequential.
     awaits_data: u8,
     has_sequential_ids: u8,
@@ -51,15 +64,14 @@ impl Closed {
         let cursor = flow.cursor(slot);
         let wait = late_packet_wait(tcp.srtt_us());
         let wait_us = (wait / 1000) as u32;
-        let awaits_data =
-            flow.last_report != 0 && tick().wrapping_sub(flow.last_report & !1) < ticks(wait_us);
+        let awaits_data = flow.last_data_record != 0
+            && tick().wrapping_sub(flow.last_data_record & !1) < ticks(wait_us);
         let awaits_acks =
-            cursor.recovery().resends != flow.selector.answered || flow.patient_until > time;
+            cursor.recovery().resends != flow.selector.answered || flow.notice_deadline > time;
         if !awaits_data && !awaits_acks {
             return 0;
         }
-        let mut closed = MaybeUninit::<Closed>::uninit();
-        let closed = clear(&mut closed);
+        zeroed!(let closed: Closed);
         closed.id = flow.id;
         closed.until = time + wait;
         closed.snd_nxt = tcp.u32(&LAYOUT.snd_nxt);
@@ -67,7 +79,7 @@ impl Closed {
         closed.last.ack = cursor.inflow.last_ack;
         closed.last.window = cursor.last_window;
         closed.mss = cursor.mss;
-        closed.is_last_unreported =
+        closed.is_last_skipped =
             flow.selector.has_skipped | u8::from(flow.selector.last.ack != closed.last.ack);
         closed.awaits_data = awaits_data.into();
         closed.has_sequential_ids = cursor.inflow.has_sequential_ids().into();
@@ -81,24 +93,22 @@ impl Closed {
         wait_us
     }
 
-    /// Reports a packet with the connection's addresses, and tells whether it was the connection's.
+    /// Submits a packet with the connection's addresses, and tells whether it was the connection's.
     #[inline(never)]
     pub(crate) fn on_packet(&mut self, parsed: &Parsed, skb: Skb) -> bool {
-        const MAX_AGE: u32 = 1 << 24;
         let packet = &parsed.packet;
         let time = now();
         // The next connection between these ports has other numbers.
         let fits = self.snd_nxt.wrapping_sub(packet.ack) < MAX_WINDOW
-            && self.peer_end.wrapping_sub(packet.seq) < MAX_AGE;
+            && self.peer_end.wrapping_sub(packet.seq) < MAX_LAG;
         if time > self.until || !fits {
             return false;
         }
         if packet.is_pure() || parsed.has_blocks {
-            let mut ack = MaybeUninit::<Ack>::uninit();
-            let ack = clear(&mut ack);
+            zeroed!(let ack: Ack);
             acks::describe(parsed, ack);
             ack.flags |= ack_flag::LATE;
-            if core::mem::take(&mut self.is_last_unreported) != 0 {
+            if core::mem::take(&mut self.is_last_skipped) != 0 {
                 ack.flags |= ack_flag::RESUMES;
                 ack.previous = self.last;
             }
@@ -106,11 +116,10 @@ impl Closed {
             ack.id = self.id;
             ack.snd_nxt = self.snd_nxt;
             ack.options_len = parsed.copy_options(skb, &mut ack.options);
-            report(ack, Priority::Low);
+            submit(ack, Priority::Low);
         }
         if self.awaits_data != 0 || packet.len != 0 {
-            let mut segment = MaybeUninit::<Segment>::uninit();
-            let segment = clear(&mut segment);
+            zeroed!(let segment: Segment);
             data::describe(parsed, segment);
             segment.segments = wire_segments(packet, self.mss);
             segment.flags |= segment_flag::UNORDERED | segment_flag::LATE;
@@ -120,7 +129,7 @@ impl Closed {
             segment.time = time;
             segment.id = self.id;
             segment.expected = self.peer_end;
-            report(segment, Priority::Low);
+            submit(segment, Priority::Low);
         }
         true
     }

@@ -2,11 +2,11 @@
 //!
 //! Over veth or loopback, one connection's packets pass TC on several CPUs at once. Only one CPU at
 //! a time may move the cursor. No CPU ever waits for it: a packet that finds the cursor locked is
-//! reported as it is, and user space puts it in its place. So every packet is accounted for once.
+//! submitted as it is, and user space sorts it in later. So every packet is accounted for once.
 //!
 //! The lock is built from the atomic add alone, which is all that Linux 5.10 has. It shares a word
 //! with the expected sequence number and IP ID. All CPUs agree on the order of changes to one word,
-//! so those two numbers need no memory barrier. The other fields only choose what is reported.
+//! so those two numbers need no memory barrier. The other fields only choose what is submitted.
 
 use bytemuck::{Pod, Zeroable};
 use least_ebpf::inflow::{Inflow, Next, Packet};
@@ -27,8 +27,8 @@ pub(crate) struct Cursor {
     pub(crate) device: u64,
     /// The fast path is on while this equals [`Recovery::resends`], so any retransmission ends it.
     fast_at: u32,
-    /// The low half of the connection's id; 0 in a place that is free.
-    pub(crate) owner: u32,
+    /// The low half of the connection's id; 0 if this cursor is free.
+    pub(crate) tag: u32,
     pub(crate) inflow: Inflow,
     /// The packets taken, counted as the socket counts `segs_in`.
     pub(crate) packets: u32,
@@ -106,7 +106,7 @@ impl Cursor {
         let Some(next) = self.try_lock() else { return };
         if let Some(old) = to.try_lock() {
             let mut new = old;
-            if atomic::fresh(&to.owner) == 0 {
+            if atomic::fresh(&to.tag) == 0 {
                 let source: &[u64; WORDS] = bytemuck::must_cast_ref(self);
                 let target: &mut [u64; WORDS] = bytemuck::must_cast_mut(to);
                 // The first word has the lock, and changes with the unlock.
@@ -121,17 +121,17 @@ impl Cursor {
         self.unlock(next, next);
     }
 
-    /// Frees the cursor's place for another connection's.
+    /// Frees this memory for another connection's cursor.
     #[inline(always)]
     pub(crate) fn free(&mut self) {
-        atomic::publish(&mut self.owner, 0);
+        atomic::publish(&mut self.tag, 0);
     }
 
-    /// As [`Cursor::try_lock`], if the place still holds the cursor of `owner`.
+    /// As [`Cursor::try_lock`], if the cursor still has this `tag`.
     #[inline(always)]
-    pub(crate) fn try_lock_for(&mut self, owner: u32) -> Option<Next> {
+    pub(crate) fn try_lock_for(&mut self, tag: u32) -> Option<Next> {
         let next = self.try_lock()?;
-        if atomic::fresh(&self.owner) != owner {
+        if atomic::fresh(&self.tag) != tag {
             self.unlock(next, next);
             return None;
         }
@@ -191,7 +191,7 @@ impl Cursor {
         let counted = packet.segments;
         packet.segments = wire_segments(&packet, self.mss);
         let is_expected =
-            atomic::fresh(&self.owner) != 0 && self.inflow.take_expected(&mut next, &packet);
+            atomic::fresh(&self.tag) != 0 && self.inflow.take_expected(&mut next, &packet);
         if is_expected {
             self.count(&packet, counted);
         }
@@ -199,7 +199,7 @@ impl Cursor {
         is_expected
     }
 
-    /// Counts a packet that `inflow` has taken, and that the kernel takes for `counted` segments.
+    /// Counts a packet that `inflow` has taken. The socket's `segs_in` will rise by `counted`.
     #[inline(always)]
     pub(crate) fn count(&mut self, packet: &Packet, counted: u16) {
         let merged = packet.segments.wrapping_sub(counted);

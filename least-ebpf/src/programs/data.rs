@@ -1,39 +1,33 @@
-//! Reports the peer's packets that bear on inbound loss, each with the receiving socket's counters.
-
-use core::mem::MaybeUninit;
+//! Submits the peer's packets that bear on inbound loss, each with the receiving socket's counters.
 
 use bytemuck::Zeroable;
-use least_ebpf::inflow::{Next, Receiver, Surprise};
+use least_ebpf::inflow::{Deviation, Next, Receiver};
 use least_ebpf::record::{Segment, segment_flag};
 use least_ebpf::selector::after;
 
-use crate::closed::MAX_WINDOW;
 use crate::cursor::Cursor;
 use crate::flow::Flow;
 use crate::kernel::{Sock, now};
-use crate::maps::{LAYOUT, Priority, blur, clear, report};
-use crate::packet::Parsed;
+use crate::maps::{LAYOUT, Priority, submit};
+use crate::packet::{MAX_WINDOW, Parsed};
+use crate::verifier::{flag_if, hide_from_verifier, zeroed};
 
-/// A packet's record, and what went into it. It is one value so that one `blur` covers all.
+/// A packet's record and its inputs, together so that one `hide_from_verifier` covers them all.
 #[derive(Zeroable)]
-struct Findings {
+struct Scratch {
     record: Segment,
     receiver: Receiver,
-    surprise: Surprise,
+    deviation: Deviation,
 }
 
-/// Takes one packet under the cursor's lock, and moves `parsed.next` on. Tells whether it was reported.
+/// Takes one packet under the cursor's lock, and moves `parsed.next` on. True if it was submitted.
 #[inline(never)]
 pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed) -> bool {
-    if cursor
-        .inflow
-        .take_expected(&mut parsed.next, &parsed.packet)
-    {
+    if (cursor.inflow).take_expected(&mut parsed.next, &parsed.packet) {
         return false;
     }
-    let mut findings = MaybeUninit::<Findings>::uninit();
-    let findings = clear(&mut findings);
-    let record = &mut findings.record;
+    zeroed!(let scratch: Scratch);
+    let record = &mut scratch.record;
     describe(parsed, record);
     read_receiver(flow, record);
     let is_sent_by_timer = is_sent_by_timer(parsed, flow.sock(), record.time);
@@ -45,44 +39,42 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed) 
         flow.probed = 1;
     }
     let sock = flow.sock();
-    findings.receiver = Receiver {
-        has_hole: flow.last_report != 0 && next.seq != record.rcv_nxt,
-        has_reported: flow.last_report != 0,
-        // One more may be our FIN.
+    scratch.receiver = Receiver {
+        has_hole: flow.last_data_record != 0 && next.seq != record.rcv_nxt,
+        has_reported: flow.last_data_record != 0,
+        // A difference of 1 may be our FIN.
         has_data_in_flight: sock.u32(&LAYOUT.snd_nxt).wrapping_sub(packet.ack) > 1,
         knows_echo_age,
         is_sent_by_timer,
     };
-    blur(findings);
-    findings.surprise = (cursor.inflow).take_unexpected(next, packet, &findings.receiver);
-    blur(findings);
-    let Findings {
-        record, surprise, ..
-    } = findings;
-    if !surprise.is_wanted {
+    hide_from_verifier(scratch);
+    scratch.deviation = (cursor.inflow).take_unexpected(next, packet, &scratch.receiver);
+    hide_from_verifier(scratch);
+    let record = &mut scratch.record;
+    let deviation = &scratch.deviation;
+    if !deviation.is_wanted {
         return false;
     }
-    flow.last_report = packet.tick | 1;
-    record.pause = surprise.pause;
-    record.id_step = surprise.id_step;
-    record.flags |= (u32::from(surprise.is_mid_write) * segment_flag::MID_WRITE)
-        | (u32::from(surprise.has_sequential_ids) * segment_flag::SEQUENTIAL_IDS)
-        | (u32::from(surprise.is_one_way) * segment_flag::ONE_WAY)
-        | (u32::from(cursor.inflow.has_own_ids()) * segment_flag::OWN_IDS);
+    flow.last_data_record = packet.tick | 1;
+    record.pause = deviation.pause;
+    record.id_step = deviation.id_step;
+    record.flags |= flag_if(deviation.is_mid_write, segment_flag::MID_WRITE)
+        | flag_if(deviation.has_sequential_ids, segment_flag::SEQUENTIAL_IDS)
+        | flag_if(deviation.is_one_way, segment_flag::ONE_WAY)
+        | flag_if(cursor.inflow.has_own_ids(), segment_flag::OWN_IDS);
     send(flow, record);
     true
 }
 
-/// Reports a packet that found the cursor locked. The cursor will take it for missing, and this
+/// Submits a packet that found the cursor locked. The cursor will take it for missing, and this
 /// record tells user space that it came.
 #[inline(never)]
-pub(crate) fn report_unordered(flow: &mut Flow, cursor: &Cursor, parsed: &Parsed) -> bool {
+pub(crate) fn submit_unordered(flow: &mut Flow, cursor: &Cursor, parsed: &Parsed) -> bool {
     let has_sequential_ids = cursor.inflow.id_score >= 0 && parsed.packet.has_id != 0;
     if parsed.packet.len == 0 && !has_sequential_ids {
         return false;
     }
-    let mut record = MaybeUninit::<Segment>::uninit();
-    let record = clear(&mut record);
+    zeroed!(let record: Segment);
     describe(parsed, record);
     read_receiver(flow, record);
     record.expected = cursor.next().seq;
@@ -103,7 +95,7 @@ pub(crate) fn describe(parsed: &Parsed, record: &mut Segment) {
     record.segments = packet.segments;
     record.ip_id = packet.ip_id;
     record.tsval = parsed.timestamps[0];
-    record.flags = u32::from(parsed.has_timestamps) * segment_flag::TSVAL;
+    record.flags = flag_if(parsed.has_timestamps, segment_flag::TSVAL);
 }
 
 /// Fills in the time and the receiving socket's state.
@@ -122,7 +114,7 @@ fn read_receiver(flow: &Flow, record: &mut Segment) {
 
 #[inline(always)]
 fn send(flow: &mut Flow, record: &Segment) {
-    if !report(record, Priority::Low) {
+    if !submit(record, Priority::Low) {
         flow.data_dropped = 1;
     }
 }
@@ -132,23 +124,20 @@ fn send(flow: &mut Flow, record: &Segment) {
 fn catch_up(flow: &Flow, cursor: &mut Cursor, next: &mut Next, record: &Segment) {
     // The first data can pass TC before the handshake has made its socket.
     let is_first = cursor.packets == 0 && flow.other_packets == 0;
-    let is_astray = next
-        .seq
-        .wrapping_sub(record.rcv_nxt)
-        .wrapping_add(MAX_WINDOW / 2)
-        > MAX_WINDOW;
-    if is_astray || is_first && after(record.rcv_nxt, next.seq) {
+    let ahead = next.seq.wrapping_sub(record.rcv_nxt);
+    let is_out_of_range = ahead.wrapping_add(MAX_WINDOW / 2) > MAX_WINDOW;
+    if is_out_of_range || is_first && after(record.rcv_nxt, next.seq) {
         next.seq = record.rcv_nxt;
         cursor.inflow.has_next_id = 0;
     }
-    // What lay beyond a hole before the watch began is not known, and must not pass for a hole.
+    // The socket may hold out-of-order data from before the watch, which must not count as a hole.
     if is_first && flow.is_partial != 0 && after(record.seq, next.seq) {
         next.seq = record.seq;
     }
 }
 
-/// Data that an ACK has clocked out echoes a timestamp of one round trip ago, and a tail loss probe
-/// one of three (RFC 8985, section 7). Two milliseconds allow for the timestamps' own ticks.
+/// Whether the timestamp echo is over two round trips old. Data that an ACK clocked out echoes one
+/// round trip, and a tail loss probe three (RFC 8985, section 7). 2 ms allow for the clock's ticks.
 #[inline(always)]
 fn is_sent_by_timer(parsed: &Parsed, sock: Sock, time: u64) -> bool {
     let ticks = sock.tsval_at(time).wrapping_sub(parsed.timestamps[1]);

@@ -1,16 +1,18 @@
-//! Reports what this host's kernel drops of a watched connection, by the kernel's own reason.
+//! Submits what this host's kernel drops of a watched connection, by the kernel's own reason.
 
-use core::mem::MaybeUninit;
+use core::mem::swap;
 
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::record::{Dropped, Tuple};
 
+use crate::flow::flows;
 use crate::kernel::{IPPROTO_TCP, Net, Ptr, Sock, mapped, now};
-use crate::maps::{CONFIG, LAYOUT, Priority, clear, flows, loaded, report};
+use crate::maps::{CONFIG, LAYOUT, Priority, loaded, submit};
 use crate::packet::{Ipv4, Ipv6, TcpHeader};
 use crate::slot::Slot;
 use crate::socket::{Socket, stage};
+use crate::verifier::zeroed;
 
 #[btf_tracepoint(function = "kfree_skb")]
 fn least_drop(ctx: BtfTracePointContext) {
@@ -18,11 +20,8 @@ fn least_drop(ctx: BtfTracePointContext) {
         return;
     }
     let reason: u32 = ctx.arg(2);
-    if CONFIG
-        .harmful
-        .get(reason as usize)
-        .is_some_and(|harmful| loaded(harmful) != 0)
-    {
+    let is_loss = CONFIG.loss_reasons.get(reason as usize);
+    if is_loss.is_some_and(|is_loss| loaded(is_loss) != 0) {
         let receiver = if loaded(&CONFIG.drop_arguments) > 3 {
             ctx.arg::<u64>(3)
         } else {
@@ -36,17 +35,18 @@ fn least_drop(ctx: BtfTracePointContext) {
 fn on_drop(skb: Ptr, reason: u32, receiver: u64) -> Option<()> {
     let head = skb.follow_typed(&LAYOUT.skb_head);
     let network = head.add(skb.get_typed::<u16>(&LAYOUT.skb_network).into());
-    let mut key = MaybeUninit::<Tuple>::uninit();
-    let key = clear(&mut key);
+    zeroed!(let key: Tuple);
     let ip: Ipv4 = network.read();
     let (header, length) = if ip.version_and_words >> 4 == 4 {
-        (key.local, key.remote) = (mapped(ip.source), mapped(ip.destination));
+        key.local = mapped(ip.source);
+        key.remote = mapped(ip.destination);
         let header = u16::from(ip.version_and_words & 0xf) * 4;
         (ip.protocol == IPPROTO_TCP)
             .then_some((header, u16::from_be(ip.length).wrapping_sub(header)))?
     } else {
         let ip: Ipv6 = network.read();
-        (key.local, key.remote) = (ip.source, ip.destination);
+        key.local = ip.source;
+        key.remote = ip.destination;
         (ip.next == IPPROTO_TCP).then_some((40, u16::from_be(ip.length)))?
     };
     let tcp: TcpHeader = network.add(header.into()).read();
@@ -55,10 +55,11 @@ fn on_drop(skb: Ptr, reason: u32, receiver: u64) -> Option<()> {
     if is_pure && !is_inbound {
         return None;
     }
-    (key.local_port, key.remote_port) = (tcp.source, tcp.destination);
+    key.local_port = tcp.source;
+    key.remote_port = tcp.destination;
     if is_inbound {
-        (key.local, key.remote) = (key.remote, key.local);
-        (key.local_port, key.remote_port) = (key.remote_port, key.local_port);
+        swap(&mut key.local, &mut key.remote);
+        swap(&mut key.local_port, &mut key.remote_port);
     }
     let sock = if receiver != 0 {
         receiver
@@ -74,12 +75,13 @@ fn on_drop(skb: Ptr, reason: u32, receiver: u64) -> Option<()> {
         id,
         reason,
         segments,
+        // 0, 1 or 2, as `Dropped::kind` lists them, without a branch.
         kind: u16::from(is_inbound) + u16::from(is_pure),
     };
-    report(&record, Priority::Low).then_some(())
+    submit(&record, Priority::Low).then_some(())
 }
 
-/// The watched connection that the packet belongs to. `key` has its addresses as this end's.
+/// The watched connection that the packet belongs to. `key` has this host's end as the local one.
 #[inline(always)]
 fn connection(skb: Ptr, sock: Sock, key: &mut Tuple, is_inbound: bool) -> Option<u64> {
     // There is no device before routing, nor once TCP has the packet.

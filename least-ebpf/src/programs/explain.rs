@@ -1,4 +1,4 @@
-//! With `-v`, tells why a socket or a packet was passed over.
+//! With `-v`, logs why a socket or a packet was passed over.
 
 use aya_log_ebpf::debug;
 
@@ -25,41 +25,27 @@ pub(crate) fn explain(why: Why, [local, remote]: [u16; 2]) {
 
 #[inline(never)]
 fn log(why: Why, local: u16, remote: u16) -> u32 {
+    macro_rules! say {
+        ($text:tt) => {
+            debug!(&(), $text, local, remote)
+        };
+    }
     match why {
-        Why::NotSelected => debug!(
-            &(),
-            "socket :{} to :{} passed over: its process or namespace is not selected",
-            local,
-            remote
-        ),
-        Why::Filtered => debug!(
-            &(),
-            "socket :{} to :{} passed over: --port, --remote or --netns leaves it out",
-            local,
-            remote
-        ),
-        Why::NoRoom => debug!(
-            &(),
-            "socket :{} to :{} passed over: the table is full", local, remote
-        ),
-        Why::Stale => debug!(
-            &(),
-            "socket :{} to :{} forgotten: its close was missed", local, remote
-        ),
-        Why::Unknown => debug!(
-            &(),
-            "ACK to :{} from :{} passed over: no watched connection has its addresses",
-            local,
-            remote
-        ),
-        Why::SeenTwice => debug!(
-            &(),
-            "ACK to :{} from :{} passed over: another device showed it first", local, remote
-        ),
-        Why::OutOfWindow => debug!(
-            &(),
-            "ACK to :{} from :{} passed over: its numbers do not fit the socket's", local, remote
-        ),
+        Why::NotSelected => {
+            say!("socket :{} to :{} passed over: its process or namespace is not selected")
+        }
+        Why::Filtered => {
+            say!("socket :{} to :{} passed over: --port, --remote or --netns leaves it out")
+        }
+        Why::NoRoom => say!("socket :{} to :{} passed over: the table is full"),
+        Why::Stale => say!("socket :{} to :{} forgotten: its close was missed"),
+        Why::Unknown => {
+            say!("ACK to :{} from :{} passed over: no watched connection has its addresses")
+        }
+        Why::SeenTwice => say!("ACK to :{} from :{} passed over: another device showed it first"),
+        Why::OutOfWindow => {
+            say!("ACK to :{} from :{} passed over: its numbers do not fit the socket's")
+        }
     }
     // A subprogram that leaves a stack address in the result's register is rejected.
     core::hint::black_box(0)

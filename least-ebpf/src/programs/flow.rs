@@ -1,6 +1,8 @@
 //! What the ingress program keeps for a watched connection, found by the addresses on its packets.
 
+use aya_ebpf::macros::btf_map;
 use bytemuck::Zeroable;
+use least_ebpf::config::table::FLOW_SIZE;
 use least_ebpf::inflow::{Next, RESTART_WINDOW};
 use least_ebpf::record::Tuple;
 use least_ebpf::selector::Selector;
@@ -9,8 +11,20 @@ use least_ebpf::timers::MIN_RTO_US;
 use crate::atomic;
 use crate::cursor::Cursor;
 use crate::kernel::{Ptr, Sock, Tcp, state, tick, whole_ticks};
-use crate::maps::{LAYOUT, flows};
+use crate::maps::LAYOUT;
 use crate::slot::Slot;
+use crate::table::{Maps, Table};
+
+#[btf_map]
+static FLOWS: Maps<{ size_of::<Tuple>() / 8 }, { FLOW_SIZE / 8 }> = Maps::new();
+const _: () = assert!(size_of::<Flow>() == FLOW_SIZE);
+
+/// The watched connections, by the addresses that their packets bear on arrival.
+#[inline(always)]
+pub(crate) fn flows() -> Table<Tuple, Flow> {
+    // SAFETY: the kernel holds each map to the sizes of the definition.
+    unsafe { Table::new(&FLOWS) }
+}
 
 #[repr(C)]
 #[derive(Clone, Copy, Zeroable)]
@@ -18,8 +32,8 @@ pub(crate) struct Flow {
     // Written under the socket's lock.
     pub(crate) id: u64,
     sock: u64,
-    /// Until when a retransmission may still draw a duplicate ACK.
-    pub(crate) patient_until: u64,
+    /// Until when a retransmission may still draw a duplicate notice.
+    pub(crate) notice_deadline: u64,
     /// The socket's `segs_in` and `rcv_ooopack` when the watch began.
     pub(crate) base_packets: u32,
     pub(crate) base_out_of_order: u32,
@@ -36,11 +50,11 @@ pub(crate) struct Flow {
     /// A digest of the last packet on the slow path, which stacked devices may show again.
     pub(crate) last_packet: u64,
     pub(crate) selector: Selector,
-    /// The tick at which inbound data was last reported; 0 if none has been.
-    pub(crate) last_report: u32,
+    /// The tick at which inbound data was last submitted; 0 if none has been.
+    pub(crate) last_data_record: u32,
     /// The tick since which the peer's window is closed; 0 if it is open.
     pub(crate) closed_since: u32,
-    /// For how many ticks it was closed before, while data waited.
+    /// For how many ticks the peer's window was closed before, while data waited.
     pub(crate) zero_window: u32,
 
     // Each of these is only ever set, by any CPU.
@@ -49,7 +63,7 @@ pub(crate) struct Flow {
     /// Records of ACKs, or of data, did not fit in the ring.
     pub(crate) acks_dropped: u8,
     pub(crate) data_dropped: u8,
-    /// Another socket has the same addresses, so the packets may be that one's.
+    /// Another socket has the same addresses, so a packet may belong to either.
     pub(crate) is_ambiguous: u8,
     /// The peer repeated its SYN-ACK, sent a reset, or probed our closed window.
     pub(crate) syn_again: u8,
@@ -64,7 +78,7 @@ impl Flow {
         Sock(Ptr(self.sock as *mut _))
     }
 
-    /// What marks a cursor as this connection's. It is never 0.
+    /// The value of [`Cursor::tag`] in this connection's cursor. It is never 0.
     #[inline(always)]
     pub(crate) fn tag(&self) -> u32 {
         self.id as u32
@@ -73,7 +87,7 @@ impl Flow {
     /// The connection's cursor, which lies in its slot or else in this flow.
     #[inline(always)]
     pub(crate) fn cursor(&mut self, slot: &mut Slot) -> &'static mut Cursor {
-        let cursor: *mut Cursor = if slot.cursor.owner == self.tag() {
+        let cursor: *mut Cursor = if slot.cursor.tag == self.tag() {
             &raw mut slot.cursor
         } else {
             &raw mut self.own_cursor
@@ -108,7 +122,7 @@ impl Flow {
             seq,
             ip_id: ip_id.unwrap_or(0),
         });
-        cursor.owner = id as u32;
+        cursor.tag = id as u32;
         cursor.mss = tcp.0.get_typed(&LAYOUT.advmss);
         cursor.last_window = (snd_wnd >> tcp.0.bits(&LAYOUT.snd_wscale, 4)) as u16;
         cursor.lacks_sack = (!tcp.sock().has_sack()).into();
@@ -119,8 +133,8 @@ impl Flow {
         inflow.last_data = tick();
         inflow.rto_ticks = whole_ticks(MIN_RTO_US) as u16;
         inflow.probe_ticks = whole_ticks((2 * tcp.srtt_us()).min(MIN_RTO_US)).max(1) as u16;
-        // If the last ACK of the handshake is lost along with the first data, a copy of that data
-        // makes the socket. Only the slow handshake tells of it.
+        // If the handshake's last ACK is lost along with the first data, a retransmission of that
+        // data creates the socket. The only sign of the loss is a slow handshake.
         let is_slow = tcp.srtt_us() >= MIN_RTO_US || tcp.u32(&LAYOUT.total_retrans) != 0;
         if is_slow && ip_id.is_none() && tcp.state() == state::SYN_RECV {
             inflow.possible_tails = RESTART_WINDOW;
@@ -133,7 +147,7 @@ impl Flow {
         let Some(slot) = Slot::of(key) else {
             return false;
         };
-        if slot.cursor.owner == 0 {
+        if slot.cursor.tag == 0 {
             self.own_cursor.move_to(&mut slot.cursor);
         }
         slot.netns = key.netns;
@@ -161,10 +175,10 @@ impl Flow {
         let Some(slot) = Slot::of(from).filter(|_| flows().get(to).is_none()) else {
             return false;
         };
-        if slot.cursor.owner == self.tag() {
+        if slot.cursor.tag == self.tag() {
             slot.cursor.move_to(&mut self.own_cursor);
         }
-        if self.own_cursor.owner == 0 || !self.insert(to) {
+        if self.own_cursor.tag == 0 || !self.insert(to) {
             return false;
         }
         flows().remove(from);
@@ -178,19 +192,19 @@ impl Flow {
     pub(crate) fn share_slot(&mut self, slot: &mut Slot) {
         let packets = self.cursor(slot).packets;
         let is_idle = core::mem::replace(&mut self.packets_at_sweep, packets) == packets;
-        if slot.cursor.owner == self.tag() && is_idle && slot.flows > 1 {
+        if slot.cursor.tag == self.tag() && is_idle && slot.flows > 1 {
             slot.cursor.move_to(&mut self.own_cursor);
-        } else if slot.cursor.owner == 0 && !is_idle {
+        } else if slot.cursor.tag == 0 && !is_idle {
             self.own_cursor.move_to(&mut slot.cursor);
         }
     }
 }
 
-/// Counts the connection with this tag out of its slot.
+/// Takes a connection off the slot's count, and frees the slot's cursor if it has this tag.
 #[inline(always)]
 fn vacate(slot: &mut Slot, tag: u32) {
     atomic::add(&mut slot.flows, u32::MAX);
-    if slot.cursor.owner == tag {
+    if slot.cursor.tag == tag {
         slot.cursor.free();
     }
 }

@@ -2,10 +2,9 @@
 //!
 //! Most packets are passed over at their [`Slot`]: no watched connection has their ports, or they are
 //! just what its cursor expects. That is the fast path. The slow path finds the packet's [`Flow`], and
-//! has [`acks`] and [`data`] report what bears on a verdict.
+//! has [`acks`] and [`data`] submit what bears on a verdict.
 
 use core::hint::black_box;
-use core::mem::MaybeUninit;
 
 use aya_ebpf::macros::{classifier, map, socket_filter};
 use aya_ebpf::maps::ProgramArray;
@@ -13,13 +12,15 @@ use aya_ebpf::programs::{SkBuffContext, TcContext};
 use least_ebpf::inflow::{Next, Packet, tcp_flag};
 use least_ebpf::selector::after;
 
+use crate::closed::lingering;
 use crate::cursor::{Cursor, wire_segments};
 use crate::explain::{Why, explain};
-use crate::flow::Flow;
+use crate::flow::{Flow, flows};
 use crate::kernel::{Net, Sock};
-use crate::maps::{LAYOUT, blur, clear, flows, lingering};
-use crate::packet::{Glance, Parsed, Skb, glance};
+use crate::maps::LAYOUT;
+use crate::packet::{MAX_LAG, Parsed, QuickParse, Skb, parse_quickly};
 use crate::slot::Slot;
+use crate::verifier::{hide_from_verifier, zeroed};
 use crate::{acks, atomic, data};
 
 /// `TCX_NEXT`: go on as if this program were not there.
@@ -28,7 +29,8 @@ const NEXT: i32 = -1;
 /// For devices with an Ethernet header, loopback among them.
 #[classifier]
 fn least_ethernet(ctx: TcContext) -> i32 {
-    observe(Skb(ctx.skb.skb), 14);
+    const ETH_HLEN: u32 = 14;
+    observe(Skb(ctx.skb.skb), ETH_HLEN);
     NEXT
 }
 
@@ -36,10 +38,8 @@ fn least_ethernet(ctx: TcContext) -> i32 {
 #[classifier]
 fn least_other(ctx: TcContext) -> i32 {
     let skb = Skb(ctx.skb.skb);
-    observe(
-        skb,
-        (skb.kernel().get::<u16>(&LAYOUT.skb_mac_len) as u8).into(),
-    );
+    let mac_len = skb.kernel().get::<u16>(&LAYOUT.skb_mac_len) as u8;
+    observe(skb, mac_len.into());
     NEXT
 }
 
@@ -66,7 +66,7 @@ fn least_tapped(ctx: SkBuffContext) -> i64 {
     0
 }
 
-/// Two calls, one after the other, so that they share the 512 bytes of stack.
+/// The two paths are called in turn, and not one from the other, so each has the whole stack.
 #[inline(always)]
 fn observe(skb: Skb, network: u32) {
     if needs_slow_path_at_tc(skb, network) {
@@ -82,9 +82,9 @@ fn needs_slow_path_at_tc(skb: Skb, network: u32) -> bool {
 /// Tries the fast path. `DIRECT` if the program may read the packet in place.
 #[inline(always)]
 fn needs_slow_path<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
-    match glance::<DIRECT>(skb, network) {
-        Glance::NotTcp => return false,
-        Glance::Tcp(headers) => {
+    match parse_quickly::<DIRECT>(skb, network) {
+        QuickParse::NotTcp => return false,
+        QuickParse::Tcp(headers) => {
             let [local, remote] = headers.ports();
             let Some(slot) = Slot::at(local, remote) else {
                 return false;
@@ -104,7 +104,7 @@ fn needs_slow_path<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
                 return false;
             }
         }
-        Glance::Unsure => {}
+        QuickParse::Unusual => {}
     }
     !skb.is_for_another_device()
 }
@@ -112,8 +112,7 @@ fn needs_slow_path<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
 /// Finds the packet's connection, and tells whether there is one.
 #[inline(never)]
 fn slow_path(skb: Skb, network: u32) -> bool {
-    let mut parsed = MaybeUninit::<Parsed>::uninit();
-    let parsed = clear(&mut parsed);
+    zeroed!(let parsed: Parsed);
     if !parsed.read(skb, network) {
         return false;
     }
@@ -128,7 +127,7 @@ fn slow_path(skb: Skb, network: u32) -> bool {
     parsed.device = device.0 as u64;
     parsed.key.netns = Net(device.follow(&LAYOUT.dev_net)).inode();
     parsed.has_blocks = parsed.read_options(skb);
-    blur(parsed);
+    hide_from_verifier(parsed);
     if let Some(flow) = flows().get(&parsed.key) {
         let cursor = flow.cursor(slot);
         return on_packet(flow, cursor, parsed, skb);
@@ -169,12 +168,12 @@ fn on_packet(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed, skb: Skb
     }
     parsed.packet.segments = wire_segments(&parsed.packet, cursor.mss);
     parsed.id = flow.id;
-    blur(parsed);
+    hide_from_verifier(parsed);
     let Some(old) = cursor.try_lock_for(flow.tag()) else {
         atomic::add(&mut flow.other_packets, counted.into());
-        acks::report_unordered(flow, cursor, parsed, skb);
-        blur(parsed);
-        data::report_unordered(flow, cursor, parsed);
+        acks::submit_unordered(flow, cursor, parsed, skb);
+        hide_from_verifier(parsed);
+        data::submit_unordered(flow, cursor, parsed);
         return false;
     };
     parsed.next = old;
@@ -182,13 +181,13 @@ fn on_packet(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed, skb: Skb
         explain(Why::SeenTwice, parsed.ports());
     } else {
         acks::follow(flow, cursor, parsed, skb);
-        blur(parsed);
+        hide_from_verifier(parsed);
         // LLVM drops a result that no caller uses, and leaves in r0 what was last there. The
         // verifier rejects a function that returns a pointer to the stack.
         black_box(data::follow(flow, cursor, parsed));
         cursor.count(&parsed.packet, counted);
     }
-    // If the flow's memory has gone to a new connection meanwhile, its lock went with it.
+    // If a new connection has reused the flow's memory meanwhile, the lock there is not ours.
     if atomic::fresh(&flow.id) == parsed.id || !flow.holds(cursor) {
         cursor.unlock(old, parsed.next);
     }
@@ -230,11 +229,10 @@ fn is_seen_twice(
 /// Whether the packet's numbers are the socket's. Behind SYNPROXY they are not yet.
 #[inline(always)]
 fn fits_socket(sock: Sock, packet: &Packet) -> bool {
-    const MAX_AGE: u32 = 1 << 24;
-    let oldest = sock.u32(&LAYOUT.snd_una).wrapping_sub(MAX_AGE);
+    let oldest = sock.u32(&LAYOUT.snd_una).wrapping_sub(MAX_LAG);
     let offset = packet.seq.wrapping_sub(sock.u32(&LAYOUT.rcv_nxt));
     let window = sock.u32(&LAYOUT.rcv_wnd);
     after(packet.ack, oldest)
         && !after(packet.ack, sock.u32(&LAYOUT.write_seq))
-        && offset.wrapping_add(4 * MAX_AGE) < window.saturating_add(8 * MAX_AGE)
+        && offset.wrapping_add(4 * MAX_LAG) < window.saturating_add(8 * MAX_LAG)
 }

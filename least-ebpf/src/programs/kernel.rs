@@ -26,6 +26,7 @@ pub(crate) mod state {
 
 pub(crate) const IPPROTO_TCP: u8 = 6;
 const IPPROTO_MPTCP: u16 = 262;
+const SHUTDOWN_MASK: u8 = 3;
 
 /// `CLOCK_MONOTONIC`, in nanoseconds.
 #[inline(always)]
@@ -41,13 +42,13 @@ pub(crate) fn tick() -> u32 {
     unsafe { generated::bpf_jiffies64() as u32 }
 }
 
-/// So many microseconds in ticks, rounded up.
+/// Converts microseconds to ticks, rounded up.
 #[inline(always)]
 pub(crate) fn ticks(micros: u32) -> u32 {
     whole_ticks(micros) + 1
 }
 
-/// So many microseconds in ticks, rounded down.
+/// Converts microseconds to ticks, rounded down.
 #[inline(always)]
 pub(crate) fn whole_ticks(micros: u32) -> u32 {
     micros / loaded(&CONFIG.jiffy_us).max(1)
@@ -69,7 +70,7 @@ impl Ptr {
         self.0.is_null()
     }
 
-    /// The address so many bytes further on.
+    /// The address `bytes` further on.
     #[inline(always)]
     pub(crate) fn add(self, bytes: usize) -> Ptr {
         Ptr(self.0.wrapping_byte_add(bytes))
@@ -170,18 +171,17 @@ impl Sock {
         self.0.0 as u64
     }
 
-    /// The socket that a process holds it as: itself, an MPTCP parent, or null for none.
+    /// The socket behind this one's file: itself, its MPTCP parent, or null if it has no file.
     #[inline(always)]
-    pub(crate) fn held_as(self) -> Sock {
+    pub(crate) fn file_sock(self) -> Sock {
         let file = self.0.follow(&LAYOUT.sock_socket);
-        Sock(if file.is_null() {
-            file
-        } else {
-            file.follow(&LAYOUT.socket_sock)
-        })
+        if file.is_null() {
+            return Sock(file);
+        }
+        Sock(file.follow(&LAYOUT.socket_sock))
     }
 
-    /// It as a TCP socket, if it is one. The verifier must know this pointer for a socket.
+    /// Casts to a full TCP socket. The verifier must already know that the pointer is a socket.
     #[inline(always)]
     pub(crate) fn as_tcp(self) -> Option<Tcp> {
         // SAFETY: the verifier checks that this is a socket. Null for a request or a time-wait one.
@@ -214,7 +214,7 @@ impl Sock {
         ((time / self.timestamp_tick()) as u32).wrapping_add(self.u32(&LAYOUT.tsoffset))
     }
 
-    /// In nanoseconds.
+    /// The unit of the timestamp option, in nanoseconds.
     #[inline(always)]
     pub(crate) fn timestamp_tick(self) -> u64 {
         if self.0.bits(&LAYOUT.usec_ts, 1) != 0 {
@@ -245,7 +245,7 @@ impl Tcp {
         self.0.get_typed(field)
     }
 
-    /// At a change of state, this is still the old one.
+    /// In `inet_sock_set_state`, this is still the old state.
     #[inline(always)]
     pub(crate) fn state(self) -> u8 {
         self.0.get_typed(&LAYOUT.state)
@@ -258,18 +258,15 @@ impl Tcp {
 
     #[inline(always)]
     pub(crate) fn netns(self) -> u32 {
-        self.0
-            .follow_typed(&LAYOUT.sock_net)
-            .get_typed(&LAYOUT.net_inode)
+        let net = self.0.follow_typed(&LAYOUT.sock_net);
+        net.get_typed(&LAYOUT.net_inode)
     }
 
     /// The local and the remote port, in network order.
     #[inline(always)]
     pub(crate) fn ports(self) -> [u16; 2] {
-        [
-            self.0.get_typed(&LAYOUT.local_port),
-            self.0.get_typed(&LAYOUT.remote_port),
-        ]
+        let port = |field| self.0.get_typed(field);
+        [port(&LAYOUT.local_port), port(&LAYOUT.remote_port)]
     }
 
     #[inline(always)]
@@ -292,6 +289,12 @@ impl Tcp {
         self.u32(&LAYOUT.lock_owned) | self.0.get::<u32>(&LAYOUT.lock_word) != 0
     }
 
+    /// Whether both directions are shut down, as they are after `close`.
+    #[inline(always)]
+    pub(crate) fn is_shut_down(self) -> bool {
+        self.0.get_typed::<u8>(&LAYOUT.shutdown) == SHUTDOWN_MASK
+    }
+
     /// Whether `snd_nxt` includes a FIN.
     #[inline(always)]
     pub(crate) fn has_sent_fin(self) -> bool {
@@ -307,10 +310,10 @@ impl Tcp {
         (self.u64(&LAYOUT.bytes_sent)).wrapping_sub(self.u64(&LAYOUT.bytes_retrans))
     }
 
-    /// Those, less the sequence space that data has used up. Only a send that this host refused
-    /// changes it.
+    /// [`Tcp::original_bytes`] less the sequence space that data has used. This grows only when the
+    /// host refuses a send, since TCP then counts the same bytes as new data again.
     #[inline(always)]
-    pub(crate) fn slack(self) -> u64 {
+    pub(crate) fn excess_bytes(self) -> u64 {
         let in_flight = (self.u32(&LAYOUT.snd_nxt)).wrapping_sub(self.u32(&LAYOUT.snd_una));
         let used = self.u64(&LAYOUT.bytes_acked).wrapping_add(in_flight.into());
         (self.original_bytes().wrapping_sub(used)).wrapping_add(self.has_sent_fin().into())
@@ -325,9 +328,8 @@ impl Task {
     #[inline(always)]
     pub(crate) fn current() -> Task {
         // SAFETY: the helper takes no argument.
-        Task(Ptr(
-            unsafe { generated::bpf_get_current_task() } as *mut c_void
-        ))
+        let address = unsafe { generated::bpf_get_current_task() };
+        Task(Ptr(address as *mut c_void))
     }
 
     /// The pid of its process in the first pid namespace.
@@ -350,26 +352,21 @@ impl Task {
     /// Whether every thread of its process has begun to exit.
     #[inline(always)]
     pub(crate) fn has_exited(self) -> bool {
-        self.0
-            .follow(&LAYOUT.task_signal)
-            .get::<u32>(&LAYOUT.signal_live)
-            == 0
+        let signal = self.0.follow(&LAYOUT.task_signal);
+        signal.get::<u32>(&LAYOUT.signal_live) == 0
     }
 
     #[inline(always)]
     pub(crate) fn net(self) -> Net {
-        Net(self
-            .0
-            .follow(&LAYOUT.task_nsproxy)
-            .follow(&LAYOUT.nsproxy_net))
+        let nsproxy = self.0.follow(&LAYOUT.task_nsproxy);
+        Net(nsproxy.follow(&LAYOUT.nsproxy_net))
     }
 
     /// Its `struct cgroup` in the v2 hierarchy.
     #[inline(always)]
     pub(crate) fn cgroup(self) -> Ptr {
-        self.0
-            .follow(&LAYOUT.task_cgroups)
-            .follow(&LAYOUT.default_cgroup)
+        let css_set = self.0.follow(&LAYOUT.task_cgroups);
+        css_set.follow(&LAYOUT.default_cgroup)
     }
 
     /// Its thread id in the observer's pid namespace; 0 if it has none there.
@@ -384,9 +381,8 @@ impl Task {
         let deepest: u32 = pid.get(&LAYOUT.pid_level);
         for level in 0..MAX_PID_NS_LEVEL + 1 {
             let upid = pid.add(level as usize * UPID_SIZE);
-            let inode: u32 = upid
-                .follow(&LAYOUT.pid_namespace)
-                .get(&LAYOUT.pid_namespace_inode);
+            let namespace = upid.follow(&LAYOUT.pid_namespace);
+            let inode: u32 = namespace.get(&LAYOUT.pid_namespace_inode);
             if inode == loaded(&CONFIG.pid_namespace) {
                 return upid.get(&LAYOUT.pid_number);
             }

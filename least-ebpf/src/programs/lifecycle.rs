@@ -1,7 +1,5 @@
 //! Follows sockets from `connect` or `listen` to their close.
 
-use core::mem::MaybeUninit;
-
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
@@ -10,8 +8,9 @@ use least_ebpf::record::{Snapshot, Tuple, flag};
 
 use crate::explain::{Why, explain};
 use crate::kernel::{Ptr, Sock, Task, Tcp, now, state};
-use crate::maps::{HOOKED, LAYOUT, Priority, SPILLED, clear, count, report};
+use crate::maps::{HOOKED, LAYOUT, Priority, SPILLED, count, submit};
 use crate::socket::{Socket, holder, stage};
+use crate::verifier::zeroed;
 use crate::{listener, select};
 
 #[btf_tracepoint(function = "inet_sock_set_state")]
@@ -19,14 +18,14 @@ fn least_state(ctx: BtfTracePointContext) {
     on_state(&ctx);
 }
 
-/// The kernel skips a program that a softirq has interrupted on the same CPU. Its twin then does
-/// the work, and otherwise finds it done.
+/// The kernel does not re-enter a program that a softirq has interrupted on the same CPU. This
+/// second program then handles the event. Otherwise it finds the work done, and changes nothing.
 #[btf_tracepoint(function = "inet_sock_set_state")]
-fn least_state_twin(ctx: BtfTracePointContext) {
+fn least_state_backup(ctx: BtfTracePointContext) {
     on_state(&ctx);
 }
 
-/// The old and the new state. Reading them afresh lets the verifier forget the way that it came.
+/// The old and the new state. They are read anew after each branch, so that the verifier's paths merge.
 #[inline(always)]
 fn states(ctx: &BtfTracePointContext) -> (u8, u8) {
     // SAFETY: the context is an array of the tracepoint's three arguments.
@@ -42,7 +41,7 @@ fn on_state(ctx: &BtfTracePointContext) {
         // An MPTCP socket stands for its subflows.
         match new {
             state::SYN_SENT | state::LISTEN if sock.is_stream() => {
-                claim(sock, sock.net().inode());
+                select_for_caller(sock, sock.net().inode());
             }
             state::CLOSE => Socket::forget(sock),
             _ => {}
@@ -51,13 +50,14 @@ fn on_state(ctx: &BtfTracePointContext) {
     };
     match (old, new) {
         (_, state::SYN_SENT) => {
-            if let Some(socket) = claim(sock, tcp.netns()) {
+            if let Some(socket) = select_for_caller(sock, tcp.netns()) {
                 socket.connected_at = now();
             }
         }
         (_, state::LISTEN) => {
-            if let Some(socket) = claim(sock, tcp.netns()) {
-                (socket.flags, socket.base_retrans) = (flag::LISTENER, tcp.u32(&LAYOUT.drops));
+            if let Some(socket) = select_for_caller(sock, tcp.netns()) {
+                socket.flags = flag::LISTENER;
+                socket.base_retrans = tcp.u32(&LAYOUT.drops);
             }
         }
         (state::LISTEN, state::SYN_RECV) => listener::inherit(tcp),
@@ -80,7 +80,7 @@ fn on_state(ctx: &BtfTracePointContext) {
     if socket.stage == stage::OPEN {
         note_closer(socket, tcp, old, new);
         if states(ctx).1 == state::CLOSE {
-            announce(socket, tcp, true);
+            submit_snapshot(socket, tcp, true);
         }
     } else if matches!(old, state::SYN_SENT | state::LISTEN) {
         end_unconnected(socket, tcp);
@@ -93,8 +93,7 @@ fn on_state(ctx: &BtfTracePointContext) {
 /// Counts a connection that its holder is closing, and that should have been watched and was not.
 #[inline(never)]
 fn count_if_selected(tcp: Tcp) -> bool {
-    let mut tuple = MaybeUninit::<Tuple>::uninit();
-    let tuple = clear(&mut tuple);
+    zeroed!(let tuple: Tuple);
     let is_selected = select::netns(tcp.netns()) && select::task(Task::current()) && {
         tcp.read_tuple(tuple);
         select::tuple(tuple)
@@ -105,13 +104,13 @@ fn count_if_selected(tcp: Tcp) -> bool {
     is_selected
 }
 
-/// `connect` and `listen` run in the caller's context.
+/// Makes an entry for a socket if the current task, which called `connect` or `listen`, is selected.
 #[inline(always)]
-fn claim(sock: Sock, netns: u32) -> Option<&'static mut Socket> {
+fn select_for_caller(sock: Sock, netns: u32) -> Option<&'static mut Socket> {
     let task = Task::current();
     let is_selected = select::netns(netns) && !task.is_kernel_thread() && select::task(task);
     let socket = Socket::begin(sock, is_selected)?;
-    socket.held_by(task, true);
+    socket.note_holder(task, true);
     Some(socket)
 }
 
@@ -121,40 +120,36 @@ fn open(tcp: Tcp) {
         return explain(Why::NotSelected, tcp.ports());
     };
     if socket.stage == stage::WAITING && socket.open(tcp) {
-        announce(socket, tcp, false);
+        submit_snapshot(socket, tcp, false);
     }
 }
 
 #[inline(always)]
 fn note_closer(socket: &mut Socket, tcp: Tcp, old: u8, new: u8) {
-    const SHUTDOWN_MASK: u8 = 3;
     // No tracepoint tells who accepted a socket, but `close` and `shutdown` run in its holder's
     // context. An abort by `close` differs from a reset in having shut both directions first.
     // An MPTCP subflow is also shut down from softirq.
     let by_holder = new != state::CLOSE
-        || matches!(old, state::ESTABLISHED | state::CLOSE_WAIT)
-            && tcp.0.get_typed::<u8>(&LAYOUT.shutdown) == SHUTDOWN_MASK;
+        || matches!(old, state::ESTABLISHED | state::CLOSE_WAIT) && tcp.is_shut_down();
     if by_holder && socket.holder != holder::SEEN {
         let task = Task::current();
-        if !task.is_kernel_thread() && tcp.sock().held_as().address() == tcp.sock().address() {
-            socket.held_by(task, select::task(task));
+        if !task.is_kernel_thread() && tcp.sock().file_sock().address() == tcp.sock().address() {
+            socket.note_holder(task, select::task(task));
         }
     }
 }
 
-/// Reports an attempt that has failed, or a listener's last count.
+/// Submits an attempt that has failed, or a listener's last count.
 #[inline(never)]
 fn end_unconnected(socket: &mut Socket, tcp: Tcp) -> bool {
-    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
-    let snapshot = clear(&mut snapshot);
-    socket.snapshot_unconnected(tcp, true, snapshot) && report(snapshot, Priority::Low)
+    zeroed!(let snapshot: Snapshot);
+    socket.snapshot_unconnected(tcp, true, snapshot) && submit(snapshot, Priority::Low)
 }
 
-/// Reports a connection's first or last snapshot, and tells whether it fitted in the ring.
+/// Submits a connection's first or last snapshot, and tells whether it fitted in the ring.
 #[inline(never)]
-fn announce(socket: &mut Socket, tcp: Tcp, closing: bool) -> bool {
-    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
-    let snapshot = clear(&mut snapshot);
+fn submit_snapshot(socket: &mut Socket, tcp: Tcp, closing: bool) -> bool {
+    zeroed!(let snapshot: Snapshot);
     socket.snapshot(tcp, snapshot);
     let mut priority = Priority::Normal;
     if closing {
@@ -165,11 +160,12 @@ fn announce(socket: &mut Socket, tcp: Tcp, closing: bool) -> bool {
         if hooks != Some(hooked::TRANSLATING) && tcp.sock().net().has_netfilter() {
             snapshot.flags |= flag::NETFILTER;
         }
+        // User space must attach to a new namespace, or start to follow NAT, without delay.
         if hooks.is_none() || snapshot.flags & flag::NETFILTER != 0 {
             priority = Priority::Urgent;
         }
     }
-    if report(snapshot, priority) {
+    if submit(snapshot, priority) {
         return true;
     }
     socket.flags |= flag::DROPPED;

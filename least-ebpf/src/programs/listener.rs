@@ -1,7 +1,7 @@
 //! Leads from an accepted socket to its listener.
 //!
-//! A passive open runs in softirq, where the current task means nothing. So the new socket is
-//! presumed to be its listener's owner's, until a process is seen to hold it.
+//! A passive open runs in softirq, where the current task means nothing. So the listener's owner is
+//! presumed to own the new socket, until some process is seen to hold that socket.
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::LruHashMap;
@@ -22,14 +22,14 @@ fn port_key(tcp: Tcp) -> u64 {
 
 /// Takes note of a listener that a sweep has found.
 #[inline(always)]
-pub(crate) fn adopt(listener: Tcp, owner: &Owner) {
+pub(crate) fn remember(listener: Tcp, owner: &Owner) {
     let _ = LISTENERS.insert(port_key(listener), owner, 0);
 }
 
 /// Selects a socket that has just been made, if its listener is selected.
 ///
-/// It is still a plain copy of the listener (`sk_clone_lock`). An empty list points to itself, so
-/// until `tcp_create_openreq_child` has run, its `tsq_node` points into the listener.
+/// The socket is still a plain copy of the listener (`sk_clone_lock`). An empty list points to
+/// itself, so until `tcp_create_openreq_child` has run, its `tsq_node` points into the listener.
 #[inline(always)]
 pub(crate) fn inherit(tcp: Tcp) {
     let list: u64 = tcp.0.get(&LAYOUT.tsq_next);
@@ -38,7 +38,8 @@ pub(crate) fn inherit(tcp: Tcp) {
     if let Some(socket) = Socket::begin(tcp.sock(), listener.is_some())
         && let Some(listener) = listener
     {
-        (socket.owner, socket.shared) = (listener.owner, listener.shared);
+        socket.owner = listener.owner;
+        socket.shared = listener.shared;
     }
 }
 
@@ -46,7 +47,7 @@ pub(crate) fn inherit(tcp: Tcp) {
 #[inline(always)]
 pub(crate) fn queued(tcp: Tcp) -> Option<&'static mut Socket> {
     let sock = tcp.sock();
-    if !sock.held_as().0.is_null()
+    if !sock.file_sock().0.is_null()
         || !matches!(sock.state(), state::ESTABLISHED | state::CLOSE_WAIT)
     {
         return None;
@@ -54,7 +55,8 @@ pub(crate) fn queued(tcp: Tcp) -> Option<&'static mut Socket> {
     // SAFETY: a map value stays valid while the program runs.
     let owner = unsafe { LISTENERS.get(port_key(tcp)) }?;
     let socket = Socket::create(sock)?;
+    socket.owner = *owner;
     // Another process may listen on the same port.
-    (socket.owner, socket.shared) = (*owner, 1);
+    socket.shared = 1;
     Some(socket)
 }

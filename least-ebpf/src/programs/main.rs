@@ -1,4 +1,8 @@
 //! The eBPF programs. They observe and never decide: no packet is changed, dropped or delayed.
+//!
+//! A watched connection has a [`socket::Socket`], which the tracepoints find by the socket's address,
+//! and a [`flow::Flow`], which [`ingress`] finds by a packet's addresses. Its [`cursor::Cursor`] holds
+//! what the next packet should look like. `docs/how-it-works.md` draws them, and says who writes what.
 #![no_std]
 #![no_main]
 #![expect(
@@ -34,6 +38,7 @@ mod snapshot;
 mod socket;
 mod sweep;
 mod table;
+mod verifier;
 
 #[cfg(not(test))]
 #[panic_handler]

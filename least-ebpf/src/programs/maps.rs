@@ -1,24 +1,16 @@
-//! The state that the programs share with each other and with user space.
-
-use core::mem::MaybeUninit;
+//! The globals and maps by which the programs talk to user space. The tables of connections are
+//! declared beside their entries.
 
 use aya_ebpf::bindings::{
     BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP,
 };
-use aya_ebpf::btf_maps::{self, ArrayOfMaps};
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
-use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
-use bytemuck::Zeroable;
-use least_ebpf::config::{Config, counter, table};
+use least_ebpf::config::{Config, counter};
 use least_ebpf::layout::Layout;
-use least_ebpf::record::{Snapshot, Tuple};
+use least_ebpf::record::Snapshot;
 
 use crate::atomic;
-use crate::closed::Closed;
-use crate::flow::Flow;
-use crate::socket::Socket;
-use crate::table::Table;
 
 // SAFETY: both types are `Zeroable`.
 #[unsafe(no_mangle)]
@@ -43,48 +35,6 @@ static RING: RingBuf = RingBuf::with_byte_size(1, 0);
 #[map]
 pub(crate) static CGROUPS: HashMap<u64, u8> = HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
 
-/// A table's maps. Their keys and values are given as words, since only the sizes matter.
-type Maps<const KEY: usize, const VALUE: usize> =
-    ArrayOfMaps<btf_maps::HashMap<[u64; KEY], [u64; VALUE], 1, { BPF_F_NO_PREALLOC as usize }>, 2>;
-const TUPLE: usize = size_of::<Tuple>() / 8;
-const FLOW: usize = table::FLOW_SIZE / 8;
-const CLOSED: usize = table::CLOSED_SIZE / 8;
-const _: () = {
-    assert!(size_of::<Socket>() == table::SOCKET_SIZE);
-    assert!(size_of::<Flow>() == table::FLOW_SIZE);
-    assert!(size_of::<Closed>() == table::CLOSED_SIZE);
-};
-
-#[btf_map]
-static SOCKETS: Maps<1, { table::SOCKET_SIZE / 8 }> = ArrayOfMaps::new();
-#[btf_map]
-static FLOWS: Maps<TUPLE, FLOW> = ArrayOfMaps::new();
-#[btf_map]
-static LINGERING: ArrayOfMaps<btf_maps::LruHashMap<[u64; TUPLE], [u64; CLOSED], 1>, 2> =
-    ArrayOfMaps::new();
-
-/// The selected sockets, by their address. Socket storage would not serve: 5.10 has none for these
-/// programs, and recent verifiers keep them from reaching it through a file or an MPTCP subflow.
-#[inline(always)]
-pub(crate) fn sockets() -> Table<u64, Socket> {
-    // SAFETY: the kernel holds each map to the sizes of the definition.
-    unsafe { Table::new(&SOCKETS) }
-}
-
-/// The watched connections, by the addresses that their packets bear on arrival.
-#[inline(always)]
-pub(crate) fn flows() -> Table<Tuple, Flow> {
-    // SAFETY: as above.
-    unsafe { Table::new(&FLOWS) }
-}
-
-/// Connections that closed while a duplicate or a late packet could still come.
-#[inline(always)]
-pub(crate) fn lingering() -> Table<Tuple, Closed> {
-    // SAFETY: as above.
-    unsafe { Table::new(&LINGERING) }
-}
-
 /// Last snapshots that did not fit in the ring, by connection.
 #[map]
 pub(crate) static SPILLED: HashMap<u64, Snapshot> =
@@ -98,7 +48,7 @@ pub(crate) static TARGETS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_
 #[map]
 pub(crate) static SEEDS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 
-/// The network namespaces that user space has dealt with.
+/// The network namespaces that user space has attached to, or failed to enter.
 #[map]
 pub(crate) static HOOKED: HashMap<u32, u32> = HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
 
@@ -114,11 +64,10 @@ pub(crate) fn count(index: u32) {
     }
 }
 
-/// What a record means to the reader.
+/// How a record competes for the ring, and whether it wakes the reader.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Priority {
-    /// What a peer can cause at will, or later records mostly repeat. It leaves the last quarter of
-    /// the ring to the others.
+    /// A record that a peer can cause at will. It may not use the last quarter of the ring.
     Low,
     Normal,
     /// The reader must act on it at once.
@@ -127,14 +76,12 @@ pub(crate) enum Priority {
 
 /// Puts a record on the ring, and tells whether it fitted.
 ///
-/// The reader comes by on a timer. Waking it costs more than a record does, so that is kept for
-/// urgent records and a ring that is filling.
+/// The reader polls on a timer. Waking it costs more than a record does, so it is woken only for an
+/// urgent record, or when an eighth of the ring is used.
 #[inline(always)]
-pub(crate) fn report<T>(record: &T, priority: Priority) -> bool {
-    let (used, size) = (
-        RING.query(BPF_RB_AVAIL_DATA.into()),
-        loaded(&CONFIG.ring_size),
-    );
+pub(crate) fn submit<T>(record: &T, priority: Priority) -> bool {
+    let used = RING.query(BPF_RB_AVAIL_DATA.into());
+    let size = loaded(&CONFIG.ring_size);
     let wake = if priority == Priority::Urgent || used > size / 8 {
         BPF_RB_FORCE_WAKEUP
     } else {
@@ -146,25 +93,4 @@ pub(crate) fn report<T>(record: &T, priority: Priority) -> bool {
         count(counter::DROPPED);
     }
     fitted
-}
-
-/// Clears by words. The compiler would call a `memset` that goes byte by byte.
-#[inline(always)]
-pub(crate) fn clear<T: Zeroable>(place: &mut MaybeUninit<T>) -> &mut T {
-    const { assert!(align_of::<T>() == 8) };
-    for word in 0..size_of::<T>() / 8 {
-        // SAFETY: the word lies within `place`, and is aligned.
-        unsafe { place.as_mut_ptr().cast::<u64>().add(word).write_volatile(0) };
-    }
-    // SAFETY: a size is a multiple of the alignment, so all is zero, which is a valid `T`.
-    unsafe { place.assume_init_mut() }
-}
-
-/// Makes the verifier forget what it knows of a value, by copying that onto itself. The ways that
-/// led here then look alike, and what follows is verified once and not once for each.
-#[inline(always)]
-pub(crate) fn blur<T>(value: &mut T) {
-    let place = core::ptr::from_mut(value).cast();
-    // SAFETY: the bytes stay as they are.
-    unsafe { bpf_probe_read_kernel(place, size_of::<T>() as u32, place) };
 }

@@ -1,5 +1,6 @@
 //! Reads the headers of an arriving packet.
 
+use core::hint::black_box;
 use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::__sk_buff;
@@ -9,10 +10,18 @@ use least_ebpf::inflow::{Next, Packet, tcp_flag};
 use least_ebpf::record::{Address, MAX_OPTIONS, Tuple};
 
 use crate::kernel::{IPPROTO_TCP, Ptr, mapped, tick};
-use crate::maps::blur;
+use crate::verifier::hide_from_verifier;
 
+/// The largest window that TCP can offer (RFC 7323, section 2.3).
+pub(crate) const MAX_WINDOW: u32 = 1 << 30;
+/// A packet whose numbers lag a connection's by more bytes than this is not that connection's.
+pub(crate) const MAX_LAG: u32 = 1 << 24;
+const OPTION_END: u8 = 0;
+const OPTION_NOP: u8 = 1;
+const OPTION_SACK: u8 = 5;
+const OPTION_TIMESTAMPS: u8 = 8;
 /// Two NOPs and the start of the timestamp option, as RFC 7323 lays it out in appendix A.
-const TIMESTAMPS: u32 = u32::from_ne_bytes([1, 1, 8, 10]);
+const TIMESTAMPS: u32 = u32::from_ne_bytes([OPTION_NOP, OPTION_NOP, OPTION_TIMESTAMPS, 10]);
 const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
 const ETH_P_IPV6: u32 = 0x86dd_u16.to_be() as u32;
 const MAX_EXTENSION_HEADERS: u32 = 8;
@@ -91,7 +100,8 @@ impl Skb {
         Ptr(self.0.cast())
     }
 
-    /// If such a frame is for this host, it comes again on a VLAN or macvlan device.
+    /// Whether the frame has a VLAN tag or a foreign MAC address. If it is for this host at all, TC
+    /// sees it again on a VLAN or macvlan device.
     #[inline(always)]
     pub(crate) fn is_for_another_device(self) -> bool {
         const PACKET_OTHERHOST: u32 = 3;
@@ -102,7 +112,8 @@ impl Skb {
     /// Copies from anywhere in the packet. `bpf_skb_load_bytes_relative` reaches the linear area only.
     #[inline(always)]
     fn load<T: Pod>(self, offset: u32) -> Option<T> {
-        let (mut value, size) = (MaybeUninit::<T>::uninit(), size_of::<T>() as u32);
+        let mut value = MaybeUninit::<T>::uninit();
+        let size = size_of::<T>() as u32;
         // SAFETY: on success the helper has filled all of `value`, and any bytes are a valid `T`.
         unsafe {
             (bpf_skb_load_bytes(self.0.cast(), offset, value.as_mut_ptr().cast(), size) == 0)
@@ -146,7 +157,7 @@ impl Skb {
         }
     }
 
-    /// What follows `offset`, by a length field that counts from there. BIG TCP leaves that at 0.
+    /// The bytes from `offset` on, by an IP length field that counts from there. BIG TCP leaves it 0.
     #[inline(always)]
     fn length_from(self, offset: u32, field: u16) -> u32 {
         match u16::from_be(field) {
@@ -161,14 +172,14 @@ fn is_ack(flags: u8) -> bool {
     flags & (tcp_flag::SYN | tcp_flag::RST | tcp_flag::ACK) == tcp_flag::ACK
 }
 
-/// What a glance at the headers tells.
-pub(crate) enum Glance {
+/// The result of [`parse_quickly`]. An unusual packet is left to the slow path.
+pub(crate) enum QuickParse {
     NotTcp,
     Tcp(Headers),
-    Unsure,
+    Unusual,
 }
 
-/// The headers of a usual packet.
+/// The headers of a TCP packet without IP options, extension headers or fragmentation.
 pub(crate) struct Headers {
     tcp: TcpHeader,
     offset: u32,
@@ -209,36 +220,32 @@ impl Headers {
     }
 }
 
-/// Sorts out the usual packets cheaply. The IP header begins at `network`.
+/// Parses as much as the fast path needs. The IP header begins at `network`.
 #[inline(always)]
-pub(crate) fn glance<const DIRECT: bool>(skb: Skb, network: u32) -> Glance {
+pub(crate) fn parse_quickly<const DIRECT: bool>(skb: Skb, network: u32) -> QuickParse {
     let (offset, ip_id, length) = match field!(skb, protocol) {
         ETH_P_IP => match skb.header::<DIRECT, Ipv4>(network) {
-            Some(ip) if ip.protocol != IPPROTO_TCP => return Glance::NotTcp,
+            Some(ip) if ip.protocol != IPPROTO_TCP => return QuickParse::NotTcp,
             Some(ip) if ip.version_and_words == 0x45 && u16::from_be(ip.fragment) & 0x3fff == 0 => {
-                (
-                    network + 20,
-                    IpId::of(&ip),
-                    skb.length_from(network, ip.length).wrapping_sub(20),
-                )
+                let length = skb.length_from(network, ip.length).wrapping_sub(20);
+                (network + 20, IpId::of(&ip), length)
             }
-            _ => return Glance::Unsure,
+            _ => return QuickParse::Unusual,
         },
         ETH_P_IPV6 => match skb.header::<DIRECT, Ipv6>(network) {
-            Some(ip) if ip.next == IPPROTO_TCP => (
-                network + 40,
-                IpId::NONE,
-                skb.length_from(network + 40, ip.length),
-            ),
-            Some(ip) if !is_extension(ip.next) => return Glance::NotTcp,
-            _ => return Glance::Unsure,
+            Some(ip) if ip.next == IPPROTO_TCP => {
+                let length = skb.length_from(network + 40, ip.length);
+                (network + 40, IpId::NONE, length)
+            }
+            Some(ip) if !is_extension(ip.next) => return QuickParse::NotTcp,
+            _ => return QuickParse::Unusual,
         },
-        _ => return Glance::NotTcp,
+        _ => return QuickParse::NotTcp,
     };
     let Some(tcp) = skb.header::<DIRECT, TcpHeader>(offset) else {
-        return Glance::Unsure;
+        return QuickParse::Unusual;
     };
-    Glance::Tcp(Headers {
+    QuickParse::Tcp(Headers {
         tcp,
         offset,
         ip_id,
@@ -247,17 +254,14 @@ pub(crate) fn glance<const DIRECT: bool>(skb: Skb, network: u32) -> Glance {
 }
 
 const FRAGMENT: u8 = 44;
-const AUTHENTICATION: u8 = 51;
+const AUTH: u8 = 51;
 
 #[inline(always)]
 pub(crate) fn is_extension(next: u8) -> bool {
     const HOP_BY_HOP: u8 = 0;
     const ROUTING: u8 = 43;
     const DESTINATION: u8 = 60;
-    matches!(
-        next,
-        HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | DESTINATION
-    )
+    matches!(next, HOP_BY_HOP | ROUTING | FRAGMENT | AUTH | DESTINATION)
 }
 
 /// All that the slow path knows of a packet.
@@ -300,7 +304,7 @@ impl Parsed {
     #[inline(never)]
     pub(crate) fn read(&mut self, skb: Skb, network: u32) -> bool {
         let is_tcp = self.read_headers(skb, network).is_some();
-        blur(self);
+        hide_from_verifier(self);
         is_tcp
     }
 
@@ -311,29 +315,25 @@ impl Parsed {
             if ip.protocol != IPPROTO_TCP || u16::from_be(ip.fragment) & 0x1fff != 0 {
                 return None;
             }
-            (self.key.local, self.key.remote) = (mapped(ip.destination), mapped(ip.source));
+            self.key.local = mapped(ip.destination);
+            self.key.remote = mapped(ip.source);
             let header = u32::from(ip.version_and_words & 0xf) * 4;
-            (
-                network + header,
-                network + skb.length_from(network, ip.length),
-                IpId::of(&ip),
-            )
+            let end = network + skb.length_from(network, ip.length);
+            (network + header, end, IpId::of(&ip))
         } else {
             let ip: Ipv6 = skb.load(network)?;
-            (self.key.local, self.key.remote) = (ip.destination, ip.source);
+            self.key.local = ip.destination;
+            self.key.remote = ip.source;
             let payload = network + size_of::<Ipv6>() as u32;
-            (
-                skip_extensions(skb, ip.next, payload)?,
-                payload + skb.length_from(payload, ip.length),
-                IpId::NONE,
-            )
+            let transport = skip_extensions(skb, ip.next, payload)?;
+            let end = payload + skb.length_from(payload, ip.length);
+            (transport, end, IpId::NONE)
         };
         let tcp: TcpHeader = skb.load(transport)?;
-        (self.key.local_port, self.key.remote_port) = (tcp.destination, tcp.source);
-        (self.packet, self.checksum) = (
-            skb.packet(&tcp, ip_id, end.wrapping_sub(transport)),
-            tcp.checksum,
-        );
+        self.key.local_port = tcp.destination;
+        self.key.remote_port = tcp.source;
+        self.packet = skb.packet(&tcp, ip_id, end.wrapping_sub(transport));
+        self.checksum = tcp.checksum;
         self.options = transport + size_of::<TcpHeader>() as u32;
         self.options_len =
             (u32::from(tcp.words >> 4) * 4).checked_sub(size_of::<TcpHeader>() as u32)?;
@@ -345,23 +345,25 @@ impl Parsed {
     #[inline(never)]
     pub(crate) fn read_options(&mut self, skb: Skb) -> bool {
         const MAX_STEPS: u32 = 12;
-        let (mut at, end) = (self.options, self.options + self.options_len);
+        let mut at = self.options;
+        let end = at + self.options_len;
         for _ in 0..MAX_STEPS {
             let Some([kind, length]) = (at + 2 <= end).then(|| skb.load::<[u8; 2]>(at)).flatten()
             else {
                 return false;
             };
             match kind {
-                0 => return false,
-                5 => return true,
-                8 => {
+                OPTION_END => return false,
+                OPTION_SACK => return true,
+                OPTION_TIMESTAMPS => {
                     let stamps = skb.load::<[u32; 2]>(at + 2).unwrap_or_default();
-                    (self.timestamps, self.has_timestamps) = (stamps.map(u32::from_be), true);
+                    self.timestamps = stamps.map(u32::from_be);
+                    self.has_timestamps = true;
                 }
                 _ => {}
             }
             // Keeps the verifier from following each kind of option through all later rounds.
-            at = core::hint::black_box(at + if kind == 1 { 1 } else { length.into() });
+            at = black_box(at + if kind == OPTION_NOP { 1 } else { length.into() });
         }
         true
     }
@@ -371,20 +373,14 @@ impl Parsed {
     pub(crate) fn copy_options(&self, skb: Skb, to: &mut [u8; MAX_OPTIONS]) -> u16 {
         // The helper refuses a length that may be zero, and older verifiers learn nothing from `!= 0`.
         // They do follow an upper bound through an addition, which the compiler must not fold away.
-        let last = core::hint::black_box(u64::from(self.options_len).wrapping_sub(1));
+        let last = black_box(u64::from(self.options_len).wrapping_sub(1));
         if last >= MAX_OPTIONS as u64 {
             return 0;
         }
         let len = last + 1;
+        let buffer = to.as_mut_ptr().cast();
         // SAFETY: the helper writes no more than the array holds, and zeros if it fails.
-        unsafe {
-            bpf_skb_load_bytes(
-                skb.0.cast(),
-                self.options,
-                to.as_mut_ptr().cast(),
-                len as u32,
-            )
-        };
+        unsafe { bpf_skb_load_bytes(skb.0.cast(), self.options, buffer, len as u32) };
         len as u16
     }
 }
@@ -400,11 +396,11 @@ fn skip_extensions(skb: Skb, mut next: u8, mut offset: u32) -> Option<u32> {
         offset += match next {
             FRAGMENT if u16::from_be_bytes([high, low]) >> 3 != 0 => return None,
             FRAGMENT => 8,
-            AUTHENTICATION => (u32::from(length) + 2) * 4,
+            AUTH => (u32::from(length) + 2) * 4,
             _ => (u32::from(length) + 1) * 8,
         };
         // Keeps the verifier from following each kind of header through all later rounds.
-        offset = core::hint::black_box(offset);
+        offset = black_box(offset);
         next = following;
     }
     (next == IPPROTO_TCP).then_some(offset)

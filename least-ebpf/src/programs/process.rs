@@ -29,7 +29,8 @@ pub(crate) fn note_exit(task: Task) {
 
 #[btf_tracepoint(function = "sched_process_fork")]
 fn least_fork(ctx: BtfTracePointContext) {
-    let (parent, child) = (Task(Ptr(ctx.arg(0))), Task(Ptr(ctx.arg(1))));
+    let parent = Task(Ptr(ctx.arg(0)));
+    let child = Task(Ptr(ctx.arg(1)));
     if target_state(parent.tgid()) != 0 && child.is_leader() {
         add_target(child.tgid(), target::LIVE);
     }
@@ -43,7 +44,7 @@ fn least_exit(ctx: BtfTracePointContext) {
 #[btf_tracepoint(function = "sched_process_free")]
 fn least_free(ctx: BtfTracePointContext) {
     let task = Task(Ptr(ctx.arg(0)));
-    // This comes a little after the pid is free, so a live entry is its next holder's.
+    // The pid was freed a little earlier, so a live entry belongs to a process that has reused it.
     if task.is_leader() && target_state(task.tgid()) == target::EXITED {
         let _ = TARGETS.remove(task.tgid());
     }

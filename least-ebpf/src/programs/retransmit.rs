@@ -1,6 +1,4 @@
-//! Reports data that goes on the path again.
-
-use core::mem::MaybeUninit;
+//! Submits each retransmission of data, and counts what else raises the socket's `total_retrans`.
 
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
@@ -8,18 +6,19 @@ use least_ebpf::record::{Retransmit, flag};
 use least_ebpf::timers::late_packet_wait;
 
 use crate::kernel::{Ptr, Sock, now};
-use crate::maps::{CONFIG, LAYOUT, Priority, clear, loaded, report};
+use crate::maps::{CONFIG, LAYOUT, Priority, loaded, submit};
 use crate::slot::Slot;
 use crate::socket::{Socket, stage};
+use crate::verifier::zeroed;
 
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
-fn least_resend(ctx: BtfTracePointContext) {
+fn least_retrans(ctx: BtfTracePointContext) {
     on_retransmit(&ctx);
 }
 
-/// Stands in when the kernel skips the first; see `least_state_twin`.
+/// Handles the event if the kernel has skipped `least_retrans`; see `least_state_backup`.
 #[btf_tracepoint(function = "tcp_retransmit_skb")]
-fn least_resend_twin(ctx: BtfTracePointContext) {
+fn least_retrans_backup(ctx: BtfTracePointContext) {
     on_retransmit(&ctx);
 }
 
@@ -29,9 +28,9 @@ fn least_synack(ctx: BtfTracePointContext) {
     let sock = Sock(Ptr(ctx.arg(0)));
     if let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) {
         let total_retrans = sock.u32(&LAYOUT.total_retrans);
-        let more =
-            total_retrans.wrapping_sub(core::mem::replace(&mut socket.last_retrans, total_retrans));
-        // Once it has sent its FIN it no longer does, and the baseline makes up for that.
+        let more = total_retrans.wrapping_sub(socket.last_retrans);
+        socket.last_retrans = total_retrans;
+        // After its FIN the socket no longer counts SYN-ACKs, so the baseline is lowered instead.
         socket.base_retrans = socket.base_retrans.wrapping_sub((more == 0).into());
         socket.traced.control = socket.traced.control.wrapping_add(more.max(1));
     }
@@ -39,19 +38,19 @@ fn least_synack(ctx: BtfTracePointContext) {
 
 #[inline(always)]
 fn on_retransmit(ctx: &BtfTracePointContext) {
-    let (sock, skb) = (Sock(Ptr(ctx.arg(0))), Ptr(ctx.arg(1)));
+    let sock = Sock(Ptr(ctx.arg(0)));
+    let skb = Ptr(ctx.arg(1));
     let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) else {
         return;
     };
-    // Unchanged if the twin came first, or if TCP gave up before it tried to send.
+    // Unchanged if the other program has handled this event, or if TCP gave up before it tried to send.
     let total_retrans = sock.u32(&LAYOUT.total_retrans);
     if core::mem::replace(&mut socket.last_retrans, total_retrans) == total_retrans {
         return;
     }
 
     let cb = skb.at(&LAYOUT.skb_cb);
-    let mut record = MaybeUninit::<Retransmit>::uninit();
-    let record = clear(&mut record);
+    zeroed!(let record: Retransmit);
     record.id = socket.id;
     record.total_retrans = total_retrans;
     record.seq = cb.get(&LAYOUT.cb_seq);
@@ -74,11 +73,11 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
         traced.data = traced.data.wrapping_add(segments);
         // The SYN may count as one byte.
         if sock.0.get::<u64>(&LAYOUT.bytes_acked) <= 1 {
-            socket.early_resends = socket.early_resends.saturating_add(record.segments);
+            socket.early_retransmits = socket.early_retransmits.saturating_add(record.segments);
         }
         describe(sock, skb, record);
         await_answer(socket, record);
-        if !report(record, Priority::Normal) {
+        if !submit(record, Priority::Normal) {
             socket.flags |= flag::DROPPED;
         }
     }
@@ -106,14 +105,14 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
     record.congested = (sock.u32(&LAYOUT.undo_marker) != 0).into();
 }
 
-/// Has the TC program report every ACK until this retransmission is answered.
+/// Has the TC program submit every ACK until this retransmission is answered.
 #[inline(always)]
 fn await_answer(socket: &Socket, record: &Retransmit) {
     if let Some(flow) = socket.flow()
         && let Some(slot) = Slot::of(&socket.key)
     {
-        let left = record.time + u64::from(record.paced_us) * 1000;
-        flow.patient_until = left + late_packet_wait(record.srtt_us);
+        let sent = record.time + u64::from(record.paced_us) * 1000;
+        flow.notice_deadline = sent + late_packet_wait(record.srtt_us);
         flow.cursor(slot).note_retransmission(record.snd_nxt);
     }
 }

@@ -19,6 +19,7 @@ pub(crate) fn target_state(tgid: u32) -> u32 {
     unsafe { TARGETS.get(tgid) }.copied().unwrap_or(0)
 }
 
+/// Whether a task is selected, by its process and by the cgroups that it lies in.
 #[inline(never)]
 pub(crate) fn task(task: Task) -> bool {
     const MAX_DEPTH: u32 = 32;
@@ -38,7 +39,7 @@ pub(crate) fn task(task: Task) -> bool {
         if CGROUPS.get_ptr(cgroup_id(cgroup)).is_some() {
             return true;
         }
-        // `self` is a cgroup's first member, so the parent's is the parent.
+        // This points to the parent's `self`, which is the first member of `struct cgroup`.
         cgroup = cgroup.follow(&LAYOUT.cgroup_parent);
     }
     false
@@ -50,6 +51,7 @@ pub(crate) fn netns(inode: u32) -> bool {
     wanted == 0 || wanted == inode
 }
 
+/// Whether a connection passes `--netns`, `--port` and `--remote`.
 #[inline(never)]
 pub(crate) fn tuple(tuple: &Tuple) -> bool {
     let port = |index: usize| {
@@ -58,11 +60,10 @@ pub(crate) fn tuple(tuple: &Tuple) -> bool {
     };
     let remote = |index: usize| {
         let network = &CONFIG.remotes[index];
-        let differing = (0..4).fold(0, |bits, word| {
-            bits | (tuple.remote[word] ^ loaded(&network.address[word]))
-                & loaded(&network.mask[word])
-        });
-        differing == 0
+        let differing = |word: usize| {
+            (tuple.remote[word] ^ loaded(&network.address[word])) & loaded(&network.mask[word])
+        };
+        (0..4).fold(0, |bits, word| bits | differing(word)) == 0
     };
     netns(tuple.netns)
         && any_or_unset(loaded(&CONFIG.port_count), port)

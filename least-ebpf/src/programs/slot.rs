@@ -23,7 +23,7 @@ static SLOTS: Array<Slot> = Array::with_max_entries(1 << SLOT_BITS, 0);
 pub(crate) struct Slot {
     /// How many watched connections hash here. Changed atomically.
     pub(crate) flows: u32,
-    /// Until which tick a closed connection awaits late packets here; 0 if none does.
+    /// The tick until which a closed connection awaits late packets here; 0 if none does.
     pub(crate) linger_until: u32,
     pub(crate) cursor: Cursor,
     /// The numbers that follow the last unwatched packet, if that was a pure IPv4 ACK; else 0.
@@ -37,6 +37,7 @@ impl Slot {
     #[inline(always)]
     pub(crate) fn at(local_port: u16, remote_port: u16) -> Option<&'static mut Slot> {
         let ports = u32::from(remote_port) | u32::from(local_port) << 16;
+        // Multiplicative hashing, by a prime near 2^32 over the golden ratio.
         let slot = SLOTS.get_ptr_mut(ports.wrapping_mul(0x9e37_79b1) >> (32 - SLOT_BITS))?;
         // SAFETY: array values outlive the program, and each field says how it is shared.
         Some(unsafe { &mut *slot })

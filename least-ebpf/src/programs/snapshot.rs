@@ -11,14 +11,16 @@ use crate::maps::LAYOUT;
 use crate::select;
 use crate::slot::Slot;
 use crate::socket::{Socket, holder};
+use crate::verifier::flag_if;
 
 impl Socket {
     /// Fills in what every kind of snapshot has.
     #[inline(always)]
     fn describe(&mut self, tcp: Tcp, into: &mut Snapshot) {
         into.time = now();
-        self.name(into.time);
-        (into.id, into.owner) = (self.id, self.owner);
+        self.assign_id(into.time);
+        into.id = self.id;
+        into.owner = self.owner;
         tcp.read_tuple(&mut into.tuple);
         into.error = tcp.u32(&LAYOUT.error) as u16;
     }
@@ -28,7 +30,8 @@ impl Socket {
     pub(crate) fn snapshot(&mut self, tcp: Tcp, into: &mut Snapshot) -> bool {
         self.describe(tcp, into);
         let since = |field, base: u32| tcp.u32(field).wrapping_sub(base);
-        into.refused_bytes = (tcp.slack().wrapping_sub(self.base_slack) as i64).max(0) as u64;
+        let refused = tcp.excess_bytes().wrapping_sub(self.base_excess_bytes);
+        into.refused_bytes = (refused as i64).max(0) as u64;
         into.data_segs_out = since(&LAYOUT.data_segs_out, self.base_segs_out);
         into.data_segs_in = since(&LAYOUT.data_segs_in, self.base_segs_in);
         into.total_retrans = since(&LAYOUT.total_retrans, self.base_retrans);
@@ -45,21 +48,17 @@ impl Socket {
         into.packets_out = tcp.u32(&LAYOUT.packets_out);
         if into.in_flight != 0 {
             let mean = |bytes: u64, segments: u32| (bytes / u64::from(segments.max(1))) as u32;
-            into.mean_size = mean(
-                tcp.original_bytes(),
-                since(&LAYOUT.data_segs_out, into.retrans_mark),
-            );
             let originals = since(&LAYOUT.data_segs_out, into.retrans_mark);
-            let delivered = since(&LAYOUT.delivered, tcp.u32(&LAYOUT.dsack_dups)).saturating_sub(1);
-            into.undelivered = originals.saturating_sub(delivered);
+            into.mean_size = mean(tcp.original_bytes(), originals);
             // A client counts its SYN as delivered.
-            into.mean_acked = mean(
-                tcp.u64(&LAYOUT.bytes_acked),
-                tcp.u32(&LAYOUT.delivered).saturating_sub(1),
-            );
+            let delivered = tcp.u32(&LAYOUT.delivered);
+            let distinct = delivered.wrapping_sub(tcp.u32(&LAYOUT.dsack_dups));
+            into.undelivered = originals.saturating_sub(distinct.saturating_sub(1));
+            into.mean_acked = mean(tcp.u64(&LAYOUT.bytes_acked), delivered.saturating_sub(1));
         }
-        (into.retries, into.handshake_us) = (self.retries.into(), self.handshake_us);
-        into.early_resends = self.early_resends;
+        into.retries = self.retries.into();
+        into.handshake_us = self.handshake_us;
+        into.early_retransmits = self.early_retransmits;
         into.flags = self.flags;
         match self.flow().zip(Slot::of(&self.key)) {
             Some((flow, slot)) => {
@@ -70,21 +69,18 @@ impl Socket {
         }
         into.flags |= match self.holder {
             holder::FOREIGN => flag::FOREIGN,
-            holder::PRESUMED => u32::from(self.shared) * flag::DOUBTFUL,
+            holder::PRESUMED => flag_if(self.shared, flag::MAYBE_FOREIGN),
             _ => 0,
         };
-        let after_fin = matches!(
-            tcp.state(),
-            state::FIN_WAIT2 | state::CLOSING | state::LAST_ACK
-        );
-        into.flags |= u32::from(after_fin) * flag::AFTER_FIN;
+        let state = tcp.state();
+        let after_fin = matches!(state, state::FIN_WAIT2 | state::CLOSING | state::LAST_ACK);
+        into.flags |= flag_if(after_fin, flag::AFTER_FIN);
         true
     }
 
     #[inline(always)]
     fn add_flow(&self, flow: &Flow, cursor: &Cursor, tcp: Tcp, into: &mut Snapshot) {
-        const BOTH_WAYS: u8 = 3;
-        // The socket's count is read first. TC comes before the socket, so its own is then no lower.
+        // A packet passes TC before the socket. Read in this order, TC's count is never the lower.
         into.packets_at_socket = tcp.u32(&LAYOUT.segs_in).wrapping_sub(flow.base_packets);
         into.packets_at_cursor = atomic::fresh(&cursor.packets);
         into.packets_beside_cursor = atomic::fresh(&flow.other_packets);
@@ -93,30 +89,29 @@ impl Socket {
         into.possible_tails = cursor.inflow.possible_tails;
         into.next_ip_id = cursor.next().ip_id.into();
         let has_unseen_ack = after(into.snd_una, cursor.inflow.last_ack);
-        let is_orphan = tcp.0.get_typed::<u8>(&LAYOUT.shutdown) == BOTH_WAYS && flow.saw_reset == 0;
+        let is_orphan = tcp.is_shut_down() && flow.saw_reset == 0;
         let has_sack = cursor.lacks_sack == 0 || tcp.sock().has_sack();
-        into.flags |= (u32::from(flow.acks_dropped) * flag::DROPPED)
-            | (u32::from(flow.is_ambiguous) * flag::UNSEEN)
-            | (u32::from(has_unseen_ack) * flag::ACKED_PAST_CURSOR)
-            | (u32::from(has_sack) * flag::SACK)
-            | (u32::from(flow.data_dropped) * flag::DATA_DROPPED)
-            | (u32::from(cursor.inflow.has_sequential_ids()) * flag::SEQUENTIAL_IDS)
-            | (u32::from(flow.syn_again) * flag::SYN_AGAIN)
-            | (u32::from(flow.probed) * flag::PROBED)
-            | (u32::from(is_orphan) * flag::ORPHANED);
+        into.flags |= flag_if(flow.acks_dropped, flag::DROPPED)
+            | flag_if(flow.is_ambiguous, flag::UNSEEN)
+            | flag_if(has_unseen_ack, flag::ACKED_PAST_CURSOR)
+            | flag_if(has_sack, flag::SACK)
+            | flag_if(flow.data_dropped, flag::DATA_DROPPED)
+            | flag_if(cursor.inflow.has_sequential_ids(), flag::SEQUENTIAL_IDS)
+            | flag_if(flow.syn_again, flag::SYN_AGAIN)
+            | flag_if(flow.probed, flag::PROBED)
+            | flag_if(is_orphan, flag::ORPHANED);
         // The reader drops the records of a connection whose first snapshot it has missed.
-        if self.flags & flag::DROPPED != 0 && flow.last_report != 0 {
+        if self.flags & flag::DROPPED != 0 && flow.last_data_record != 0 {
             into.flags |= flag::DATA_DROPPED;
         }
         into.zero_window = flow.zero_window;
         if flow.closed_since != 0 && into.unacknowledged > 1 {
-            into.zero_window = into
-                .zero_window
-                .wrapping_add(tick().wrapping_sub(flow.closed_since));
+            let closed_for = tick().wrapping_sub(flow.closed_since);
+            into.zero_window = into.zero_window.wrapping_add(closed_for);
         }
     }
 
-    /// For a socket in SYN_SENT or LISTEN. Tells whether there is anything to report.
+    /// For a socket in SYN_SENT or LISTEN. Tells whether there is anything to submit.
     #[inline(never)]
     pub(crate) fn snapshot_unconnected(
         &mut self,
@@ -128,12 +123,15 @@ impl Socket {
             // Any SYN or last ACK of a handshake that it had no room for (`tcp_listendrop`).
             let drops = tcp.u32(&LAYOUT.drops);
             if self.flags & flag::LISTENER == 0 {
-                (self.flags, self.base_retrans) = (flag::LISTENER, drops);
+                self.flags = flag::LISTENER;
+                self.base_retrans = drops;
             }
-            (into.flags, into.retries) = (flag::LISTENER, drops.wrapping_sub(self.base_retrans));
+            into.flags = flag::LISTENER;
+            into.retries = drops.wrapping_sub(self.base_retrans);
             into.retries != 0
         } else {
-            (into.flags, into.retries) = (flag::ATTEMPT, tcp.u32(&LAYOUT.total_retrans));
+            into.flags = flag::ATTEMPT;
+            into.retries = tcp.u32(&LAYOUT.total_retrans);
             let has_failed = tcp.u32(&LAYOUT.error) != 0 && tcp.u32(&LAYOUT.segs_out) != 0;
             into.retries != 0 || has_failed && is_closing
         };
@@ -142,7 +140,7 @@ impl Socket {
         }
         self.describe(tcp, into);
         into.handshake_us = self.age_us(into.time);
-        into.flags |= u32::from(is_closing) * flag::CLOSED;
+        into.flags |= flag_if(is_closing, flag::CLOSED);
         select::tuple(&into.tuple)
     }
 }

@@ -3,25 +3,40 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::bpf_get_prandom_u32;
+use aya_ebpf::macros::btf_map;
 use bytemuck::Zeroable;
-use least_ebpf::config::counter;
+use least_ebpf::config::{counter, table::SOCKET_SIZE};
 use least_ebpf::record::{Owner, Snapshot, Traced, Tuple, flag};
 
 use crate::closed::Closed;
 use crate::explain::{Why, explain};
-use crate::flow::Flow;
+use crate::flow::{Flow, flows};
 use crate::kernel::{Sock, Task, Tcp, now, state};
-use crate::maps::{LAYOUT, clear, count, flows, sockets};
+use crate::maps::{LAYOUT, count};
 use crate::select;
 use crate::slot::Slot;
+use crate::table::{Maps, Table};
+use crate::verifier::{clear, flag_if, zeroed};
+
+#[btf_map]
+static SOCKETS: Maps<1, { SOCKET_SIZE / 8 }> = Maps::new();
+const _: () = assert!(size_of::<Socket>() == SOCKET_SIZE);
+
+/// The selected sockets, by their address. Socket storage would not serve: 5.10 has none for these
+/// programs, and recent verifiers keep them from reaching it through a file or an MPTCP subflow.
+#[inline(always)]
+fn sockets() -> Table<u64, Socket> {
+    // SAFETY: the kernel holds each map to the sizes of the definition.
+    unsafe { Table::new(&SOCKETS) }
+}
 
 /// Values of [`Socket::stage`].
 pub(crate) mod stage {
-    /// Not connected, or not yet looked at.
+    /// Not connected, or not yet found by a sweep.
     pub(crate) const WAITING: u8 = 0;
     /// Being watched.
     pub(crate) const OPEN: u8 = 1;
-    /// There was no room for it; a later sweep tries again.
+    /// The table of flows was full; a later sweep tries again.
     pub(crate) const MISSED: u8 = 2;
 }
 
@@ -31,7 +46,7 @@ pub(crate) mod holder {
     pub(crate) const PRESUMED: u8 = 0;
     /// `owner` was seen to hold this very socket.
     pub(crate) const SEEN: u8 = 1;
-    /// It came from a shared listener, and only a process outside the selection holds it.
+    /// The socket came from a shared listener, and only a process outside the selection holds it.
     pub(crate) const FOREIGN: u8 = 2;
 }
 
@@ -42,12 +57,12 @@ pub(crate) struct Socket {
     pub(crate) owner: Owner,
     /// Its key among the flows.
     pub(crate) key: Tuple,
-    /// 0 until it is first reported.
+    /// The connection's id in records; 0 until the first record.
     pub(crate) id: u64,
     /// When `connect` was called; 0 if that was not seen.
     pub(crate) connected_at: u64,
     /// The socket's counters when the watch began. A listener's `sk_drops` is in `base_retrans`.
-    pub(crate) base_slack: u64,
+    pub(crate) base_excess_bytes: u64,
     pub(crate) base_segs_out: u32,
     pub(crate) base_segs_in: u32,
     pub(crate) base_retrans: u32,
@@ -64,13 +79,13 @@ pub(crate) struct Socket {
     pub(crate) ports: [u16; 2],
     pub(crate) handshake_us: u32,
     pub(crate) retries: u16,
-    pub(crate) early_resends: u16,
+    pub(crate) early_retransmits: u16,
     pub(crate) stage: u8,
     pub(crate) holder: u8,
     /// Whether a process outside the selection holds its listener too.
     pub(crate) shared: u8,
     /// Whether `key` has been checked against an outgoing packet.
-    pub(crate) located: u8,
+    pub(crate) is_nat_checked: u8,
 }
 
 /// How a connection came to be watched.
@@ -93,7 +108,7 @@ impl Origin {
 }
 
 impl Socket {
-    /// The socket's lock is held wherever more than the owner is written.
+    /// The entry of a selected socket. Only its owner may be written without the socket's lock.
     #[inline(always)]
     pub(crate) fn of(sock: Sock) -> Option<&'static mut Socket> {
         sockets().get(&sock.address())
@@ -104,7 +119,7 @@ impl Socket {
     pub(crate) fn current(tcp: Tcp) -> Option<&'static mut Socket> {
         let socket = Self::of(tcp.sock())?;
         if socket.stage == stage::OPEN && socket.ports != tcp.ports() {
-            socket.retire();
+            socket.remove_stale_flow();
             Self::forget(tcp.sock());
             return None;
         }
@@ -129,14 +144,14 @@ impl Socket {
 
     /// Gives a socket that is just being made a blank entry if it `is_selected`, and else none.
     ///
-    /// The kernel skips a program that is already running on the CPU, and from 6.19 on that can
-    /// befall both twins. So the last socket at this address may have left its entry.
+    /// The last socket at this address may have left its entry: from Linux 6.19 on, the kernel can
+    /// skip both `least_state` and its backup at a close.
     #[inline(always)]
     pub(crate) fn begin(sock: Sock, is_selected: bool) -> Option<&'static mut Socket> {
         let Some(old) = Self::of(sock) else {
             return is_selected.then(|| Self::insert(sock)).flatten();
         };
-        old.retire();
+        old.remove_stale_flow();
         if !is_selected {
             Self::forget(sock);
             return None;
@@ -149,7 +164,7 @@ impl Socket {
 
     /// Ends the flow of a socket whose close was missed.
     #[inline(never)]
-    pub(crate) fn retire(&mut self) -> bool {
+    pub(crate) fn remove_stale_flow(&mut self) -> bool {
         let Some(flow) = (self.stage == stage::OPEN).then(|| self.flow()).flatten() else {
             return false;
         };
@@ -171,21 +186,22 @@ impl Socket {
             return Some(socket);
         }
         // No process holds an MPTCP subflow, but it shares its parent's `struct socket`.
-        let parent = Self::of(sock.held_as());
+        let parent = Self::of(sock.file_sock());
         if parent.is_none() && (select::by_process() || !select::netns(tcp.netns())) {
             return None;
         }
         let socket = Self::insert(sock)?;
         if let Some(parent) = parent {
-            (socket.owner, socket.holder, socket.shared) =
-                (parent.owner, parent.holder, parent.shared);
+            socket.owner = parent.owner;
+            socket.holder = parent.holder;
+            socket.shared = parent.shared;
         }
         Some(socket)
     }
 
     /// Takes note that `task` holds the socket.
     #[inline(always)]
-    pub(crate) fn held_by(&mut self, task: Task, selected: bool) {
+    pub(crate) fn note_holder(&mut self, task: Task, selected: bool) {
         if self.holder == holder::SEEN {
             return;
         }
@@ -215,10 +231,10 @@ impl Socket {
         true
     }
 
-    /// Gives it the number by which it is reported. No counter can be shared without an atomic
-    /// fetch, and among the sockets open at one time, 62 bits of chance and clock never meet.
+    /// Gives the connection its id. A shared counter would need an atomic fetch, so the id is made of
+    /// the clock and a random number, which together will not repeat among open sockets.
     #[inline(always)]
-    pub(crate) fn name(&mut self, time: u64) {
+    pub(crate) fn assign_id(&mut self, time: u64) {
         if self.id == 0 {
             // SAFETY: the helper takes no argument.
             self.id = time << 32 | u64::from(unsafe { bpf_get_prandom_u32() }) | 1;
@@ -237,17 +253,16 @@ impl Socket {
             return false;
         }
         let time = now();
-        self.name(time);
-        let mut flow = MaybeUninit::<Flow>::uninit();
-        let flow = clear(&mut flow);
+        self.assign_id(time);
+        zeroed!(let flow: Flow);
         let Some(slot) = Slot::of(&self.key) else {
             return false;
         };
         flow.is_partial = (Origin::of(tcp) == Origin::Found).into();
         flow.begin(self.id, tcp, slot);
         // Two VRFs can hold the same addresses, and then nothing tells their packets apart.
-        if let Some(rival) = flows().get(&self.key) {
-            rival.remove(&self.key);
+        if let Some(other) = flows().get(&self.key) {
+            other.remove(&self.key);
             flow.is_ambiguous = 1;
         }
         if !flow.insert(&self.key) {
@@ -265,8 +280,8 @@ impl Socket {
     #[inline(always)]
     fn take_baseline(&mut self, tcp: Tcp, origin: Origin, time: u64) {
         let found = origin == Origin::Found;
-        let so_far = |field, counted: bool| if counted { 0 } else { tcp.u32(field) };
-        self.base_slack = tcp.slack();
+        let so_far = |field, from_zero: bool| if from_zero { 0 } else { tcp.u32(field) };
+        self.base_excess_bytes = tcp.excess_bytes();
         // Fast Open: a client's data so far rode on the SYN, and a server's did not.
         self.base_segs_out = so_far(&LAYOUT.data_segs_out, origin == Origin::Accepted);
         self.base_segs_in = so_far(&LAYOUT.data_segs_in, !found);
@@ -285,7 +300,7 @@ impl Socket {
             Origin::Accepted => flag::ACCEPTED,
             Origin::Found => flag::PARTIAL,
         };
-        self.flags |= u32::from(tcp.0.bits(&LAYOUT.tstamp_ok, 1)) * flag::TIMESTAMPS;
+        self.flags |= flag_if(tcp.0.bits(&LAYOUT.tstamp_ok, 1), flag::TIMESTAMPS);
     }
 
     /// The time since `connect`; 0 if that was not seen.

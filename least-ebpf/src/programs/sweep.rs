@@ -1,18 +1,17 @@
-//! Iterators that user space runs to find what no hook reports: the processes and sockets that
+//! Iterators that user space runs to find what no hook sees: the processes and sockets that
 //! were there before the watch, and the counters of connections that are still open.
-
-use core::ffi::c_void;
-use core::mem::MaybeUninit;
 
 use aya_ebpf::helpers::generated::bpf_seq_write;
 use bytemuck::Zeroable;
+use core::ffi::c_void;
 use least_ebpf::config::target;
 use least_ebpf::record::{Snapshot, Thread, flag};
 
 use crate::kernel::{Net, Ptr, Sock, Task, state};
-use crate::maps::{CONFIG, LAYOUT, SEEDS, clear, loaded};
+use crate::maps::{CONFIG, LAYOUT, SEEDS, loaded};
 use crate::process::{add_target, note_exit};
 use crate::socket::{Socket, holder, stage};
+use crate::verifier::{flag_if, zeroed};
 use crate::{listener, select};
 
 /// `struct bpf_iter__task`, `__task_file` and `__tcp` begin alike. `object` is null in a last call.
@@ -38,9 +37,9 @@ impl Context {
 
     #[inline(always)]
     fn write<T>(&self, record: &T) {
-        let (from, size) = (core::ptr::from_ref(record).cast(), size_of::<T>() as u32);
+        let from = core::ptr::from_ref(record).cast();
         // SAFETY: the helper reads just `record`.
-        unsafe { bpf_seq_write(self.seq().0.cast(), from, size) };
+        unsafe { bpf_seq_write(self.seq().0.cast(), from, size_of::<T>() as u32) };
     }
 }
 
@@ -92,24 +91,23 @@ fn least_files(ctx: &Context) -> i32 {
     }
     let sock = Sock(file.follow(&LAYOUT.socket_sock));
     if !sock.0.is_null() && sock.is_stream() {
-        note_holder(ctx, sock, task);
+        on_socket_file(ctx, sock, task);
     }
     0
 }
 
 #[inline(always)]
-fn note_holder(ctx: &Context, sock: Sock, task: Task) {
-    let (netns, state) = (sock.net().inode(), sock.state());
+fn on_socket_file(ctx: &Context, sock: Sock, task: Task) {
+    let netns = sock.net().inode();
+    let state = sock.state();
     if state == state::CLOSE || !select::netns(netns) {
         return;
     }
     let selected = select::task(task);
     if selected && netns != task.net().inode() {
-        ctx.write(&Thread {
-            tid: 0,
-            netns,
-            added: 0,
-        });
+        let mut thread = Thread::zeroed();
+        thread.netns = netns;
+        ctx.write(&thread);
     }
     let socket = if selected {
         Socket::create(sock)
@@ -118,11 +116,11 @@ fn note_holder(ctx: &Context, sock: Sock, task: Task) {
     };
     let Some(socket) = socket else { return };
     if selected || state != state::LISTEN {
-        socket.held_by(task, selected);
+        socket.note_holder(task, selected);
     } else {
         socket.shared = 1;
     }
-    // It is not locked, and may have closed just before the entry was made.
+    // The socket is not locked, and may have closed just before the entry was made.
     if sock.state() == state::CLOSE && socket.stage != stage::OPEN {
         Socket::forget(sock);
     }
@@ -133,14 +131,12 @@ fn note_holder(ctx: &Context, sock: Sock, task: Task) {
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "iter/tcp")]
 fn least_sockets(ctx: &Context) -> i32 {
-    let mut snapshot = MaybeUninit::<Snapshot>::uninit();
-    let snapshot = clear(&mut snapshot);
+    zeroed!(let snapshot: Snapshot);
     if ctx.object.is_null() {
-        let net = Net(ctx
-            .seq()
-            .follow(&LAYOUT.seq_private)
-            .follow(&LAYOUT.seq_net));
-        snapshot.flags = u32::from(net.has_netfilter()) * flag::NETFILTER;
+        // The last call describes the namespace itself.
+        let private = ctx.seq().follow(&LAYOUT.seq_private);
+        let net = Net(private.follow(&LAYOUT.seq_net));
+        snapshot.flags = flag_if(net.has_netfilter(), flag::NETFILTER);
         ctx.write(snapshot);
         return 0;
     }
@@ -152,17 +148,17 @@ fn least_sockets(ctx: &Context) -> i32 {
     };
     let state = tcp.state();
     if state == state::LISTEN {
-        listener::adopt(tcp, &socket.owner);
+        listener::remember(tcp, &socket.owner);
     }
-    let is_unsteady = || loaded(&CONFIG.sweeps_lock) == 0 && tcp.is_locked();
-    let was_unsteady = is_unsteady();
+    let is_busy = || loaded(&CONFIG.sweeps_lock) == 0 && tcp.is_locked();
+    let was_busy = is_busy();
     let has_news = match state {
         state::LISTEN | state::SYN_SENT => socket.snapshot_unconnected(tcp, false, snapshot),
         state::SYN_RECV | state::CLOSE => false,
         _ => (socket.stage == stage::OPEN || socket.open(tcp)) && socket.snapshot(tcp, snapshot),
     };
     if has_news {
-        snapshot.flags |= u32::from(was_unsteady || is_unsteady()) * flag::UNSTEADY;
+        snapshot.flags |= flag_if(was_busy || is_busy(), flag::SOCKET_BUSY);
         if socket.holder == holder::FOREIGN && socket.stage == stage::OPEN {
             socket.close(tcp, snapshot);
             Socket::forget(tcp.sock());

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 /// The kernel's own default limit on cgroups with a memory controller.
 const MAX_PATHS: usize = 65_536;
-/// Walks take at most one part in so many of the time.
+/// Walks of the tree are spaced so that they take at most a fiftieth of the time.
 const WALK_SHARE: u32 = 50;
 
 /// Where the v2 hierarchy is mounted.
@@ -43,10 +43,7 @@ impl Cgroups {
         }
         let listed = fs::read_to_string(format!("/proc/{pid}/cgroup")).unwrap_or_default();
         if let Some(path) = listed.lines().find_map(|line| line.strip_prefix("0::/"))
-            && root
-                .join(path)
-                .metadata()
-                .is_ok_and(|metadata| metadata.ino() == id)
+            && fs::metadata(root.join(path)).is_ok_and(|metadata| metadata.ino() == id)
         {
             self.paths.insert(id, format!("/{path}").into());
         } else if self.next_walk.is_none_or(|due| due <= Instant::now()) {
@@ -59,11 +56,8 @@ impl Cgroups {
     fn walk(&mut self, root: &Path) {
         let mut pending = Vec::from_iter(root.metadata().map(|top| (top.ino(), PathBuf::new())));
         while let Some((id, path)) = pending.pop().filter(|_| self.paths.len() < MAX_PATHS) {
-            for entry in fs::read_dir(root.join(&path))
-                .into_iter()
-                .flatten()
-                .flatten()
-            {
+            let entries = fs::read_dir(root.join(&path));
+            for entry in entries.into_iter().flatten().flatten() {
                 if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                     pending.push((entry.ino(), path.join(entry.file_name())));
                 }

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use nix::time::{ClockId, clock_gettime};
+use nix::time::{ClockId, clock_getres, clock_gettime};
 
 use crate::event::Nanos;
 
@@ -18,8 +18,14 @@ fn monotonic_offset(offsets: &str) -> Option<i64> {
         .lines()
         .find_map(|line| line.strip_prefix("monotonic"))?;
     let mut numbers = line.split_whitespace().map(str::parse::<i64>);
-    let (seconds, nanos) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+    let seconds = numbers.next()?.ok()?;
+    let nanos = numbers.next()?.ok()?;
     seconds.checked_mul(1_000_000_000)?.checked_add(nanos)
+}
+
+/// The length of the kernel's tick.
+pub(super) fn jiffy_us() -> nix::Result<u32> {
+    Ok(Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?).as_micros() as u32)
 }
 
 pub(super) fn now() -> Nanos {

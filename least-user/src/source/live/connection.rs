@@ -1,4 +1,7 @@
-//! Reconciles one connection's records with its socket's counters.
+//! Turns one connection's records into events, and checks them against its socket's counters.
+//!
+//! The ring can be full, the kernel can skip a hook, and packets can bypass TC, but the counters in a
+//! snapshot miss nothing. Where they are ahead of the records, the connection gets a warning.
 
 use std::time::Duration;
 
@@ -6,25 +9,26 @@ use least_ebpf::record::{self, Snapshot, ack_flag, flag};
 
 use super::decode;
 use super::order::Order;
+use super::peers::PeerFacts;
 use super::status::{has_unseen_packets, status};
 use crate::event::{Kind, Nanos, Seq, Status, Totals, Warning, Warnings};
 
-/// What the records' meaning depends on.
-#[derive(Clone, Copy)]
-pub(super) struct Terms {
+/// The properties of the running kernel that the records' meaning depends on.
+#[derive(Clone, Copy, Default)]
+pub(super) struct KernelTraits {
     pub(super) jiffy_us: u32,
     pub(super) traces_failures: bool,
 }
 
-/// Moves a counter of the kernel's on to `now`, and tells whether it has wrapped. None runs half
-/// way round between two snapshots, so such a step is one back, and is not taken.
+/// Moves a 32-bit counter on to `now`, and tells whether it has wrapped. A step of over half the
+/// range comes from an older snapshot, and is ignored.
 fn advance(counter: &mut u32, now: u32) -> bool {
     let old = *counter;
     *counter = if Seq(now).before(Seq(old)) { old } else { now };
     *counter < old
 }
 
-/// A counter that is kept whole.
+/// A 32-bit counter of the kernel's, extended to 64 bits.
 #[derive(Clone, Copy, Default)]
 struct Counter {
     low: u32,
@@ -33,12 +37,14 @@ struct Counter {
 
 impl Counter {
     fn advance(&mut self, now: u32) -> u64 {
-        self.wraps += u64::from(advance(&mut self.low, now));
+        if advance(&mut self.low, now) {
+            self.wraps += 1;
+        }
         self.wraps << 32 | u64::from(self.low)
     }
 }
 
-/// A host may have a million clean connections, so all that those lack is in `trouble`.
+/// A host may have a million clean connections, so this holds only what a clean one needs.
 pub(super) struct Connection {
     pub(super) netns: u32,
     /// A hash of its owner.
@@ -48,29 +54,32 @@ pub(super) struct Connection {
     pub(super) is_closed: bool,
     /// The sweeps that have gone by since its last snapshot.
     pub(super) missed_sweeps: u8,
-    /// The time of that snapshot, in units of about a microsecond.
+    /// The time of its last snapshot, as [`coarse`] gives it.
     snapshot_time: Seq,
     sent: u32,
     received: u32,
     rtt_min_us: u32,
     retrans_mark: Seq,
-    trouble: Option<Box<Trouble>>,
+    details: Option<Box<Details>>,
 }
 
 const _: () = assert!(size_of::<Connection>() <= 40);
 
-struct Trouble {
+/// The rest of a connection's state, allocated at its first record other than a clean snapshot.
+#[derive(Default)]
+struct Details {
     order: Order,
     warned: Warnings,
-    /// How often `sent` and `received` have wrapped.
-    wraps: [u64; 2],
+    /// How often [`Connection::sent`] and [`Connection::received`] have wrapped.
+    sent_wraps: u64,
+    received_wraps: u64,
     attempted: Counter,
     retransmitted: Counter,
     /// Retransmitted segments whose records came through.
-    reported: u64,
-    /// Duplicates that the reported D-SACKs cover, counted as the socket counts them.
+    recorded: u64,
+    /// Duplicates that the recorded D-SACKs cover, counted as the socket counts them.
     dsacks: u32,
-    /// Whether the socket had counted more at the last snapshot.
+    /// Whether the socket had counted more duplicates than `dsacks` at the last snapshot.
     dsacks_short: bool,
     /// Retransmissions that were not traced, and new data that was refused, at the last snapshot
     /// whose counters were in step.
@@ -80,6 +89,7 @@ struct Trouble {
     has_arrivals: bool,
 }
 
+/// A wrapping time in units of 1,024 ns, which fits in 32 bits.
 fn coarse(time: Nanos) -> Seq {
     Seq((time >> 10) as u32)
 }
@@ -97,26 +107,16 @@ impl Connection {
             received: 0,
             rtt_min_us: u32::MAX,
             retrans_mark: Seq(first.retrans_mark),
-            trouble: None,
+            details: None,
         }
     }
 
-    fn trouble(&mut self) -> &mut Trouble {
+    fn details(&mut self) -> &mut Details {
         let order = Order::new(self.retrans_mark);
-        self.trouble.get_or_insert_with(|| {
-            Box::new(Trouble {
+        self.details.get_or_insert_with(|| {
+            Box::new(Details {
                 order,
-                warned: Warnings::default(),
-                wraps: [0; 2],
-                attempted: Counter::default(),
-                retransmitted: Counter::default(),
-                reported: 0,
-                dsacks: 0,
-                dsacks_short: false,
-                untraced: 0,
-                refused_bytes: 0,
-                status: Status::default(),
-                has_arrivals: false,
+                ..Details::default()
             })
         })
     }
@@ -124,61 +124,49 @@ impl Connection {
     pub(super) fn on_retransmit(
         &mut self,
         record: &record::Retransmit,
-        terms: Terms,
+        kernel: KernelTraits,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
         let rtt_min_us = self.sample_rtt(record.rtt_min_us).unwrap_or(0);
-        let Trouble {
-            order, reported, ..
-        } = self.trouble();
-        order.release(
-            Seq(record.total_retrans.wrapping_sub(record.segments.into())),
-            emit,
-        );
-        *reported += u64::from(record.segments);
-        emit(
-            record.time,
-            Kind::Retransmit(decode::retransmit(record, rtt_min_us, terms.jiffy_us)),
-        );
-        order.release(Seq(record.total_retrans), emit);
+        let retransmit = decode::retransmit(record, rtt_min_us, kernel.jiffy_us);
+        let before = record.total_retrans.wrapping_sub(record.segments.into());
+        let details = self.details();
+        details.recorded += u64::from(record.segments);
+        details.order.release(Seq(before), emit);
+        emit(record.time, Kind::Retransmit(retransmit));
+        details.order.release(Seq(record.total_retrans), emit);
     }
 
     pub(super) fn on_ack(&mut self, record: &record::Ack, emit: &mut impl FnMut(Nanos, Kind)) {
-        let (ack, trouble) = (decode::ack(record), self.trouble());
+        let ack = decode::ack(record);
+        let details = self.details();
         if let Some(duplicate) = ack.dsack() {
-            trouble.dsacks = trouble
-                .dsacks
-                .wrapping_add(duplicate.len().div_ceil(record.mss.max(1).into()));
+            let segments = duplicate.len().div_ceil(record.mss.max(1).into());
+            details.dsacks = details.dsacks.wrapping_add(segments);
         }
-        match record.flags & ack_flag::LATE {
-            0 => trouble
-                .order
-                .on_ack(Seq(record.total_retrans), record.time, ack, emit),
-            _ => emit(record.time, Kind::Ack(ack)),
+        if record.flags & ack_flag::LATE == 0 {
+            (details.order).on_ack(Seq(record.total_retrans), record.time, ack, emit);
+        } else {
+            emit(record.time, Kind::Ack(ack));
         }
     }
 
     pub(super) fn on_segment(
         &mut self,
         record: &record::Segment,
-        terms: Terms,
+        kernel: KernelTraits,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
-        self.trouble().has_arrivals = true;
-        emit(
-            record.time,
-            Kind::Arrival(decode::arrival(record, terms.jiffy_us)),
-        );
+        self.details().has_arrivals = true;
+        let arrival = decode::arrival(record, kernel.jiffy_us);
+        emit(record.time, Kind::Arrival(arrival));
     }
 
-    /// Karn's rule. Linux times resent data by its timestamp echo, and those samples, which come in
-    /// whole milliseconds, are left out.
+    /// Gives the least round trip so far, by Karn's rule. Linux's `rtt_min` includes samples from
+    /// retransmitted data, which it times by the timestamp echo. They are whole milliseconds, or 1 µs.
     fn sample_rtt(&mut self, socket_min_us: u32) -> Option<u32> {
-        let has_resent = self
-            .trouble
-            .as_ref()
-            .is_some_and(|trouble| trouble.reported > 0);
-        if !has_resent || !socket_min_us.is_multiple_of(1000) && socket_min_us > 1 {
+        let has_retransmitted = self.details.as_ref().is_some_and(|it| it.recorded > 0);
+        if !has_retransmitted || !socket_min_us.is_multiple_of(1000) && socket_min_us > 1 {
             self.rtt_min_us = self.rtt_min_us.min(socket_min_us);
         }
         (self.rtt_min_us != u32::MAX).then_some(self.rtt_min_us)
@@ -188,28 +176,33 @@ impl Connection {
     pub(super) fn on_snapshot(
         &mut self,
         snapshot: &Snapshot,
+        peer: PeerFacts,
         is_last: bool,
-        terms: Terms,
+        kernel: KernelTraits,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
-        const NOTABLE: u32 = flag::DATA_DROPPED | flag::PROBED;
-        let (time, has) = (snapshot.time, |flag| snapshot.flags & flag != 0);
-        // The ring and the sweeps overtake each other, though never by a minute.
-        if (1..1 << 26).contains(&self.snapshot_time.since(coarse(time))) && !has(flag::CLOSED) {
+        /// A sweep's snapshot and the ring's can overtake each other, but never by this, 69 seconds.
+        const MAX_OVERTAKING: i32 = 1 << 26;
+        let time = snapshot.time;
+        let has = |flag| snapshot.flags & flag != 0;
+        let is_stale = (1..MAX_OVERTAKING).contains(&self.snapshot_time.since(coarse(time)));
+        if is_stale && !has(flag::CLOSED) {
             return;
         }
         self.snapshot_time = coarse(time);
         self.is_sending = snapshot.unacknowledged > 0;
         let before = (self.sent, self.received);
         let received = snapshot.data_segs_in.wrapping_add(snapshot.merged_segments);
-        let wraps = [
-            advance(&mut self.sent, snapshot.data_segs_out),
-            advance(&mut self.received, received),
-        ];
+        if advance(&mut self.sent, snapshot.data_segs_out) {
+            self.details().sent_wraps += 1;
+        }
+        if advance(&mut self.received, received) {
+            self.details().received_wraps += 1;
+        }
         let counts = snapshot.total_retrans | snapshot.dsack_dups | snapshot.zero_window;
-        if wraps != [false; 2] || counts != 0 || snapshot.refused_bytes != 0 || has(NOTABLE) {
-            let all = &mut self.trouble().wraps;
-            *all = [0, 1].map(|index| all[index] + u64::from(wraps[index]));
+        if counts != 0 || snapshot.refused_bytes != 0 || has(flag::DATA_DROPPED | flag::PROBED) {
+            // The connection is no longer clean.
+            self.details();
         }
         let mut totals = Totals {
             segments_sent: self.sent.into(),
@@ -222,74 +215,77 @@ impl Connection {
                 .map(|us| Duration::from_micros(us.into())),
             ..Totals::default()
         };
-        let status = status(snapshot, terms.jiffy_us);
-        if let Some(trouble) = &mut self.trouble {
-            trouble.order.release(Seq(snapshot.retrans_mark), emit);
-            trouble.reconcile(snapshot, terms, &mut totals);
-            trouble.check(snapshot, is_last, terms, emit);
-            trouble.status = status;
+        let status = status(snapshot, peer, kernel.jiffy_us);
+        if let Some(details) = &mut self.details {
+            details.order.release(Seq(snapshot.retrans_mark), emit);
+            details.reconcile(snapshot, kernel, &mut totals);
+            details.check(snapshot, is_last, kernel, emit);
+            details.status = status;
         }
-        if is_last && has(flag::DOUBTFUL) {
-            self.trouble().warn(Warning::SharedListener, time, emit);
+        if is_last && has(flag::MAYBE_FOREIGN) {
+            self.details().warn(Warning::SharedListener, time, emit);
         }
         if has(flag::CLOSED) && snapshot.in_flight > 0 {
             emit(time, Kind::Abandoned(decode::in_flight(snapshot)));
         }
-        // Verdicts also ripen with time alone.
-        if before != (self.sent, self.received) || self.trouble.is_some() || is_last {
+        // An estimator also settles verdicts as time passes, so it is told even if nothing was sent.
+        if before != (self.sent, self.received) || self.details.is_some() || is_last {
             emit(time, Kind::Status(status));
             emit(time, Kind::Totals(Box::new(totals)));
         }
     }
 
-    /// Tells of records that may be missing, which no snapshot will tell of.
-    pub(super) fn doubt(
+    /// Warns that records may be missing, where no later snapshot can show that.
+    pub(super) fn warn_of_gap(
         &mut self,
         warning: Warning,
         time: Nanos,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
         let is_closed = self.is_closed;
-        let trouble = self.trouble();
-        if trouble.has_arrivals {
-            trouble.status.inbound_warnings.insert(match warning {
+        let details = self.details();
+        if details.has_arrivals {
+            details.status.inbound_warnings.insert(match warning {
                 Warning::AcksUnseen => Warning::DataUnseen,
                 other => other,
             });
-            emit(time, Kind::Status(trouble.status));
+            emit(time, Kind::Status(details.status));
         }
-        if !is_closed || trouble.retransmitted.low > 0 {
-            trouble.warn(warning, time, emit);
+        if !is_closed || details.retransmitted.low > 0 {
+            details.warn(warning, time, emit);
         }
     }
 }
 
-impl Trouble {
-    /// Tells apart what the socket's counters lump together.
-    fn reconcile(&mut self, snapshot: &Snapshot, terms: Terms, totals: &mut Totals) {
+impl Details {
+    /// Takes out of `totals` what the socket counts as sent but the path never carried as data:
+    /// refused sends and window probes. Adds the retransmissions that have no record.
+    fn reconcile(&mut self, snapshot: &Snapshot, kernel: KernelTraits, totals: &mut Totals) {
         let traced = snapshot.traced;
         let retransmitted = self.retransmitted.advance(traced.data);
-        let apart = u64::from(traced.control) + u64::from(traced.probes);
+        let control = u64::from(traced.control) + u64::from(traced.probes);
         let attempted = self.attempted.advance(snapshot.total_retrans);
-        if snapshot.flags & flag::UNSTEADY == 0 {
+        if snapshot.flags & flag::SOCKET_BUSY == 0 {
             self.untraced =
-                attempted.saturating_sub(retransmitted + apart + u64::from(traced.refused));
+                attempted.saturating_sub(retransmitted + control + u64::from(traced.refused));
             self.refused_bytes = snapshot.refused_bytes;
         }
-        // Where failures are traced, a gap is a program that did not run. Elsewhere it is a failure.
-        let (skipped, refused) = match terms.traces_failures {
-            true => (self.untraced, traced.refused.into()),
-            false => (0, self.untraced),
+        // If the kernel traces failed sends, an untraced retransmission means a skipped hook.
+        // On other kernels it means a failed send.
+        let (skipped, refused) = if kernel.traces_failures {
+            (self.untraced, traced.refused.into())
+        } else {
+            (0, self.untraced)
         };
         let local_drops = refused + self.refused_bytes.div_ceil(snapshot.mss.max(1).into());
-        let dropped = match snapshot.flags & flag::DROPPED {
-            0 => 0,
-            _ => retransmitted.saturating_sub(self.reported),
-        };
-        let sent = totals.segments_sent + (self.wraps[0] << 32);
+        let sent = totals.segments_sent + (self.sent_wraps << 32);
         totals.segments_sent = sent.saturating_sub(local_drops + u64::from(traced.probes));
-        totals.segments_received += self.wraps[1] << 32;
-        (totals.unreported, totals.control_retransmits) = (dropped + skipped, apart);
+        totals.segments_received += self.received_wraps << 32;
+        totals.unreported = skipped;
+        if snapshot.flags & flag::DROPPED != 0 {
+            totals.unreported += retransmitted.saturating_sub(self.recorded);
+        }
+        totals.control_retransmits = control;
         totals.local_drops = Some(local_drops);
     }
 
@@ -298,10 +294,10 @@ impl Trouble {
         &mut self,
         snapshot: &Snapshot,
         is_last: bool,
-        terms: Terms,
+        kernel: KernelTraits,
         emit: &mut impl FnMut(Nanos, Kind),
     ) {
-        if terms.traces_failures && self.untraced > 0 {
+        if kernel.traces_failures && self.untraced > 0 {
             self.warn(Warning::HookSkipped, snapshot.time, emit);
         }
         let has = |flag| snapshot.flags & flag != 0;
@@ -333,7 +329,7 @@ mod tests {
 
     use super::*;
 
-    const TERMS: Terms = Terms {
+    const KERNEL: KernelTraits = KernelTraits {
         jiffy_us: 4000,
         traces_failures: true,
     };
@@ -352,7 +348,7 @@ mod tests {
         let kinds = given(|it, mut emit| {
             snapshots
                 .iter()
-                .for_each(|one| it.on_snapshot(one, true, TERMS, &mut emit))
+                .for_each(|one| it.on_snapshot(one, PeerFacts::default(), true, KERNEL, &mut emit))
         });
         let Some(Kind::Totals(totals)) = kinds.last() else {
             panic!("{kinds:?}")
@@ -362,7 +358,7 @@ mod tests {
 
     #[test]
     fn the_order_in_which_two_hooks_reach_the_ring_changes_nothing() {
-        let copy = record::Retransmit {
+        let retransmit = record::Retransmit {
             total_retrans: 1,
             segments: 1,
             len: 9,
@@ -373,12 +369,12 @@ mod tests {
             ..Zeroable::zeroed()
         };
         let in_order = given(|it, mut emit| {
-            it.on_retransmit(&copy, TERMS, &mut emit);
+            it.on_retransmit(&retransmit, KERNEL, &mut emit);
             it.on_ack(&ack, &mut emit);
         });
         let swapped = given(|it, mut emit| {
             it.on_ack(&ack, &mut emit);
-            it.on_retransmit(&copy, TERMS, &mut emit);
+            it.on_retransmit(&retransmit, KERNEL, &mut emit);
         });
         assert_eq!((in_order.len(), swapped), (2, in_order));
     }
@@ -401,7 +397,7 @@ mod tests {
         let busy = Snapshot {
             refused_bytes: 9000,
             total_retrans: 1,
-            flags: flag::UNSTEADY,
+            flags: flag::SOCKET_BUSY,
             ..Zeroable::zeroed()
         };
         let totals = last_totals(&[busy]);

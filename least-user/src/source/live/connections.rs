@@ -12,60 +12,46 @@ use least_ebpf::record::{self, Snapshot, flag};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::btf::Kernel;
-use super::connection::{Connection, Terms};
+use super::connection::{Connection, KernelTraits};
+use super::decode::emitter;
 use super::owners::Owners;
 use super::peers::Peers;
 use super::{decode, drops};
-use crate::event::{Event, Handshake, HostDrop, Kind, Listener, Nanos, Open, Warning};
+use crate::event::{Handshake, HostDrop, Kind, Listener, Nanos, Open, Warning};
 use crate::source::Sink;
 
+#[derive(Default)]
 pub(super) struct Connections {
     known: FxHashMap<u64, Connection>,
-    /// Closed connections whose late packets are still reported, by when that ends.
+    /// Closed connections that await late packets, by the end of the wait.
     lingering: BinaryHeap<Reverse<(Nanos, u64)>>,
     owners: Owners,
     peers: Peers,
     /// Snapshots of listeners that have dropped packets, until [`Connections::report_listeners`].
     listeners: Vec<Snapshot>,
-    terms: Terms,
+    kernel: KernelTraits,
     has_tcx: bool,
     drop_reasons: FxHashMap<u32, Arc<str>>,
     /// The namespaces of new connections, until the caller takes them.
-    pub(super) arrivals: FxHashSet<u32>,
+    pub(super) new_namespaces: FxHashSet<u32>,
     /// Whether any connection has been in a namespace with netfilter hooks.
     pub(super) saw_netfilter: bool,
-}
-
-fn emitter(connection: u64, sink: &mut impl Sink) -> impl FnMut(Nanos, Kind) {
-    move |time, kind| {
-        sink.observe(&Event {
-            time,
-            connection,
-            kind,
-        })
-    }
 }
 
 impl Connections {
     pub(super) fn new(kernel: &Kernel, jiffy_us: u32) -> Self {
         Self {
-            known: FxHashMap::default(),
-            lingering: BinaryHeap::new(),
-            owners: Owners::default(),
-            peers: Peers::default(),
-            listeners: Vec::new(),
-            terms: Terms {
+            kernel: KernelTraits {
                 jiffy_us,
                 traces_failures: kernel.traces_failures,
             },
             has_tcx: kernel.has_tcx,
             drop_reasons: kernel.drop_reasons.clone(),
-            arrivals: FxHashSet::default(),
-            saw_netfilter: false,
+            ..Self::default()
         }
     }
 
-    /// Takes a record from the ring.
+    /// Takes a record from the ring. Its size tells its kind.
     pub(super) fn on_record(&mut self, bytes: &[u8], sink: &mut impl Sink) {
         const ACK: usize = size_of::<record::Ack>();
         const RETRANSMIT: usize = size_of::<record::Retransmit>();
@@ -76,7 +62,7 @@ impl Connections {
             SEGMENT => {
                 let segment: record::Segment = pod_read_unaligned(bytes);
                 if let Some(connection) = self.known.get_mut(&segment.id) {
-                    connection.on_segment(&segment, self.terms, &mut emitter(segment.id, sink));
+                    connection.on_segment(&segment, self.kernel, &mut emitter(segment.id, sink));
                 }
             }
             DROPPED => {
@@ -94,9 +80,9 @@ impl Connections {
                 }
             }
             RETRANSMIT => {
-                let copy: record::Retransmit = pod_read_unaligned(bytes);
-                if let Some(connection) = self.known.get_mut(&copy.id) {
-                    connection.on_retransmit(&copy, self.terms, &mut emitter(copy.id, sink));
+                let record: record::Retransmit = pod_read_unaligned(bytes);
+                if let Some(connection) = self.known.get_mut(&record.id) {
+                    connection.on_retransmit(&record, self.kernel, &mut emitter(record.id, sink));
                 }
             }
             SNAPSHOT => {
@@ -121,24 +107,18 @@ impl Connections {
             return;
         };
         let open = open(snapshot, &mut self.owners, sink);
-        let (is_attempt, mut emit) = (
-            snapshot.flags & flag::ATTEMPT != 0,
-            emitter(snapshot.id, sink),
-        );
+        let is_attempt = snapshot.flags & flag::ATTEMPT != 0;
+        let mut emit = emitter(snapshot.id, sink);
         if is_attempt || snapshot.retries > 0 {
             let delay = (snapshot.handshake_us > 0)
                 .then(|| Duration::from_micros(snapshot.handshake_us.into()));
-            let handshake = Handshake::new(
-                open.clone(),
-                decode::outcome(snapshot),
-                snapshot.retries,
-                delay,
-            );
+            let outcome = decode::outcome(snapshot);
+            let handshake = Handshake::new(open.clone(), outcome, snapshot.retries, delay);
             emit(snapshot.time, Kind::Handshake(Box::new(handshake)));
         }
         if !is_attempt {
             slot.insert(Connection::new(snapshot, hash(&snapshot.owner)));
-            self.arrivals.insert(snapshot.tuple.netns);
+            self.new_namespaces.insert(snapshot.tuple.netns);
             emit(snapshot.time, Kind::Open(Box::new(open)));
         }
     }
@@ -186,9 +166,8 @@ impl Connections {
         let closed = snapshot.flags & flag::CLOSED != 0;
         connection.missed_sweeps = 0;
         connection.is_closed = closed;
-        let mut snapshot = *snapshot;
-        self.peers.amend(&mut snapshot);
-        connection.on_snapshot(&snapshot, closed || watch_ends, self.terms, &mut emit);
+        let peer = self.peers.observe(snapshot);
+        connection.on_snapshot(snapshot, peer, closed || watch_ends, self.kernel, &mut emit);
         if closed && snapshot.linger_us > 0 {
             let until = snapshot.time + Nanos::from(snapshot.linger_us) * 1000;
             self.lingering.push(Reverse((until, snapshot.id)));
@@ -200,8 +179,9 @@ impl Connections {
 
     /// Closes the connections that had lingered long enough by `now`.
     ///
-    /// No snapshot follows a close to tell what was missed since. So they are warned of if records have
-    /// been dropped meanwhile, or if so many linger that the kernel, which has `room`, may have evicted some.
+    /// No snapshot follows a close, so none can show that a late record is missing. All lingering
+    /// connections are therefore warned of if the ring `has_dropped` records, or if they fill over half
+    /// the `room` of the kernel's LRU map, which may then have evicted some.
     pub(super) fn expire(
         &mut self,
         now: Nanos,
@@ -209,15 +189,15 @@ impl Connections {
         room: usize,
         sink: &mut impl Sink,
     ) {
-        let doubt = if has_dropped {
+        let warning = if has_dropped {
             Some(Warning::EventsDropped)
         } else {
             (self.lingering.len() > room / 2).then_some(Warning::AcksUnseen)
         };
-        if let Some(warning) = doubt {
+        if let Some(warning) = warning {
             for &Reverse((_, id)) in &self.lingering {
                 if let Some(connection) = self.known.get_mut(&id) {
-                    connection.doubt(warning, now, &mut emitter(id, sink));
+                    connection.warn_of_gap(warning, now, &mut emitter(id, sink));
                 }
             }
         }
@@ -230,11 +210,7 @@ impl Connections {
     }
 
     pub(super) fn begin_sweep(&mut self) {
-        for connection in self
-            .known
-            .values_mut()
-            .filter(|connection| !connection.is_closed)
-        {
+        for connection in self.known.values_mut().filter(|it| !it.is_closed) {
             connection.missed_sweeps = connection.missed_sweeps.saturating_add(1);
         }
     }
@@ -244,10 +220,10 @@ impl Connections {
         self.open().all(|connection| connection.missed_sweeps == 0)
     }
 
-    /// Deals with the connections that `misses` sweeps in a row have not found. Where the sweeps
-    /// could look, the socket has closed unreported: its last record did not fit, if the ring
+    /// Warns of the connections that `misses` sweeps in a row have not found. If a connection's
+    /// namespace was `swept`, it is closed too: its last record did not fit in the ring, if that
     /// `has_dropped` any, or else the kernel skipped the hook.
-    pub(super) fn give_up(
+    pub(super) fn close_missing(
         &mut self,
         misses: u8,
         now: Nanos,
@@ -266,7 +242,7 @@ impl Connections {
                 (true, true) => Warning::EventsDropped,
                 (true, false) => Warning::HookSkipped,
             };
-            connection.doubt(warning, now, &mut emit);
+            connection.warn_of_gap(warning, now, &mut emit);
             if gone {
                 emit(now, Kind::Close);
             }
@@ -275,9 +251,7 @@ impl Connections {
     }
 
     fn open(&self) -> impl Iterator<Item = &Connection> {
-        self.known
-            .values()
-            .filter(|connection| !connection.is_closed)
+        self.known.values().filter(|it| !it.is_closed)
     }
 
     /// The namespaces in which ACKs are still expected.
@@ -291,9 +265,7 @@ impl Connections {
 
     /// How many had unacknowledged data at their last snapshot.
     pub(super) fn sending(&self) -> usize {
-        self.open()
-            .filter(|connection| connection.is_sending)
-            .count()
+        self.open().filter(|it| it.is_sending).count()
     }
 }
 
@@ -302,7 +274,8 @@ fn hash(owner: &record::Owner) -> u32 {
 }
 
 fn open(snapshot: &Snapshot, owners: &mut Owners, sink: &mut impl Sink) -> Open {
-    let (tuple, has) = (&snapshot.tuple, |flag| snapshot.flags & flag != 0);
+    let tuple = &snapshot.tuple;
+    let has = |flag| snapshot.flags & flag != 0;
     Open {
         local: decode::address(tuple.local, tuple.local_port),
         remote: decode::address(tuple.remote, tuple.remote_port),
@@ -311,5 +284,63 @@ fn open(snapshot: &Snapshot, owners: &mut Owners, sink: &mut impl Sink) -> Open 
         is_server: (!has(flag::PARTIAL)).then_some(has(flag::ACCEPTED | flag::LISTENER)),
         partial: has(flag::PARTIAL),
         sack: has(flag::SACK),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::{Zeroable, bytes_of};
+
+    use super::*;
+    use crate::event::Event;
+
+    /// Keeps the warnings, and counts the closes.
+    #[derive(Default)]
+    struct Seen(Vec<Warning>, usize);
+
+    impl Sink for Seen {
+        fn observe(&mut self, event: &Event) {
+            match event.kind {
+                Kind::Warning(warning) => self.0.push(warning),
+                Kind::Close => self.1 += 1,
+                _ => {}
+            }
+        }
+    }
+
+    /// The warnings for `count` connections that linger for 1 ms, where the kernel has room for 8.
+    fn warnings(count: u64, retransmits: u32, has_dropped: bool) -> Vec<Warning> {
+        let mut connections = Connections::default();
+        let mut seen = Seen::default();
+        for id in 1..=count {
+            let mut last = Snapshot::zeroed();
+            last.id = id;
+            last.flags = flag::CLOSED;
+            last.linger_us = 1000;
+            last.total_retrans = retransmits;
+            last.traced.data = retransmits;
+            connections.on_record(bytes_of(&last), &mut seen);
+        }
+        connections.expire(999_999, has_dropped, 8, &mut seen);
+        assert_eq!(seen.1, 0);
+        connections.expire(1_000_000, has_dropped, 8, &mut seen);
+        assert_eq!((seen.1, connections.lingering()), (count as usize, 0));
+        seen.0
+    }
+
+    #[test]
+    fn each_lingering_connection_warns_once_if_the_kernel_may_have_evicted_it() {
+        assert_eq!(warnings(5, 1, false), [Warning::AcksUnseen; 5]);
+    }
+
+    #[test]
+    fn none_warns_while_half_the_room_is_free_or_if_it_has_no_verdict_to_spoil() {
+        assert_eq!(warnings(4, 1, false), []);
+        assert_eq!(warnings(5, 0, false), []);
+    }
+
+    #[test]
+    fn a_lingering_connection_warns_if_the_ring_has_dropped_records() {
+        assert_eq!(warnings(1, 1, true), [Warning::EventsDropped]);
     }
 }

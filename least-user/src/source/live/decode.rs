@@ -1,13 +1,26 @@
-//! Puts the kernel's records in the terms of events.
+//! Converts the kernel's records to events.
 
 use std::net::{Ipv6Addr, SocketAddr};
 
 use least_ebpf::record::{self, Address, ack_flag, flag, segment_flag};
 
 use crate::event::{
-    Ack, Arrival, EndedBy, InFlight, Outcome, Resume, Retransmit, Seq, SeqRange, Trigger,
+    Ack, Arrival, EndedBy, Event, InFlight, Kind, Nanos, Outcome, Resume, Retransmit, Seq,
+    SeqRange, Trigger,
 };
+use crate::source::Sink;
 use crate::source::options::Options;
+
+/// Gives a function that passes one connection's events to `sink`. Connection 0 is the whole watch.
+pub(super) fn emitter(connection: u64, sink: &mut impl Sink) -> impl FnMut(Nanos, Kind) {
+    move |time, kind| {
+        sink.observe(&Event {
+            time,
+            connection,
+            kind,
+        })
+    }
+}
 
 pub(super) fn address(address: Address, port: u16) -> SocketAddr {
     let address = Ipv6Addr::from(bytemuck::cast::<_, [u8; 16]>(address));
@@ -61,12 +74,13 @@ fn trigger(record: &record::Retransmit) -> Trigger {
     }
 }
 
+/// The data that was never acknowledged, by a connection's last snapshot.
 pub(super) fn in_flight(last: &record::Snapshot) -> InFlight {
-    // Linux merges segments that fit in one when it resends them, and forgets how many they were.
+    // Linux merges small segments when it retransmits them, so `packets_out` can be too low.
     let segments = match last.packets_out {
         known if last.mean_size <= last.mss / 2 => {
             let by_size = last.in_flight.div_ceil(last.mean_size.max(1));
-            // `undelivered` also holds all that were ever merged so.
+            // `undelivered` also counts every segment that was ever merged, and so is capped.
             known.max(last.undelivered.clamp(by_size, by_size.saturating_mul(2)))
         }
         0 => last.in_flight.div_ceil(last.mss.max(1)),
@@ -78,12 +92,8 @@ pub(super) fn in_flight(last: &record::Snapshot) -> InFlight {
 
 pub(super) fn ack(record: &record::Ack) -> Ack {
     let has = |flag| record.flags & flag != 0;
-    let options = Options::parse(
-        record
-            .options
-            .get(..record.options_len.into())
-            .unwrap_or_default(),
-    );
+    let options = record.options.get(..record.options_len.into());
+    let options = Options::parse(options.unwrap_or_default());
     Ack {
         ack: Seq(record.this.ack),
         window: record.this.window,
@@ -105,21 +115,19 @@ pub(super) fn arrival(record: &record::Segment, jiffy_us: u32) -> Arrival {
     let has = |flag| record.flags & flag != 0;
     let mut arrival = Arrival::default();
     arrival.range = SeqRange::new(record.seq, record.seq.wrapping_add(record.len));
-    (arrival.segments, arrival.expected) = (record.segments.into(), Seq(record.expected));
-    (arrival.ip_id, arrival.id_step) = (
-        has(segment_flag::SEQUENTIAL_IDS).then_some(record.ip_id),
-        record.id_step,
-    );
+    arrival.segments = record.segments.into();
+    arrival.expected = Seq(record.expected);
+    arrival.ip_id = has(segment_flag::SEQUENTIAL_IDS).then_some(record.ip_id);
+    arrival.id_step = record.id_step;
     arrival.tsval = has(segment_flag::TSVAL).then_some(record.tsval);
     arrival.pause_us = record.pause.saturating_mul(jiffy_us);
-    (arrival.is_amid, arrival.is_one_way) =
-        (has(segment_flag::MID_WRITE), has(segment_flag::ONE_WAY));
-    arrival.rtt_min_us = if record.rtt_min_us == u32::MAX {
-        0
-    } else {
-        record.rtt_min_us
-    };
-    (arrival.segment_size, arrival.window) = (record.rcv_mss.into(), record.rcv_wnd);
+    arrival.is_amid = has(segment_flag::MID_WRITE);
+    arrival.is_one_way = has(segment_flag::ONE_WAY);
+    if record.rtt_min_us != u32::MAX {
+        arrival.rtt_min_us = record.rtt_min_us;
+    }
+    arrival.segment_size = record.rcv_mss.into();
+    arrival.window = record.rcv_wnd;
     arrival.has_own_ids = has(segment_flag::OWN_IDS);
     arrival.is_unordered = has(segment_flag::UNORDERED);
     if !has(segment_flag::LATE) {

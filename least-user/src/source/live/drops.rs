@@ -1,13 +1,13 @@
 //! Which of the kernel's reasons for freeing a packet are a loss to TCP.
 //!
-//! Old data, a closed socket and a consumed packet have reasons too. Those that matter are listed,
-//! so that a new harmless one can raise no false alarm.
+//! Old data, a closed socket and a consumed packet have reasons too. Only the losses are listed,
+//! so that a new harmless reason can raise no false alarm.
 
 use crate::event::Dropped;
 
-/// The beginnings of their names, without `SKB_DROP_REASON_`.
+/// The beginnings of the names of the reasons that are losses, without `SKB_DROP_REASON_`.
 #[rustfmt::skip]
-const HARMFUL: [&str; 32] = [
+const LOSSES: [&str; 32] = [
     // Filters and policies.
     "NETFILTER_DROP", "SOCKET_FILTER", "TC_", "XDP", "BPF_CGROUP_EGRESS", "XFRM_POLICY", "SECURITY_HOOK",
     "IP_RPFILTER", "TCP_MINTTL", "TCP_MD5", "TCP_AO",
@@ -20,11 +20,12 @@ const HARMFUL: [&str; 32] = [
     "NEIGH_", "IP_OUTNOROUTES", "DEV_READY", "NO_TX_TARGET", "PKT_TOO_BIG",
 ];
 
-pub(super) fn is_harmful(reason: &str) -> bool {
-    HARMFUL.iter().any(|start| reason.starts_with(start))
+pub(super) fn is_loss(reason: &str) -> bool {
+    LOSSES.iter().any(|start| reason.starts_with(start))
 }
 
-/// What a record of this `kind` tells of. Without TCX, the ingress program comes after TC.
+/// What was dropped, by a record's `kind`. Some drops come before the ingress program has seen the
+/// packet: without TCX, that includes TC's own.
 pub(super) fn what(kind: u16, reason: &str, has_tcx: bool) -> Dropped {
     let is_early = matches!(reason, "XDP" | "CPU_BACKLOG" | "PFMEMALLOC")
         || reason.starts_with("TC_") && !has_tcx;
@@ -49,8 +50,8 @@ mod tests {
             "TCP_RFC7323_PAWS",
             "NOT_SPECIFIED",
         ] {
-            assert!(!is_harmful(reason), "{reason}");
+            assert!(!is_loss(reason), "{reason}");
         }
-        assert!(is_harmful("QDISC_CONGESTED") && is_harmful("NETFILTER_DROP"));
+        assert!(is_loss("QDISC_CONGESTED") && is_loss("NETFILTER_DROP"));
     }
 }

@@ -11,12 +11,13 @@ use anyhow::{Context, Result, bail};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 
+use super::cgroups;
 use super::names::{self, Name};
-use super::{Selection, cgroups};
+use super::selection::Selection;
 use crate::event::Workload;
 
-/// For how long a new container is asked after its name, which its runtime may write down late.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long to keep looking up a new container's name, which its runtime may write down late.
+const NAME_WAIT: Duration = Duration::from_secs(10);
 /// How often the whole tree is walked if the kernel will not tell of new cgroups.
 const WALK_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -28,12 +29,12 @@ pub(super) struct Members {
     names: Vec<Name>,
     /// The outermost cgroups that match, by id.
     selected: HashMap<u64, String>,
-    /// Absent if the host has run out of instances.
-    news: Option<Inotify>,
+    /// Absent if the host has run out of inotify instances.
+    inotify: Option<Inotify>,
     watched: HashMap<WatchDescriptor, String>,
     /// Cgroups that lack a name, and since when.
     unnamed: Vec<(String, Instant)>,
-    /// When to walk the tree again, if news may have been missed.
+    /// When to walk the tree again, if an inotify event may have been missed.
     next_walk: Option<Instant>,
 }
 
@@ -54,7 +55,7 @@ impl Members {
             within,
             names: selection.names.clone(),
             selected: HashMap::new(),
-            news: Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok(),
+            inotify: Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok(),
             watched: HashMap::new(),
             unnamed: Vec::new(),
             next_walk: None,
@@ -62,11 +63,8 @@ impl Members {
         let mut passed_over = Vec::new();
         members.walk(String::new(), Instant::now(), &mut passed_over);
         if members.selected.is_empty() {
-            let is_unknown = |name: &&Name| {
-                !passed_over
-                    .iter()
-                    .any(|(path, workload)| name.matches(path, workload))
-            };
+            let is_unknown =
+                |name: &&Name| !passed_over.iter().any(|it| name.matches(&it.0, &it.1));
             match members.names.iter().find(is_unknown) {
                 Some(name) => {
                     bail!(name.unknown(passed_over.iter().filter_map(|it| name.of(&it.1))))
@@ -79,19 +77,22 @@ impl Members {
     }
 
     /// Readable when a cgroup has been made.
-    pub(super) fn news(&self) -> Option<BorrowedFd<'_>> {
-        self.news.as_ref().map(AsFd::as_fd)
+    pub(super) fn notifications(&self) -> Option<BorrowedFd<'_>> {
+        self.inotify.as_ref().map(AsFd::as_fd)
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = u64> {
         self.selected.keys().copied()
     }
 
-    /// Looks at the cgroups that are new, and tells whether any is selected.
+    /// Examines the cgroups that are new, and tells whether any is selected.
     pub(super) fn refresh(&mut self) -> bool {
         let now = Instant::now();
         let mut new = std::mem::take(&mut self.unnamed);
-        let events = self.news.as_ref().and_then(|news| news.read_events().ok());
+        let events = self
+            .inotify
+            .as_ref()
+            .and_then(|inotify| inotify.read_events().ok());
         for event in events.unwrap_or_default() {
             let parent = self.watched.get(&event.wd);
             let child = parent
@@ -123,10 +124,10 @@ impl Members {
         has_grown
     }
 
-    /// The kernel keeps a watch on a cgroup that has been removed.
+    /// Ends the inotify watch on a removed cgroup, which the kernel would keep.
     fn unwatch(&mut self, gone: &str) {
         for (watch, _) in self.watched.extract_if(|_, path| path == gone) {
-            let _ = self.news.as_ref().map(|news| news.rm_watch(watch));
+            let _ = self.inotify.as_ref().map(|inotify| inotify.rm_watch(watch));
         }
     }
 
@@ -137,28 +138,25 @@ impl Members {
         since: Instant,
         passed_over: &mut Vec<(String, Workload)>,
     ) -> bool {
-        let (mut pending, mut has_grown) = (vec![top], false);
+        let mut pending = vec![top];
+        let mut has_grown = false;
         while let Some(path) = pending.pop() {
             let within = self.within.as_deref().unwrap_or("");
             let is_inside = Path::new(&path).starts_with(within);
-            let Some(id) = id_of(&self.mount, &path)
-                .filter(|_| is_inside || Path::new(within).starts_with(&path))
-            else {
+            let is_above = Path::new(within).starts_with(&path);
+            let Some(id) = id_of(&self.mount, &path).filter(|_| is_inside || is_above) else {
                 continue;
             };
             let named = (!self.names.is_empty()).then(|| names::name(&path, Path::new("/")));
-            let matches = |name: &Name| {
-                named
-                    .as_ref()
-                    .is_some_and(|named| name.matches(&path, &named.workload))
-            };
+            let workload = named.as_ref().map(|named| &named.workload);
+            let matches = |name: &Name| workload.is_some_and(|it| name.matches(&path, it));
             if is_inside && self.names.iter().all(matches) {
                 has_grown |= self.selected.insert(id, path).is_none();
                 continue;
             }
             if let Some(named) = named {
                 if named.lacks_name
-                    && since.elapsed() < PATIENCE
+                    && since.elapsed() < NAME_WAIT
                     && self.unnamed.iter().all(|it| it.0 != path)
                 {
                     self.unnamed.push((path.clone(), since));
@@ -167,11 +165,8 @@ impl Members {
             }
             let directory = directory(&self.mount, &path);
             let changes = AddWatchFlags::IN_CREATE | AddWatchFlags::IN_DELETE;
-            match self
-                .news
-                .as_ref()
-                .and_then(|news| news.add_watch(&directory, changes).ok())
-            {
+            let inotify = self.inotify.as_ref();
+            match inotify.and_then(|inotify| inotify.add_watch(&directory, changes).ok()) {
                 Some(watch) => drop(self.watched.insert(watch, path.clone())),
                 None => self.next_walk = Some(Instant::now() + WALK_INTERVAL),
             }
@@ -199,24 +194,16 @@ fn split(given: &Path) -> Result<(PathBuf, String)> {
     let is_cgroup = |path: &Path| {
         path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
     };
-    let Some(directory) = [Some(given.to_owned()), mounted]
-        .into_iter()
-        .flatten()
-        .find(|path| is_cgroup(path))
-    else {
+    let mut candidates = [Some(given.to_owned()), mounted].into_iter().flatten();
+    let Some(directory) = candidates.find(|path| is_cgroup(path)) else {
         bail!(
             "{given:?} is no cgroup v2 directory; give one such as /sys/fs/cgroup/system.slice/nginx.service"
         );
     };
     let directory = directory.canonicalize()?;
-    let mount = directory
-        .ancestors()
-        .take_while(|path| is_cgroup(path))
-        .last()
-        .unwrap_or(&directory);
+    let cgroups = directory.ancestors().take_while(|path| is_cgroup(path));
+    let mount = cgroups.last().unwrap_or(&directory);
     let names = directory.strip_prefix(mount)?.iter();
-    Ok((
-        mount.into(),
-        names.map(|name| format!("/{}", name.display())).collect(),
-    ))
+    let path = names.map(|name| format!("/{}", name.display())).collect();
+    Ok((mount.into(), path))
 }

@@ -1,4 +1,8 @@
 //! Events from the running kernel.
+//!
+//! [`Live::start`] loads and attaches the eBPF programs. Their records then come by two ways: through
+//! the ring, which [`Live::poll`] reads, and from the iterators that [`Live::sweep`] runs over the open
+//! sockets. [`connections`] turns both into events.
 
 mod btf;
 mod cgroups;
@@ -11,8 +15,8 @@ mod drops;
 mod hooks;
 mod members;
 mod names;
-mod namespace;
 mod namespaces;
+mod nsfs;
 mod order;
 mod overflows;
 mod owners;
@@ -23,57 +27,33 @@ mod selection;
 mod status;
 mod sweep;
 mod tables;
+mod watch;
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use least_ebpf::config::{counter, hooked, target};
+use least_ebpf::config::counter;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use nix::time::{ClockId, clock_getres};
 
 pub(crate) use self::btf::Kernel;
 pub(crate) use self::check::check;
-use self::clock::now;
+use self::clock::{jiffy_us, now};
 use self::connections::Connections;
+use self::decode::emitter;
 use self::members::Members;
 pub(crate) use self::names::Name;
 use self::namespaces::{Namespaces, Wanted};
-use self::programs::{Maps, Programs};
+use self::programs::Programs;
 pub(crate) use self::selection::{Limits, Selection};
+pub(crate) use self::watch::Live;
 use super::Sink;
-use crate::event::{Event, Health, Kind, Nanos, Source, Warning};
+use crate::event::{Health, Kind, Nanos, Source, Warning};
 
-/// The key of the ring, and of news of cgroups, among the descriptors that are polled. The others'
-/// are namespace inodes.
+/// The epoll key of the ring and of the cgroups' inotify. Every other key is a namespace's inode.
 const RING: u64 = 0;
-
-/// A watch in progress. Dropping it detaches everything.
-pub(crate) struct Live {
-    selection: Selection,
-    limits: Limits,
-    /// The inode of the one selected namespace, if there is one.
-    only_netns: Option<u32>,
-    members: Option<Members>,
-    namespaces: Namespaces,
-    programs: Programs,
-    maps: Maps,
-    news: Epoll,
-    connections: Connections,
-    follows_nat: bool,
-    /// When it was last asked which namespaces have been deleted.
-    namespaces_checked: Nanos,
-    /// [`counter::UNOPENED`] once the first sweep had found the older connections.
-    unopened_at_start: u64,
-    health: Health,
-    published: Health,
-    records: u64,
-}
-
-/// The length of the kernel's tick.
-fn jiffy_us() -> Result<u32> {
-    Ok(Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?).as_micros() as u32)
-}
+/// How often to check whether a namespace has been deleted.
+const DELETION_CHECK_PERIOD: Nanos = 250_000_000;
 
 impl Live {
     /// Returns once every hook is attached and every selected connection is being watched.
@@ -88,24 +68,21 @@ impl Live {
         let kernel = Kernel::running()?;
         let (programs, maps) = Programs::load(&kernel, config, selection.pids.len() + 1, limits)?;
         log::debug!("programs loaded");
-        let news = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         // Edge-triggered, since the programs choose when the reader is worth waking.
-        news.add(
-            &maps.ring,
-            EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, RING),
-        )?;
-        if let Some(cgroups) = members.as_ref().and_then(Members::news) {
-            news.add(cgroups, EpollEvent::new(EpollFlags::EPOLLIN, RING))?;
+        let on_edge = EpollFlags::EPOLLIN | EpollFlags::EPOLLET;
+        epoll.add(&maps.ring, EpollEvent::new(on_edge, RING))?;
+        if let Some(cgroups) = members.as_ref().and_then(Members::notifications) {
+            epoll.add(cgroups, EpollEvent::new(EpollFlags::EPOLLIN, RING))?;
         }
         let mut live = Self {
             members,
             selection,
             limits,
             only_netns: netns.is_some().then_some(config.netns),
-            namespaces: Namespaces::new()?,
+            namespaces: Namespaces::new(epoll)?,
             programs,
             maps,
-            news,
             connections: Connections::new(&kernel, jiffy_us()?),
             follows_nat: false,
             namespaces_checked: 0,
@@ -124,16 +101,11 @@ impl Live {
             log::warn!("{error:#}");
         }
         let mut source = Source::default();
-        source.unix_time = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_nanos() as Nanos;
-        (source.sees_inbound, source.sees_drops) = (true, kernel.has_drop_reasons());
-        sink.observe(&Event {
-            time: now(),
-            connection: 0,
-            kind: Kind::Source(source),
-        });
+        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        source.unix_time = since_epoch.as_nanos() as Nanos;
+        source.sees_inbound = true;
+        source.sees_drops = kernel.has_drop_reasons();
+        emitter(0, sink)(now(), Kind::Source(source));
         live.publish_health(now(), sink);
         live.maps.tables.make_room(0)?;
         live.select_cgroups()?;
@@ -141,8 +113,7 @@ impl Live {
             live.programs.attach(programs::DROPS)?;
         }
         if netns.is_some() {
-            live.namespaces
-                .enter(config.netns, netns, &live.news, &mut live.programs)?;
+            (live.namespaces).enter(config.netns, netns, &mut live.programs)?;
         }
         if live.selection.by_pid() {
             live.programs.attach(programs::PROCESSES)?;
@@ -155,14 +126,14 @@ impl Live {
 
     /// Readable when [`Live::poll`] should be called ahead of its turn.
     pub(crate) fn urgent(&self) -> BorrowedFd<'_> {
-        self.news.0.as_fd()
+        self.namespaces.epoll.0.as_fd()
     }
 
     /// Passes on what has happened. To be called many times a second.
     pub(crate) fn poll(&mut self, sink: &mut impl Sink) -> Result<()> {
         let mut ready = [EpollEvent::empty(); 64];
-        let count = self.news.wait(&mut ready, EpollTimeout::ZERO).unwrap_or(0);
-        for event in &ready[..count] {
+        let count = self.namespaces.epoll.wait(&mut ready, EpollTimeout::ZERO);
+        for event in &ready[..count.unwrap_or(0)] {
             if let Some(namespace) = self.namespaces.entered.get_mut(&(event.data() as u32))
                 && let Err(error) = namespace.reconcile(&mut self.programs)
             {
@@ -171,24 +142,17 @@ impl Live {
         }
         if self.members.as_mut().is_some_and(Members::refresh) {
             self.select_cgroups()?;
-            // Finds what its processes have opened meanwhile.
+            // Finds the sockets that the new cgroups' processes have already opened.
             self.sweep(sink)?;
         }
         self.drain(sink)?;
 
-        let known = &self.namespaces;
-        let arrivals = self
-            .connections
-            .arrivals
-            .drain()
-            .filter(|&inode| !known.knows(inode));
-        let new: Wanted = arrivals.map(|inode| (inode, None)).collect();
+        let inodes = self.connections.new_namespaces.drain();
+        let unknown = inodes.filter(|&inode| !self.namespaces.knows(inode));
+        let new: Wanted = unknown.map(|inode| (inode, None)).collect();
         if !new.is_empty() {
-            // Their connections get a warning if it turns out to matter.
-            for error in self
-                .namespaces
-                .enter_all(&new, &self.news, &mut self.programs)
-            {
+            // A failure is only logged here. A connection that it affects gets a warning later.
+            for error in self.namespaces.enter_all(&new, &mut self.programs) {
                 log::debug!("{error:#}");
             }
             self.mark_hooked(new.into_keys());
@@ -203,10 +167,8 @@ impl Live {
 
     /// Tells the programs which cgroups are selected now.
     fn select_cgroups(&mut self) -> Result<()> {
-        let (map, ids) = (
-            &mut self.maps.cgroups,
-            Vec::from_iter(self.members.iter().flat_map(Members::ids)),
-        );
+        let map = &mut self.maps.cgroups;
+        let ids = Vec::from_iter(self.members.iter().flat_map(Members::ids));
         for gone in Vec::from_iter(map.keys().flatten().filter(|id| !ids.contains(id))) {
             map.remove(&gone)?;
         }
@@ -215,11 +177,10 @@ impl Live {
             .context("over 4096 cgroups have that name; select by what holds them")
     }
 
-    /// A deleted namespace keeps its interfaces and their names for as long as we hold it.
+    /// Lets go of deleted namespaces, which keep their interfaces for as long as we hold them open.
     fn release_deleted(&mut self) {
-        const PERIOD: Nanos = 250_000_000;
         let time = now();
-        if time.saturating_sub(self.namespaces_checked) < PERIOD {
+        if time.saturating_sub(self.namespaces_checked) < DELETION_CHECK_PERIOD {
             return;
         }
         self.namespaces_checked = time;
@@ -228,97 +189,5 @@ impl Live {
             log::debug!("network namespace {inode} has been deleted");
             let _ = self.maps.hooked.remove(&inode);
         }
-    }
-
-    /// Whether one namespace was selected, and that has been deleted.
-    pub(crate) fn namespace_has_gone(&self) -> bool {
-        self.only_netns
-            .is_some_and(|inode| !self.namespaces.entered.contains_key(&inode))
-    }
-
-    /// Reads the ring, and what did not fit in it.
-    fn drain(&mut self, sink: &mut impl Sink) -> Result<()> {
-        let time = now();
-        let dropped = self.maps.counters.get(&counter::DROPPED, 0)?;
-        let has_dropped = std::mem::replace(&mut self.health.events_dropped, dropped) != dropped;
-        // Listed first, so that all of a connection's other records come before its last.
-        let spilled: Vec<u64> = match dropped {
-            0 => Vec::new(),
-            _ => self.maps.spilled.keys().filter_map(Result::ok).collect(),
-        };
-        // No more than a full ring, so that a flood cannot hold up timers and signals.
-        let mut budget = self.limits.ring_size as usize;
-        while budget > 0
-            && let Some(record) = self.maps.ring.next()
-        {
-            budget = budget.saturating_sub(record.len());
-            self.records += 1;
-            self.connections.on_record(&record, sink);
-        }
-        for id in spilled {
-            if let Ok(snapshot) = self.maps.spilled.get(&id, 0) {
-                self.maps.spilled.remove(&id)?;
-                self.connections.on_record(&snapshot, sink);
-            }
-        }
-        self.connections
-            .expire(time, has_dropped, self.maps.tables.max_lingering(), sink);
-        let entered = &self.namespaces.entered;
-        let overflows = |inode| entered.get(&inode)?.overflows.as_ref()?.since_start();
-        self.connections.report_listeners(overflows, sink);
-        self.health.connections_missed = self.maps.counters.get(&counter::MISSED, 0)?;
-        if self.health != self.published {
-            self.publish_health(time, sink);
-        }
-        Ok(())
-    }
-
-    fn publish_health(&mut self, time: Nanos, sink: &mut impl Sink) {
-        self.published = self.health;
-        sink.observe(&Event {
-            time,
-            connection: 0,
-            kind: Kind::Health(self.health),
-        });
-    }
-
-    /// This hook runs for every packet that the host sends, so it waits until NAT is possible.
-    fn follow_nat(&mut self) -> Result<()> {
-        if self.connections.saw_netfilter && !self.follows_nat {
-            self.programs.attach(programs::NAT)?;
-            self.follows_nat = true;
-            self.mark_hooked(self.namespaces.all().collect::<Vec<_>>());
-        }
-        Ok(())
-    }
-
-    /// Tells the programs that a new connection in these namespaces is no reason to wake the reader.
-    fn mark_hooked(&mut self, inodes: impl IntoIterator<Item = u32>) {
-        let state = if self.follows_nat {
-            hooked::TRANSLATING
-        } else {
-            hooked::PLAIN
-        };
-        for inode in inodes {
-            // A full map costs only those wake-ups.
-            let _ = self.maps.hooked.insert(inode, state, 0);
-        }
-    }
-
-    /// Whether processes were selected by pid, and the last of them has exited.
-    pub(crate) fn targets_have_gone(&self) -> bool {
-        let is_live =
-            |entry: Result<(u32, u32), _>| entry.is_ok_and(|(_, state)| state == target::LIVE);
-        self.selection.by_pid() && !self.maps.targets.iter().any(is_live)
-    }
-
-    /// How many connections had unacknowledged data at the last sweep.
-    pub(crate) fn sending(&self) -> usize {
-        self.connections.sending()
-    }
-
-    /// Whether a connection has closed, and reports of its duplicates may yet come.
-    pub(crate) fn awaits_late_acks(&self) -> bool {
-        self.connections.lingering() > 0
     }
 }

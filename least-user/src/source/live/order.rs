@@ -1,6 +1,6 @@
 //! Puts a connection's ACKs and retransmissions in the order in which they happened.
 //!
-//! The tracepoint fires after the send, so over veth or loopback an ACK can be reported before the
+//! The tracepoint fires after the send, so over veth or loopback an ACK can reach the ring before the
 //! retransmission that drew it. The socket's `total_retrans` rises before the send, and each record
 //! bears it.
 
@@ -10,10 +10,11 @@ use crate::event::{Ack, Kind, Nanos, Seq};
 const MAX_HOLD: Nanos = 20_000_000;
 const MAX_HELD: usize = 256;
 
+#[derive(Default)]
 pub(super) struct Order {
     /// `total_retrans`, as far as retransmissions have been accounted for.
     mark: Seq,
-    /// The ACKs that are ahead of it, each with its own.
+    /// The ACKs that wait for a retransmission's record, each with the `total_retrans` that it saw.
     held: Vec<(Seq, Nanos, Ack)>,
 }
 
@@ -25,7 +26,7 @@ impl Order {
         }
     }
 
-    /// Passes an ACK on, now or later.
+    /// Passes an ACK on, or holds it if its `total_retrans`, `mark`, is ahead of the records.
     pub(super) fn on_ack(
         &mut self,
         mark: Seq,
@@ -43,16 +44,13 @@ impl Order {
         }
     }
 
-    /// Passes on the ACKs that came before the retransmission after `mark`.
+    /// Passes on the held ACKs that saw a `total_retrans` of `mark` or less.
     pub(super) fn release(&mut self, mark: Seq, emit: &mut impl FnMut(Nanos, Kind)) {
         if mark.after(self.mark) {
             self.mark = mark;
         }
-        let due = self
-            .held
-            .iter()
-            .take_while(|(mark, ..)| !mark.after(self.mark))
-            .count();
+        let is_due = |(mark, ..): &&(Seq, _, _)| !mark.after(self.mark);
+        let due = self.held.iter().take_while(is_due).count();
         for (_, time, ack) in self.held.drain(..due) {
             emit(time, Kind::Ack(ack));
         }

@@ -1,7 +1,7 @@
 //! Tells a listener's overflows from its other drops.
 //!
 //! A listener's `sk_drops` also rises for deferred accepts, stray resets and failed MD5 checks. Only
-//! the namespace counts full queues apart, so no listener is given more overflows than that has had.
+//! the namespace counts full queues apart, so no listener is given more overflows than its namespace.
 
 use std::fs::File;
 use std::io::{Read, Seek};

@@ -1,4 +1,4 @@
-//! Puts the kernel's owners in the terms of events, once for all the connections of each.
+//! A cache of the owners of sockets, so that one process's connections share their strings.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -7,11 +7,12 @@ use least_ebpf::record;
 use rustc_hash::FxHashMap;
 
 use super::cgroups::Cgroups;
-use super::names::{self, Named};
-use crate::event::{Event, Kind, Names, Nanos, Owner};
+use super::decode::emitter;
+use super::names;
+use crate::event::{Kind, Names, Nanos, Owner};
 use crate::source::Sink;
 
-/// At so many, all are forgotten, and their names are told anew.
+/// A cache of this size is emptied, and the cgroups' names are then emitted again.
 const MAX_OWNERS: usize = 4096;
 /// How soon a name that was not found is looked for again.
 const RETRY: Nanos = 2_000_000_000;
@@ -20,12 +21,12 @@ const RETRY: Nanos = 2_000_000_000;
 pub(super) struct Owners {
     known: FxHashMap<record::Owner, Owner>,
     cgroups: Cgroups,
-    /// The cgroups whose names have been told, and when to look again.
-    told: FxHashMap<u64, Nanos>,
+    /// For each cgroup whose names have been emitted, when to look them up again.
+    next_lookup: FxHashMap<u64, Nanos>,
 }
 
 impl Owners {
-    /// Tells `sink` the names of the owner's cgroup, if they are news.
+    /// Converts an owner. Emits its cgroup's names the first time, and again while one is missing.
     pub(super) fn get(
         &mut self,
         owner: &record::Owner,
@@ -34,14 +35,11 @@ impl Owners {
     ) -> Owner {
         if self.known.len() >= MAX_OWNERS {
             self.known.clear();
-            self.told.clear();
+            self.next_lookup.clear();
         }
         let known = self.known.entry(*owner).or_insert_with(|| {
-            let comm = owner
-                .comm
-                .split(|&byte| byte == 0)
-                .next()
-                .filter(|comm| !comm.is_empty());
+            let comm = owner.comm.split(|&byte| byte == 0).next();
+            let comm = comm.filter(|comm| !comm.is_empty());
             Owner {
                 pid: (owner.pid != 0).then_some(owner.pid),
                 comm: comm.map(|comm| String::from_utf8_lossy(comm).into()),
@@ -53,22 +51,13 @@ impl Owners {
             known.cgroup = self.cgroups.path(owner.cgroup, owner.pid);
         }
         if let Some(path) = &known.cgroup
-            && self.told.get(&owner.cgroup).is_none_or(|&due| due <= time)
+            && (self.next_lookup.get(&owner.cgroup)).is_none_or(|&due| due <= time)
         {
-            let Named {
-                workload,
-                lacks_name,
-            } = names::name(path, Path::new("/"));
-            self.told.insert(
-                owner.cgroup,
-                if lacks_name { time + RETRY } else { Nanos::MAX },
-            );
-            let kind = Kind::Names(Box::new(Names::new(Arc::clone(path), workload)));
-            sink.observe(&Event {
-                time,
-                connection: 0,
-                kind,
-            });
+            let named = names::name(path, Path::new("/"));
+            let retry = named.lacks_name.then_some(time + RETRY);
+            (self.next_lookup).insert(owner.cgroup, retry.unwrap_or(Nanos::MAX));
+            let names = Names::new(Arc::clone(path), named.workload);
+            emitter(0, sink)(time, Kind::Names(Box::new(names)));
         }
         known.clone()
     }

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use least_ebpf::config::FIRST_PID_NAMESPACE;
 
-use super::selection::own_namespace;
+use super::nsfs::own_namespace;
 
 const NET_ADMIN: u32 = 12;
 const NET_RAW: u32 = 13;
@@ -12,11 +12,11 @@ const SYS_ADMIN: u32 = 21;
 const PERFMON: u32 = 38;
 const BPF: u32 = 39;
 
-/// The names of those in `wanted` that this process lacks.
+/// The names of the `wanted` capabilities that this process lacks; none if it has `implied_by`.
 fn lacking(wanted: &[(u32, &'static str)], implied_by: Option<u32>) -> Vec<&'static str> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    // If that cannot be told, the kernel will say.
+    // If the set is unreadable, assume all, and let the kernel refuse what it will.
     let held = effective
         .and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok())
         .unwrap_or(!0);

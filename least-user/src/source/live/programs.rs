@@ -1,7 +1,6 @@
 //! Loads the embedded eBPF object, and gives access to its programs and maps.
 
 use std::fs::File;
-use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::panic::resume_unwind;
 use std::thread;
@@ -17,9 +16,9 @@ use least_ebpf::record::Snapshot;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
 use super::btf::Kernel;
-use super::drops;
 use super::selection::Limits;
-use super::tables::Tables;
+use super::tables::{Tables, refused};
+use super::{clock, drops};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../bpf/least.o");
 
@@ -32,14 +31,14 @@ pub(super) const PROCESSES: Tracepoints = &[
     ("least_fork", "sched_process_fork"),
 ];
 pub(super) const SOCKETS: Tracepoints = &[
-    ("least_resend", "tcp_retransmit_skb"),
-    ("least_resend_twin", "tcp_retransmit_skb"),
+    ("least_retrans", "tcp_retransmit_skb"),
+    ("least_retrans_backup", "tcp_retransmit_skb"),
     ("least_synack", "tcp_retransmit_synack"),
     ("least_state", "inet_sock_set_state"),
-    ("least_state_twin", "inet_sock_set_state"),
+    ("least_state_backup", "inet_sock_set_state"),
 ];
 pub(super) const DROPS: Tracepoints = &[("least_drop", "kfree_skb")];
-pub(super) const NAT: Tracepoints = &[("least_locate", "net_dev_queue")];
+pub(super) const NAT: Tracepoints = &[("least_nat", "net_dev_queue")];
 
 pub(super) const ETHERNET: &str = "least_ethernet";
 pub(super) const OTHER_LINK: &str = "least_other";
@@ -91,11 +90,11 @@ impl Programs {
         config.ring_size = limits.ring_size.into();
         config.traces_failures = kernel.traces_failures.into();
         config.sweeps_lock = kernel.sweeps_lock.into();
-        config.jiffy_us = super::jiffy_us()?;
+        config.jiffy_us = clock::jiffy_us()?;
         config.drop_arguments = kernel.drop_arguments;
         for (&number, name) in &kernel.drop_reasons {
-            if let Some(slot) = config.harmful.get_mut(number as usize) {
-                *slot = drops::is_harmful(name).into();
+            if let Some(slot) = config.loss_reasons.get_mut(number as usize) {
+                *slot = drops::is_loss(name).into();
             }
         }
         allow_locked_memory();
@@ -117,9 +116,7 @@ impl Programs {
             .map_err(|error| refused(&error.into()))?;
 
         log::debug!("maps made");
-        let [sockets, flows, lingering] =
-            ["SOCKETS", "FLOWS", "LINGERING"].map(|name| programs.take(name));
-        let mut tables = Tables::new([sockets?, flows?, lingering?], limits.max_connections)?;
+        let mut tables = Tables::new(|name| programs.take(name), limits.max_connections)?;
         // Each map that goes into a table waits for an RCU grace period.
         thread::scope(|scope| {
             let filled = scope.spawn(|| tables.add_maps());
@@ -128,10 +125,8 @@ impl Programs {
         })?;
         if !programs.has_tcx {
             let tapped = programs.get::<SocketFilter>(TAPPED)?.fd()?.try_clone()?;
-            let jumps = programs
-                .object
-                .map_mut("TAPPED")
-                .context("the eBPF object has no map TAPPED")?;
+            let jumps = programs.object.map_mut("TAPPED");
+            let jumps = jumps.context("the eBPF object has no map TAPPED")?;
             aya::maps::ProgramArray::try_from(jumps)?.set(0, &tapped, 0)?;
         }
         return_freed_memory();
@@ -167,12 +162,9 @@ impl Programs {
                     .spawn_scoped(scope, move || load(name, program, btf))
                     .context("cannot start a thread; raise the limit on processes")
             };
-            let loads: Vec<_> = self
-                .object
-                .programs_mut()
-                .filter(|(name, _)| !unused.contains(name))
-                .map(start)
-                .collect::<Result<_>>()?;
+            let all = self.object.programs_mut();
+            let used = all.filter(|(name, _)| !unused.contains(name));
+            let loads: Vec<_> = used.map(start).collect::<Result<_>>()?;
             loads
                 .into_iter()
                 .try_for_each(|load| load.join().unwrap_or_else(|panic| resume_unwind(panic)))
@@ -230,21 +222,17 @@ impl Programs {
                 .find_map(|line| line.strip_prefix("recursion_misses:"))?;
             count.trim().parse::<u64>().ok()
         };
-        let traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));
-        self.object
-            .programs()
-            .filter(traced)
-            .filter_map(misses)
-            .sum()
+        let is_traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));
+        let traced = self.object.programs().filter(is_traced);
+        traced.filter_map(misses).sum()
     }
 }
 
 fn load(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
     let target = || {
-        let mut all = [PROCESSES, SOCKETS, DROPS, NAT, ITERATORS]
-            .into_iter()
-            .flatten();
-        all.find_map(|&(program, target)| (program == name).then_some(target))
+        let all = [PROCESSES, SOCKETS, DROPS, NAT, ITERATORS].concat();
+        all.iter()
+            .find_map(|&(program, target)| (program == name).then_some(target))
             .with_context(|| format!("the eBPF object has an unknown program {name}"))
     };
     match &mut *program {
@@ -254,10 +242,8 @@ fn load(name: &str, program: &mut Program, btf: &Btf) -> Result<()> {
         other => <&mut SchedClassifier>::try_from(other)?.load(),
     }
     .map_err(|error| rejected(name, error))?;
-    let steps = program
-        .info()
-        .ok()
-        .and_then(|info| info.verified_instruction_count());
+    let info = program.info().ok();
+    let steps = info.and_then(|info| info.verified_instruction_count());
     log::debug!("{name} verified, in {} steps", steps.unwrap_or(0));
     Ok(())
 }
@@ -275,24 +261,6 @@ fn return_freed_memory() {
     // SAFETY: the call takes no pointer, and touches only memory that is free.
     unsafe {
         libc::malloc_trim(0);
-    }
-}
-
-/// Explains a failure to make the maps.
-pub(super) fn refused(error: &anyhow::Error) -> anyhow::Error {
-    let cause = error
-        .chain()
-        .find_map(|cause| cause.downcast_ref::<io::Error>());
-    log::debug!("{error:?}");
-    match cause.and_then(io::Error::raw_os_error) {
-        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => anyhow!(
-            "the kernel does not let this process use eBPF; run it with sudo on the host, \
-             or in a privileged container without a user namespace; before 5.11, also `ulimit -l unlimited`"
-        ),
-        Some(libc::ENOMEM | libc::E2BIG) => {
-            anyhow!("no memory for the eBPF maps; lower --ring-size or --max-connections")
-        }
-        _ => anyhow!("cannot load the eBPF object ({error}); use a kernel from 5.10 on"),
     }
 }
 

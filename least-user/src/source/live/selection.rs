@@ -1,11 +1,9 @@
 //! What to watch, in the user's terms and in the kernel's.
 
-use std::fs::File;
 use std::net::IpAddr;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 use bytemuck::Zeroable;
 use ipnet::IpNet;
 use least_ebpf::config::{Config, MAX_FILTERS, Network};
@@ -14,7 +12,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::names::Name;
-use super::namespace::Door;
+use super::nsfs::{NetnsFile, inode, open_named, own_namespace};
 use crate::source::filter::Filter;
 
 /// A connection must match every part that is set.
@@ -68,7 +66,7 @@ impl Selection {
     }
 
     /// Checks that its processes and its namespace exist. Gives the selected network namespace too.
-    pub(super) fn resolve(&self) -> Result<(Config, Option<Door>)> {
+    pub(super) fn resolve(&self) -> Result<(Config, Option<NetnsFile>)> {
         for &pid in &self.pids {
             ensure!(
                 kill(Pid::from_raw(pid.try_into()?), None) != Err(Errno::ESRCH),
@@ -80,10 +78,10 @@ impl Selection {
             ports.len().max(remotes.len()) <= MAX_FILTERS,
             "--port and --remote can each be given {MAX_FILTERS} times at most; select more widely"
         );
-        let netns = self.netns.as_deref().map(open_netns).transpose()?;
+        let netns = self.netns.as_deref().map(open_named).transpose()?;
         let mut config = Config {
             by_cgroup: self.by_cgroup().into(),
-            netns: netns.as_ref().map_or(Ok(0), |door| inode(&door.file))?,
+            netns: netns.as_ref().map_or(Ok(0), |netns| inode(&netns.file))?,
             pid_namespace: own_namespace("pid")?,
             by_pid: self.by_pid().into(),
             port_count: ports.len() as u32,
@@ -98,49 +96,6 @@ impl Selection {
         }
         Ok((config, netns))
     }
-}
-
-/// The number by which the kernel knows a namespace.
-pub(super) fn inode(namespace: &File) -> Result<u32> {
-    Ok(namespace.metadata()?.ino() as u32)
-}
-
-pub(super) fn own_namespace(kind: &str) -> Result<u32> {
-    let path = format!("/proc/self/ns/{kind}");
-    let metadata = std::fs::metadata(&path)
-        .with_context(|| format!("cannot read {path}; mount /proc for this pid namespace"))?;
-    Ok(metadata.ino() as u32)
-}
-
-fn open_netns(name: &Path) -> Result<Door> {
-    nix::ioctl_none!(namespace_type, 0xb7, 0x3);
-    let is_name = name.parent() == Some(Path::new(""));
-    let path = if is_name {
-        &Path::new("/run/netns").join(name)
-    } else {
-        name
-    };
-    let remedy = "give a name from `ip netns list`, or a path such as /proc/PID/ns/net";
-    // Anything else might block or act when opened.
-    let is_plain = path.metadata().is_ok_and(|metadata| metadata.is_file());
-    ensure!(
-        is_plain || !path.exists(),
-        "{path:?} is no network namespace; {remedy}"
-    );
-    let file = match File::open(path) {
-        Ok(file) => file,
-        Err(error) => bail!("cannot open the network namespace {path:?} ({error}); {remedy}"),
-    };
-    // SAFETY: the request takes no argument, and the descriptor is open.
-    let kind = unsafe { namespace_type(std::os::fd::AsRawFd::as_raw_fd(&file)) };
-    ensure!(
-        kind == Ok(libc::CLONE_NEWNET),
-        "{path:?} is no network namespace; {remedy}"
-    );
-    Ok(Door {
-        file,
-        path: path.into(),
-    })
 }
 
 fn network(range: IpNet) -> Network {

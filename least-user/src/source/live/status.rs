@@ -3,32 +3,34 @@
 use least_ebpf::record::{Snapshot, flag};
 
 use super::decode;
+use super::peers::PeerFacts;
 use crate::event::{InboundMethod, Seq, Status, Warning};
 
 /// `jiffy_us` is the length of the kernel's tick.
-pub(super) fn status(snapshot: &Snapshot, jiffy_us: u32) -> Status {
+pub(super) fn status(snapshot: &Snapshot, peer: PeerFacts, jiffy_us: u32) -> Status {
     let has = |flag| snapshot.flags & flag != 0;
     let mut status = Status::default();
-    status.inbound_method = match () {
-        _ if has(flag::SEQUENTIAL_IDS) => InboundMethod::IpId,
-        _ if has(flag::TIMESTAMPS) => InboundMethod::Timestamps,
-        _ => InboundMethod::Timing,
+    status.inbound_method = if has(flag::SEQUENTIAL_IDS) {
+        InboundMethod::IpId
+    } else if has(flag::TIMESTAMPS) {
+        InboundMethod::Timestamps
+    } else {
+        InboundMethod::Timing
     };
     status.ended_by = has(flag::CLOSED).then(|| decode::ended_by(snapshot));
-    (status.sack, status.was_probed) = (has(flag::SACK), has(flag::PROBED));
+    status.sack = has(flag::SACK);
+    status.was_probed = has(flag::PROBED);
     status.rcv_nxt = Some(Seq(snapshot.rcv_nxt));
     status.zero_window_ms = (u64::from(snapshot.zero_window) * u64::from(jiffy_us) / 1000) as u32;
-    // A full queue drops every copy too. One lost copy is as well explained by a lossy path.
-    status.unaccepted = if has(flag::SYN_AGAIN) && snapshot.early_resends > 1 {
-        snapshot.early_resends.into()
-    } else {
-        0
-    };
+    // A full accept queue drops the retransmissions too. If one sufficed, the path may be at fault.
+    if has(flag::SYN_AGAIN) && !peer.is_path_lossy && snapshot.early_retransmits > 1 {
+        status.unaccepted = snapshot.early_retransmits.into();
+    }
     status.mean_acked = (snapshot.in_flight > 0).then_some(snapshot.mean_acked);
     status.packets_received = Some(snapshot.packets_at_socket);
     status.out_of_order = Some(snapshot.out_of_order);
     status.possible_tails = snapshot.possible_tails;
-    status.has_separate_ids = has(flag::SEPARATE_IDS);
+    status.has_separate_ids = peer.has_separate_ids;
     if snapshot.data_segs_in > 0 && has(flag::DATA_DROPPED) {
         status.inbound_warnings.insert(Warning::EventsDropped);
     }
@@ -48,13 +50,13 @@ pub(super) fn has_unseen_packets(snapshot: &Snapshot) -> bool {
     const GRO_LIST: u32 = 8 * ONE_BATCH;
     let has = |flag| snapshot.flags & flag != 0;
     let has_seen_none = snapshot.packets_at_cursor == 0 && snapshot.packets_beside_cursor == 0;
-    let head_start = match () {
-        _ if has(flag::PARTIAL) => GRO_LIST,
-        _ if has(flag::ACCEPTED) && has_seen_none => INITIAL_WINDOW,
-        _ if has(flag::ACCEPTED) => ONE_BATCH,
-        _ => 1,
+    let head_start = match (has(flag::PARTIAL), has(flag::ACCEPTED)) {
+        (true, _) => GRO_LIST,
+        (false, true) if has_seen_none => INITIAL_WINDOW,
+        (false, true) => ONE_BATCH,
+        (false, false) => 1,
     };
-    // A cursor whose lock is stuck reports every packet, and can no longer tell a hole.
+    // A cursor whose lock is stuck can show no hole, so packets beside it count only up to a limit.
     let beside_cursor =
         (snapshot.packets_beside_cursor).min(snapshot.packets_at_cursor.saturating_add(ONE_BATCH));
     let seen = Seq(snapshot.packets_at_cursor) + beside_cursor + head_start;

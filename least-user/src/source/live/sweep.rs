@@ -1,4 +1,4 @@
-//! Runs the iterators, which find what no hook reports: the processes, namespaces and sockets that
+//! Runs the iterators, which find what no hook sees: the processes, namespaces and sockets that
 //! were there before, and the counters of connections that are still open.
 
 use std::fs::File;
@@ -11,7 +11,8 @@ use least_ebpf::record::{Snapshot, Thread};
 
 use super::namespaces::Wanted;
 use super::programs::{self, EACH_FILE, EACH_TASK};
-use super::{Live, namespace, now};
+use super::watch::Live;
+use super::{clock::now, nsfs};
 use crate::event::Warning;
 use crate::source::Sink;
 
@@ -29,7 +30,7 @@ fn read<T: Pod>(mut pass: File, mut take: impl FnMut(&[T]) -> Result<()>) -> Res
         match pass.read(bytemuck::cast_slice_mut(&mut records)) {
             Ok(0) => return Ok(()),
             Ok(bytes) => take(&records[..bytes / size_of::<T>()])?,
-            // A million objects went by without a record.
+            // The kernel returns early after a million objects that yield no record.
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
             Err(error) => return Err(error.into()),
@@ -40,10 +41,7 @@ fn read<T: Pod>(mut pass: File, mut take: impl FnMut(&[T]) -> Result<()>) -> Res
 impl Live {
     /// Selects the given processes and the descendants that they have now.
     pub(super) fn seed(&mut self) -> Result<()> {
-        let own = self
-            .selection
-            .own_children
-            .then(|| (std::process::id(), target::PARENT));
+        let own = (self.selection.own_children).then(|| (std::process::id(), target::PARENT));
         let given = self.selection.pids.iter().map(|&pid| (pid, target::LIVE));
         let seeds: Vec<_> = given.chain(own).collect();
         for &(pid, state) in &seeds {
@@ -72,7 +70,7 @@ impl Live {
                 added |= thread.added != 0;
                 let hint = wanted.entry(thread.netns).or_default();
                 if hint.is_none() && thread.tid != 0 {
-                    *hint = Some(namespace::of_thread(thread.tid));
+                    *hint = Some(nsfs::of_thread(thread.tid));
                 }
             }
             Ok(())
@@ -83,18 +81,15 @@ impl Live {
     /// The namespaces that hold a selected process or connection.
     fn namespaces_in_use(&mut self) -> Result<Wanted> {
         if let Some(inode) = self.only_netns {
-            return Ok(Wanted::from_iter(
-                (!self.namespace_has_gone()).then_some((inode, None)),
-            ));
+            let only = (!self.namespace_has_gone()).then_some((inode, None));
+            return Ok(Wanted::from_iter(only));
         }
         let mut wanted = Wanted::default();
         self.threads(EACH_TASK, &mut wanted)?;
         if !self.selection.by_process() {
-            wanted.extend(
-                namespace::mounted()
-                    .into_iter()
-                    .map(|(inode, path)| (inode, Some(path))),
-            );
+            for (inode, path) in nsfs::mounted() {
+                wanted.insert(inode, Some(path));
+            }
         }
         if self.selection.own_children {
             wanted.insert(self.namespaces.own, None);
@@ -108,10 +103,8 @@ impl Live {
     /// Attaches to the interfaces first, so that no connection is watched without its ACKs.
     pub(super) fn first_sweep(&mut self, sink: &mut impl Sink) -> Result<()> {
         let wanted = self.namespaces_in_use()?;
-        let mut failures = self
-            .namespaces
-            .enter_all(&wanted, &self.news, &mut self.programs);
-        // Over many namespaces, one that fails is a warning.
+        let mut failures = self.namespaces.enter_all(&wanted, &mut self.programs);
+        // A namespace that fails is fatal only with `--pid`, or if no other could be entered.
         if self.selection.by_pid() || self.namespaces.entered.is_empty() {
             failures.pop().map_or(Ok(()), Err)?;
         }
@@ -144,7 +137,7 @@ impl Live {
         self.sweep_with(true, sink)?;
         if !self.connections.all_found() {
             self.sweep_with(true, sink)?;
-            self.give_up(2, sink);
+            self.close_missing(2, sink);
         }
         self.publish_health(now(), sink);
         log::debug!("{} records came through the ring", self.records);
@@ -159,15 +152,12 @@ impl Live {
         for inode in self.namespaces.keep_only(&wanted) {
             let _ = self.maps.hooked.remove(&inode);
         }
-        // One that has just gone fails once. One that is shut fails twice.
-        let failed_before = self.namespaces.closed.clone();
-        for error in self
-            .namespaces
-            .enter_all(&wanted, &self.news, &mut self.programs)
-        {
+        // A namespace that has just been deleted fails once. Only a second failure is worth a warning.
+        let failed_before = self.namespaces.failed.clone();
+        for error in self.namespaces.enter_all(&wanted, &mut self.programs) {
             log::debug!("{error:#}");
         }
-        if !self.namespaces.closed.is_disjoint(&failed_before) {
+        if !self.namespaces.failed.is_disjoint(&failed_before) {
             self.health.warnings.insert(Warning::NamespaceUnseen);
         }
         self.mark_hooked(wanted.into_keys());
@@ -188,21 +178,21 @@ impl Live {
             })?;
         }
         self.health.programs_skipped = self.programs.skipped();
-        // Mostly a skipped program's twin does its work. If both were skipped, a row is missing.
+        // A skipped program's backup usually does its work. If both were skipped, a row is missing.
         let unopened = self.maps.counters.get(&counter::UNOPENED, 0)?;
         if self.health.programs_skipped > 0 && unopened > self.unopened_at_start {
             self.health.warnings.insert(Warning::HookSkipped);
         }
         self.drain(sink)?;
-        self.give_up(MISSES_THAT_PROVE_A_CLOSE, sink);
+        self.close_missing(MISSES_THAT_PROVE_A_CLOSE, sink);
         self.follow_nat()
     }
 
-    /// Deals with the connections that so many sweeps in a row have not found.
-    fn give_up(&mut self, misses: u8, sink: &mut impl Sink) {
+    /// Closes, or warns of, the connections that `misses` sweeps in a row have not found.
+    fn close_missing(&mut self, misses: u8, sink: &mut impl Sink) {
         let has_dropped = self.health.events_dropped > 0;
         let swept = |inode| self.namespaces.entered.contains_key(&inode);
         self.connections
-            .give_up(misses, now(), has_dropped, swept, sink);
+            .close_missing(misses, now(), has_dropped, swept, sink);
     }
 }

@@ -54,18 +54,19 @@ impl Kernel {
             let outer = path.next().and_then(|name| structs.get(name.as_bytes()));
             let found = outer.and_then(|&outer| types.field(outer, path));
             let fitting = found.filter(|&(_, bits)| field.bits == 0 || field.bits == bits);
-            *offset = (fitting
+            let absent = field.optional.then_some(ABSENT);
+            *offset = fitting
                 .map(|(offset, _)| offset)
-                .or(field.optional.then_some(ABSENT)))
-            .with_context(|| {
-                format!(
-                    "this kernel has no field {} of the expected size; \
+                .or(absent)
+                .with_context(|| {
+                    format!(
+                        "this kernel has no field {} of the expected size; \
                      use a kernel from 5.10 on with TCP, cgroups and network namespaces",
-                    field.path
-                )
-            })?;
+                        field.path
+                    )
+                })?;
         }
-        // The first parameter is the tracepoint's own.
+        // The first parameter of a `btf_trace_*` type is a context, and no argument of the tracepoint.
         let arguments = |tracepoint: &str| {
             let is_it = |(name, _): &(&[u8], _)| {
                 name.strip_prefix(b"btf_trace_") == Some(tracepoint.as_bytes())
@@ -77,12 +78,8 @@ impl Kernel {
             .named(ENUM)
             .filter(|(name, _)| name == b"skb_drop_reason");
         let reason = |(name, value): (&[u8], u32)| {
-            Some((
-                value,
-                str::from_utf8(name.strip_prefix(b"SKB_DROP_REASON_")?)
-                    .ok()?
-                    .into(),
-            ))
+            let name = str::from_utf8(name.strip_prefix(b"SKB_DROP_REASON_")?).ok()?;
+            Some((value, name.into()))
         };
         Ok(Self {
             layout,

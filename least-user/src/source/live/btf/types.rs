@@ -7,10 +7,13 @@ pub(super) const STRUCT: u32 = 4;
 const UNION: u32 = 5;
 pub(super) const ENUM: u32 = 6;
 pub(super) const TYPEDEF: u32 = 8;
+const RESTRICT: u32 = 11;
 const FUNC_PROTO: u32 = 13;
 const TYPE_TAG: u32 = 18;
 /// No type of the kernel's nests or is qualified more deeply.
 const MAX_DEPTH: usize = 32;
+/// The most structs and unions that are searched for one member, which ends a loop in damaged BTF.
+const MAX_SEARCHED: u32 = 1024;
 
 /// One type: three words, and then as many as its kind and its count call for.
 #[derive(Clone, Copy)]
@@ -33,9 +36,10 @@ impl<'a> Type<'a> {
         (self.word(1) & 0xffff) as usize
     }
 
-    /// The first of `bytes`, unless its kind is of a later format.
+    /// The type at the start of `bytes`, unless its kind is newer than this parser.
     fn first(bytes: &'a [u8]) -> Option<Self> {
         let head = Self(bytes.get(..12)?);
+        // The words that follow the first three, by `BTF_KIND_*`.
         let more = match head.kind() {
             2 | 7..=12 | 16 | 18 => 0,
             1 | 14 | 17 => 1,
@@ -70,7 +74,8 @@ impl<'a> Types<'a> {
             body.get(word(file, index)? as usize..)?
                 .get(..word(file, index + 1)? as usize)
         };
-        let (mut rest, names) = (section(2)?, section(4)?);
+        let mut rest = section(2)?;
+        let names = section(4)?;
         let all =
             std::iter::from_fn(|| Type::first(rest).inspect(|found| rest = &rest[found.0.len()..]));
         Some(Self {
@@ -95,7 +100,7 @@ impl<'a> Types<'a> {
         for _ in 0..MAX_DEPTH {
             let found = *self.all.get(id.checked_sub(1)? as usize)?;
             id = match found.kind() {
-                TYPEDEF..=11 | TYPE_TAG => found.word(2),
+                TYPEDEF..=RESTRICT | TYPE_TAG => found.word(2),
                 ARRAY => found.word(3),
                 _ => return Some(found),
             };
@@ -109,10 +114,13 @@ impl<'a> Types<'a> {
         mut outer: Type<'a>,
         path: impl Iterator<Item = &'p str>,
     ) -> Option<(u32, u32)> {
-        let (mut offset, mut bit_field) = (0_u32, 0);
+        let mut offset = 0_u32;
+        let mut bit_field = 0;
         for name in path {
-            let member = self.member(outer, name.as_bytes(), &mut 1024)?;
-            (offset, bit_field) = (offset.checked_add(member.offset)?, member.bit_field);
+            let mut budget = MAX_SEARCHED;
+            let member = self.member(outer, name.as_bytes(), &mut budget)?;
+            offset = offset.checked_add(member.offset)?;
+            bit_field = member.bit_field;
             outer = self.plain(member.kind)?;
         }
         let bits = match outer.kind() {
@@ -124,31 +132,29 @@ impl<'a> Types<'a> {
         Some((offset, bits))
     }
 
-    /// Also looks into anonymous structs and unions, so many at most.
+    /// Finds a member by name, also inside anonymous structs and unions, of which `budget` are searched.
     fn member(&self, outer: Type<'a>, name: &[u8], budget: &mut u32) -> Option<Member> {
         *budget = budget
             .checked_sub(1)
             .filter(|_| matches!(outer.kind(), STRUCT | UNION))?;
         let has_bit_fields = outer.word(1) >> 31 != 0;
         (0..outer.count()).find_map(|index| {
-            let [own, kind, place] = [3, 4, 5].map(|word| outer.word(word + 3 * index));
+            let [name_offset, kind, place] = [3, 4, 5].map(|word| outer.word(word + 3 * index));
             let (offset, bit_field) = if has_bit_fields {
                 (place & 0xff_ffff, place >> 24)
             } else {
                 (place, 0)
             };
-            if own != 0 {
-                return (self.name(own) == name).then_some(Member {
+            if name_offset != 0 {
+                return (self.name(name_offset) == name).then_some(Member {
                     kind,
                     offset,
                     bit_field,
                 });
             }
-            let inner = self.member(self.plain(kind)?, name, budget)?;
-            Some(Member {
-                offset: offset.checked_add(inner.offset)?,
-                ..inner
-            })
+            let mut inner = self.member(self.plain(kind)?, name, budget)?;
+            inner.offset = inner.offset.checked_add(offset)?;
+            Some(inner)
         })
     }
 

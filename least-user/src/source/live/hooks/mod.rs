@@ -12,20 +12,22 @@ use self::tcx::Tcx;
 use super::privileges;
 use super::programs::Programs;
 
-/// Dropping this detaches everything. All else needs the calling thread to be in the namespace.
+/// Dropping this detaches everything. Its methods must be called from inside the namespace.
 pub(super) enum Hooks {
     Tcx(Tcx),
     Tap(#[expect(dead_code, reason = "the sockets only have to stay open")] Vec<OwnedFd>),
 }
 
 impl Hooks {
-    /// Without the privilege for either kind, the rows warn of what went unseen.
+    /// Without TCX or `CAP_NET_RAW` nothing is attached, and the rows warn of unseen packets.
     pub(super) fn open(programs: &mut Programs) -> Result<Self> {
-        Ok(match programs.has_tcx {
-            true => Self::Tcx(Tcx::open()?),
-            false if privileges::to_tap().is_ok() => Self::Tap(tap::open(programs)?),
-            false => Self::Tap(Vec::new()),
-        })
+        if programs.has_tcx {
+            return Ok(Self::Tcx(Tcx::open()?));
+        }
+        Ok(Self::Tap(match privileges::to_tap() {
+            Ok(()) => tap::open(programs)?,
+            Err(_) => Vec::new(),
+        }))
     }
 
     /// Readable when [`Hooks::reconcile`] has something to do.

@@ -39,7 +39,7 @@ pub(super) struct Link {
 pub(super) struct Rtnetlink(pub(super) Socket);
 
 impl Rtnetlink {
-    /// Opens one that also hears the `RTMGRP_*` groups given.
+    /// Opens a socket that is subscribed to the `RTMGRP_*` groups given.
     pub(super) fn open(groups: u32) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, groups))?;
@@ -47,32 +47,33 @@ impl Rtnetlink {
         Ok(Self(socket))
     }
 
+    /// Lists the interfaces.
     pub(super) fn links(&self) -> io::Result<Vec<Link>> {
-        const IFLA_INFO_SLAVE_KIND: u16 = 4;
-        self.dump(
-            libc::RTM_GETLINK,
-            LinkHeader::zeroed(),
-            |header, attributes| {
-                let role = attribute(attributes, libc::IFLA_LINKINFO)
-                    .and_then(|info| attribute(info, IFLA_INFO_SLAVE_KIND));
-                // A VRF device runs no ingress hook of its own.
-                let has_master =
-                    attribute(attributes, libc::IFLA_MASTER).is_some() && text(role) != "vrf";
-                Link {
-                    index: header.index,
-                    name: text(attribute(attributes, libc::IFLA_IFNAME)),
-                    kind: header.kind,
-                    is_up: header.flags & libc::IFF_UP as u32 != 0,
-                    is_port: has_master || header.flags & libc::IFF_SLAVE as u32 != 0,
+        const SIZE: usize = HEADER_SIZE + size_of::<LinkHeader>();
+        let mut request = [0; SIZE];
+        let mut header = NetlinkBuffer::new(&mut request);
+        header.set_length(SIZE as u32);
+        header.set_message_type(libc::RTM_GETLINK);
+        header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
+        self.0.send(&request, 0)?;
+        let mut links = Vec::new();
+        loop {
+            for (kind, payload) in messages(&self.0.recv_from_full()?.0) {
+                match (kind, split::<i32>(payload)) {
+                    (NLMSG_DONE | NLMSG_ERROR, Some((code @ ..0, _))) => {
+                        return Err(io::Error::from_raw_os_error(-code));
+                    }
+                    (NLMSG_DONE | NLMSG_ERROR, _) => return Ok(links),
+                    _ => links.extend(link(payload)),
                 }
-            },
-        )
+            }
+        }
     }
 
     /// Reads all notifications, and gives the interfaces that they say have gone.
     ///
     /// An error means that some were missed.
-    pub(super) fn departures(&self) -> io::Result<Vec<u32>> {
+    pub(super) fn removed_links(&self) -> io::Result<Vec<u32>> {
         let mut gone = Vec::new();
         loop {
             match self.0.recv_from_full() {
@@ -88,45 +89,23 @@ impl Rtnetlink {
             }
         }
     }
+}
 
-    fn dump<H: Pod, T>(
-        &self,
-        kind: u16,
-        scope: H,
-        read: impl Fn(H, &[u8]) -> T,
-    ) -> io::Result<Vec<T>> {
-        let mut all = Vec::new();
-        self.request(kind, NLM_F_DUMP, bytemuck::bytes_of(&scope), |payload| {
-            all.extend(split(payload).map(|(header, attributes)| read(header, attributes)));
-        })?;
-        Ok(all)
-    }
-
-    fn request(
-        &self,
-        kind: u16,
-        flags: u16,
-        payload: &[u8],
-        mut reply: impl FnMut(&[u8]),
-    ) -> io::Result<()> {
-        let mut message = [&[0; HEADER_SIZE], payload].concat();
-        let mut header = NetlinkBuffer::new(&mut message);
-        header.set_length((HEADER_SIZE + payload.len()) as u32);
-        header.set_message_type(kind);
-        header.set_flags(NLM_F_REQUEST | flags);
-        self.0.send(&message, 0)?;
-        loop {
-            for (kind, payload) in messages(&self.0.recv_from_full()?.0) {
-                match (kind, split::<i32>(payload)) {
-                    (NLMSG_DONE | NLMSG_ERROR, Some((code @ ..0, _))) => {
-                        return Err(io::Error::from_raw_os_error(-code));
-                    }
-                    (NLMSG_DONE | NLMSG_ERROR, _) => return Ok(()),
-                    _ => reply(payload),
-                }
-            }
-        }
-    }
+/// Parses the payload of an `RTM_NEWLINK` message.
+fn link(payload: &[u8]) -> Option<Link> {
+    const IFLA_INFO_SLAVE_KIND: u16 = 4;
+    let (header, attributes) = split::<LinkHeader>(payload)?;
+    let role = attribute(attributes, libc::IFLA_LINKINFO)
+        .and_then(|info| attribute(info, IFLA_INFO_SLAVE_KIND));
+    // A VRF device runs no ingress hook of its own.
+    let has_master = attribute(attributes, libc::IFLA_MASTER).is_some() && text(role) != "vrf";
+    Some(Link {
+        index: header.index,
+        name: text(attribute(attributes, libc::IFLA_IFNAME)),
+        kind: header.kind,
+        is_up: header.flags & libc::IFF_UP as u32 != 0,
+        is_port: has_master || header.flags & libc::IFF_SLAVE as u32 != 0,
+    })
 }
 
 /// The type and payload of each message.

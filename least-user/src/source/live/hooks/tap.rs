@@ -16,15 +16,11 @@ use crate::source::live::programs::Programs;
 
 /// Gives a socket for IPv4 and one for IPv6. The calling thread must be in the namespace.
 pub(super) fn open(programs: &mut Programs) -> Result<Vec<OwnedFd>> {
-    let tap = |protocol: i32| {
+    let mut tap = |protocol: i32| -> Result<OwnedFd> {
         // With no protocol it gets nothing until it is bound, by when it has its filter.
-        let socket = socket(
-            AddressFamily::Packet,
-            SockType::Datagram,
-            SockFlag::SOCK_CLOEXEC,
-            None,
-        )
-        .context("cannot open a packet socket; use a kernel built with CONFIG_PACKET")?;
+        let flags = SockFlag::SOCK_CLOEXEC;
+        let socket = socket(AddressFamily::Packet, SockType::Datagram, flags, None)
+            .context("cannot open a packet socket; use a kernel built with CONFIG_PACKET")?;
         programs
             .tap()?
             .attach(&socket)
@@ -32,10 +28,7 @@ pub(super) fn open(programs: &mut Programs) -> Result<Vec<OwnedFd>> {
         bind(&socket, protocol as u16).context("cannot bind a packet socket")?;
         Ok(socket)
     };
-    [libc::ETH_P_IP, libc::ETH_P_IPV6]
-        .into_iter()
-        .map(tap)
-        .collect()
+    Ok(vec![tap(libc::ETH_P_IP)?, tap(libc::ETH_P_IPV6)?])
 }
 
 /// A socket for one protocol gets each packet once, at the topmost device, just before IP does.
@@ -43,13 +36,11 @@ fn bind(socket: &OwnedFd, protocol: u16) -> io::Result<()> {
     // SAFETY: all zeros are a valid address, and the kernel reads no more than its size.
     unsafe {
         let mut address: libc::sockaddr_ll = std::mem::zeroed();
-        (address.sll_family, address.sll_protocol) = (libc::AF_PACKET as u16, protocol.to_be());
+        address.sll_family = libc::AF_PACKET as u16;
+        address.sll_protocol = protocol.to_be();
         let size = size_of_val(&address) as libc::socklen_t;
-        Errno::result(libc::bind(
-            socket.as_raw_fd(),
-            (&raw const address).cast(),
-            size,
-        ))?;
+        let address = (&raw const address).cast();
+        Errno::result(libc::bind(socket.as_raw_fd(), address, size))?;
     }
     Ok(())
 }

@@ -4,13 +4,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::{Context, Result};
 use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
-use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
+use aya::programs::{LinkOrder, ProgramInfo, SchedClassifier, TcAttachType};
 use rustc_hash::FxHashMap;
 
 use super::netlink::{Link, Rtnetlink};
 use crate::source::live::programs::{ETHERNET, OTHER_LINK, Programs};
 
-/// Dropping this detaches everything. All else needs the calling thread to be in the namespace.
+/// Dropping this detaches everything. Its methods must be called from inside the namespace.
 pub(crate) struct Tcx {
     monitor: Rtnetlink,
     interfaces: FxHashMap<u32, SchedClassifierLink>,
@@ -31,7 +31,7 @@ impl Tcx {
 
     /// Attaches and detaches as the interfaces now require. Goes on past an interface that fails.
     pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
-        match self.monitor.departures() {
+        match self.monitor.removed_links() {
             Ok(gone) => self.interfaces.retain(|index, _| !gone.contains(index)),
             Err(error) => log::debug!("missed news of interfaces: {error}"),
         }
@@ -54,10 +54,10 @@ impl Tcx {
         outcome
     }
 
-    /// Another tool that insists on first place gets it back between two sweeps, so the two take
-    /// turns no faster than sweeps come.
+    /// Attaches the program in first place, unless it is there. If another tool insists on first
+    /// place too, the two take turns, but no more often than once a sweep.
     fn hook(&mut self, link: &Link, programs: &mut Programs) -> Result<()> {
-        if self.interfaces.contains_key(&link.index) && leads_tcx(link) {
+        if self.interfaces.contains_key(&link.index) && is_first(link) {
             return Ok(());
         }
         log::debug!("attaching to interface {:?}", link.name);
@@ -84,20 +84,12 @@ fn wants_hook(link: &Link) -> bool {
     !link.is_port && (link.is_up || has_ethernet_header(link) || link.kind == libc::ARPHRD_NONE)
 }
 
-/// Another copy of this tool may be ahead, since it passes every packet on. Without
-/// `CAP_SYS_ADMIN` the order cannot be read, and is left as it is.
-fn leads_tcx(link: &Link) -> bool {
+/// Whether our program is first, or behind only other instances of this tool, which hide no packet.
+/// Without `CAP_SYS_ADMIN` the order cannot be read, and is left as it is.
+fn is_first(link: &Link) -> bool {
     let Ok((_, programs)) = SchedClassifier::query_tcx(&link.name, TcAttachType::Ingress) else {
         return true;
     };
-    let is_ours = |program: &_| {
-        matches!(
-            aya::programs::ProgramInfo::name_as_str(program),
-            Some(ETHERNET | OTHER_LINK)
-        )
-    };
-    !programs.is_empty()
-        && programs
-            .iter()
-            .is_sorted_by_key(|program| !is_ours(program))
+    let is_foreign = |it: &ProgramInfo| !matches!(it.name_as_str(), Some(ETHERNET | OTHER_LINK));
+    !programs.is_empty() && programs.iter().is_sorted_by_key(is_foreign)
 }

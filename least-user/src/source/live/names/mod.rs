@@ -16,6 +16,11 @@ const SHORT_ID: usize = 12;
 /// Longer names are cut. Kubernetes allows 63 and 253 characters.
 const MAX_NAME: usize = 320;
 
+/// An id that the user gives may be cut to this many characters.
+const MIN_ID_PREFIX: usize = 4;
+/// A name is suggested if its Jaro-Winkler similarity to the given one is above this.
+const MIN_LIKENESS: f64 = 0.7;
+
 /// What is known of one cgroup.
 pub(super) struct Named {
     pub(super) workload: Workload,
@@ -25,7 +30,9 @@ pub(super) struct Named {
 
 /// Names the cgroup at `path`, with the host's files below `root`.
 pub(super) fn name(path: &str, root: &Path) -> Named {
-    let (disk, id, uid) = (Disk(root), path::container_id(path), path::pod_uid(path));
+    let disk = Disk(root);
+    let id = path::container_id(path);
+    let uid = path::pod_uid(path);
     let found = id
         .and_then(|id| disk.container(id, path::user_id(path)))
         .unwrap_or_default();
@@ -73,7 +80,9 @@ impl Name {
     /// Whether the cgroup at `path` is this one's, or lies in it. An id may be cut short.
     pub(super) fn matches(&self, path: &str, workload: &Workload) -> bool {
         let name = self.parts().1;
-        let is_id = |id: Option<&str>| name.len() >= 4 && id.is_some_and(|id| id.starts_with(name));
+        let is_id = |id: Option<&str>| {
+            name.len() >= MIN_ID_PREFIX && id.is_some_and(|id| id.starts_with(name))
+        };
         match self {
             Self::Unit(_) => path::units(path)
                 .any(|unit| unit == name || unit.strip_suffix(".service") == Some(name)),
@@ -98,24 +107,20 @@ impl Name {
     /// Says that none of the `running` ones has this name, and lists the nearest.
     pub(super) fn unknown<'a>(&self, running: impl Iterator<Item = &'a str>) -> String {
         let (kind, name) = self.parts();
-        let likeness = |other: &str| match other.contains(name) {
-            true => 1.0,
-            false => strsim::jaro_winkler(
-                name.trim_end_matches(".service"),
-                other.trim_end_matches(".service"),
-            ),
+        let stem = name.trim_end_matches(".service");
+        let likeness = |other: &str| {
+            if other.contains(name) {
+                return 1.0;
+            }
+            strsim::jaro_winkler(stem, other.trim_end_matches(".service"))
         };
         let mut near: Vec<_> = running
             .map(|other| (likeness(other), other))
-            .filter(|it| it.0 > 0.7)
+            .filter(|it| it.0 > MIN_LIKENESS)
             .collect();
         near.sort_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(b.1)));
         near.dedup();
-        let near: Vec<_> = near
-            .iter()
-            .take(5)
-            .map(|it| format!("{:?}", it.1))
-            .collect();
+        let near = Vec::from_iter(near.iter().take(5).map(|it| format!("{:?}", it.1)));
         let remedy = match self {
             _ if !near.is_empty() => format!("did you mean {}?", near.join(", ")),
             Self::Unit(_) => "list them with `systemctl --state=running`".into(),

@@ -25,12 +25,8 @@ pub(super) fn units(path: &str) -> impl DoubleEndedIterator<Item = &str> {
 pub(super) fn unit(path: &str) -> Option<&str> {
     let mut units = units(path).filter(|name| !name.ends_with(".slice"));
     let first = units.next()?;
-    Some(
-        units
-            .next()
-            .filter(|_| first.starts_with("user@"))
-            .unwrap_or(first),
-    )
+    let users_own = units.next().filter(|_| first.starts_with("user@"));
+    Some(users_own.unwrap_or(first))
 }
 
 /// The id of the innermost container.
@@ -51,23 +47,17 @@ pub(super) fn pod_uid(path: &str) -> Option<String> {
     path.rsplit(['/', ':'])
         .filter(|_| path.contains("kubepods"))
         .find_map(|name| {
-            let uid = name
-                .strip_suffix(".slice")
-                .unwrap_or(name)
-                .rsplit_once("pod")?
-                .1
-                .replace('_', "-");
+            let name = name.strip_suffix(".slice").unwrap_or(name);
+            let uid = name.rsplit_once("pod")?.1.replace('_', "-");
             (uid.len() >= 32 && is_hex(&uid.replace('-', ""))).then_some(uid)
         })
 }
 
-/// The user in whose slice it lies.
+/// The user in whose slice the cgroup lies.
 pub(super) fn user_id(path: &str) -> Option<u32> {
     units(path).find_map(|name| {
-        name.strip_prefix("user-")?
-            .strip_suffix(".slice")?
-            .parse()
-            .ok()
+        let id = name.strip_prefix("user-")?.strip_suffix(".slice")?;
+        id.parse().ok()
     })
 }
 

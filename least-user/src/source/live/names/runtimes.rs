@@ -44,23 +44,16 @@ impl Disk<'_> {
     /// The kubelet logs to `NAMESPACE_NAME_UID`, and neither name may hold an underscore.
     pub(super) fn pod(&self, uid: &str) -> Option<String> {
         self.list("var/log/pods").find_map(|name| {
-            Some(
-                name.strip_suffix(uid)?
-                    .strip_suffix('_')?
-                    .replacen('_', "/", 1),
-            )
+            let names = name.strip_suffix(uid)?.strip_suffix('_')?;
+            Some(names.replacen('_', "/", 1))
         })
     }
 
     /// Whether containerd runs a task by this name, as it does for `ctr run`.
     pub(super) fn has_task(&self, namespace: &str, name: &str) -> bool {
         CONTAINERD.iter().any(|state| {
-            self.0
-                .join(state)
-                .join(TASKS)
-                .join(namespace)
-                .join(name)
-                .is_dir()
+            let tasks = self.0.join(state).join(TASKS);
+            tasks.join(namespace).join(name).is_dir()
         })
     }
 
@@ -103,23 +96,16 @@ impl Disk<'_> {
             ["containers.json", "volatile-containers.json"].map(|list| store.join(list))
         });
         lists.find_map(|list| {
-            named(
-                self.json(list)?
-                    .as_array()?
-                    .iter()
-                    .find(|it| it["id"] == id)?["names"][0]
-                    .as_str()?,
-            )
+            let list = self.json(list)?;
+            let container = list.as_array()?.iter().find(|it| it["id"] == id)?;
+            named(container["names"][0].as_str()?)
         })
     }
 
     /// Whatever the runtime, the kubelet links `POD_NAMESPACE_CONTAINER-ID.log`.
     fn container_log(&self, id: &str) -> Option<Found> {
         self.list("var/log/containers").find_map(|name| {
-            let names = name
-                .strip_suffix(".log")?
-                .strip_suffix(id)?
-                .strip_suffix('-')?;
+            let names = name.strip_suffix(&format!("-{id}.log"))?;
             let (pod, rest) = names.split_once('_')?;
             let (namespace, container) = rest.split_once('_')?;
             Some(Found {
@@ -129,7 +115,7 @@ impl Disk<'_> {
         })
     }
 
-    /// Not through the name service, which may hang just when the network does.
+    /// A user's home, from `/etc/passwd`. The name service may hang just when the network does.
     fn home(&self, user: u32) -> Option<PathBuf> {
         let users = String::from_utf8(self.read("etc/passwd")?).ok()?;
         let mut users = users
@@ -150,24 +136,19 @@ impl Disk<'_> {
         serde_json::from_slice(&self.read(path)?).ok()
     }
 
-    /// A user can put anything in their home, and only a plain file neither blocks nor acts.
+    /// Reads a regular file only. A user could leave a FIFO or a device in their home, to block us.
     fn read(&self, path: impl AsRef<Path>) -> Option<Vec<u8>> {
-        let path = self
-            .0
-            .join(path.as_ref().strip_prefix("/").unwrap_or(path.as_ref()));
-        path.metadata()
-            .ok()
-            .filter(|it| it.is_file() && (1..=MAX_FILE).contains(&it.len()))?;
-        let file = File::options()
-            .read(true)
-            .custom_flags(libc::O_NONBLOCK)
-            .open(path)
-            .ok()?;
+        let path = path.as_ref();
+        let path = self.0.join(path.strip_prefix("/").unwrap_or(path));
+        let metadata = path.metadata().ok()?;
+        if !metadata.is_file() || !(1..=MAX_FILE).contains(&metadata.len()) {
+            return None;
+        }
+        let mut options = File::options();
+        let file = options.read(true).custom_flags(libc::O_NONBLOCK).open(path);
         let mut bytes = Vec::new();
-        file.take(MAX_FILE)
-            .read_to_end(&mut bytes)
-            .ok()
-            .map(|_| bytes)
+        file.ok()?.take(MAX_FILE).read_to_end(&mut bytes).ok()?;
+        Some(bytes)
     }
 }
 
