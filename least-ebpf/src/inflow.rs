@@ -144,7 +144,7 @@ pub struct Receiver {
     /// The receiver is waiting for a hole to be filled.
     pub has_hole: bool,
     /// Some earlier packet of the connection was submitted.
-    pub has_reported: bool,
+    pub has_submitted: bool,
     /// The receiver has sent data that the packet does not acknowledge.
     pub has_data_in_flight: bool,
     /// The source can tell the age of the packet's timestamp echo.
@@ -290,11 +290,11 @@ impl Inflow {
         }
         if deviation.has_sequential_ids {
             // An IP ID missing before a pure ACK was another pure ACK's, unless data was due.
-            let was_data_due = receiver.has_hole || deviation.is_one_way && receiver.has_reported;
+            let was_data_due = receiver.has_hole || deviation.is_one_way && receiver.has_submitted;
             return match deviation.id_step {
                 1.. => packet.len != 0 || was_data_due,
                 0 => false,
-                ..0 => receiver.has_reported,
+                ..0 => receiver.has_submitted,
             };
         }
         if !self.may_follow_timer(packet) {
@@ -388,7 +388,7 @@ mod tests {
                 return None;
             }
             let deviation = (self.0).take_unexpected(&mut self.1, &packet, &self.2);
-            self.2.has_reported |= deviation.is_wanted;
+            self.2.has_submitted |= deviation.is_wanted;
             let step = deviation.has_sequential_ids.then_some(deviation.id_step);
             deviation.is_wanted.then_some(step)
         }

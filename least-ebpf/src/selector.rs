@@ -30,11 +30,11 @@ pub struct Sender {
     /// One past the highest byte sent.
     pub snd_nxt: u32,
     /// How many times it has retransmitted.
-    pub resends: u32,
+    pub retransmits: u32,
     /// `snd_nxt` at the last retransmission (RFC 6675's RecoveryPoint).
     pub recovery_point: u32,
     /// The last retransmission is recent enough to draw a duplicate notice (see `late_packet_wait`).
-    pub is_patient: bool,
+    pub awaits_notice: bool,
     /// SACK was agreed.
     pub has_sack: bool,
 }
@@ -45,7 +45,7 @@ pub struct Sender {
 pub struct Selector {
     /// The highest ACK so far, with the IP identification of the latest.
     pub last: AckFields,
-    /// [`Sender::resends`] when an ACK last passed the recovery point.
+    /// [`Sender::retransmits`] when an ACK last passed the recovery point.
     pub answered: u32,
     /// `snd_nxt` at that time: the end of the flight after the recovery.
     next_flight_end: u32,
@@ -74,8 +74,8 @@ impl Selector {
 
     /// Whether the next ACK is wanted even if it shows no hole.
     #[inline(always)]
-    pub fn is_following(&self, resends: u32) -> bool {
-        resends != self.answered || self.in_disorder | self.in_next_flight != 0
+    pub fn is_following(&self, retransmits: u32) -> bool {
+        retransmits != self.answered || self.in_disorder | self.in_next_flight != 0
     }
 
     /// Moves on by one ACK, and tells whether to submit it.
@@ -89,8 +89,8 @@ impl Selector {
         let shows_hole = arrival.has_blocks || is_duplicate && !sender.has_sack;
         // The peer's own data tells nothing while it acknowledges nothing new.
         let is_wanted = shows_hole
-            || (advances || repeats) && self.is_following(sender.resends)
-            || repeats && sender.is_patient;
+            || (advances || repeats) && self.is_following(sender.retransmits)
+            || repeats && sender.awaits_notice;
 
         if is_wanted {
             // Without SACK, a hole is there until the cumulative ACK moves.
@@ -117,12 +117,12 @@ impl Selector {
     #[inline(always)]
     fn follow_recovery(&mut self, ack: u32, has_blocks: bool, sender: &Sender) {
         // A sender that has nothing more to send never gets past the recovery point.
-        let is_idle = ack == sender.recovery_point && !sender.is_patient && !has_blocks;
+        let is_idle = ack == sender.recovery_point && !sender.awaits_notice && !has_blocks;
         if is_idle {
             self.in_disorder = 0;
         }
-        if sender.resends != self.answered && (after(ack, sender.recovery_point) || is_idle) {
-            self.answered = sender.resends;
+        if sender.retransmits != self.answered && (after(ack, sender.recovery_point) || is_idle) {
+            self.answered = sender.retransmits;
             self.next_flight_end = sender.snd_nxt;
             self.in_next_flight = 1;
         }
@@ -156,9 +156,9 @@ mod tests {
 
     const CLEAN: Sender = Sender {
         snd_nxt: 40,
-        resends: 0,
+        retransmits: 0,
         recovery_point: 0,
-        is_patient: false,
+        awaits_notice: false,
         has_sack: true,
     };
 
@@ -180,13 +180,16 @@ mod tests {
 
     #[test]
     fn a_recovery_is_followed_for_one_more_flight_and_then_only_repeats() {
-        let resending = Sender {
-            resends: 1,
+        let retransmitting = Sender {
+            retransmits: 1,
             recovery_point: 20,
-            is_patient: true,
+            awaits_notice: true,
             ..CLEAN
         };
         let acks = [20, 21, 40, 41, 41].map(|ack| (ack, false));
-        assert_eq!(wanted(resending, acks), [true, true, true, false, true]);
+        assert_eq!(
+            wanted(retransmitting, acks),
+            [true, true, true, false, true]
+        );
     }
 }

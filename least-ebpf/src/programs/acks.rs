@@ -25,7 +25,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     let recovery = cursor.recovery();
     let is_repeated = cursor.is_repeated_ack(packet);
     if cursor.is_fast() && !parsed.has_blocks && !is_repeated {
-        cursor.set_fast(flow.closed_since == 0, recovery.resends);
+        cursor.set_fast(flow.closed_since == 0, recovery.retransmits);
         flow.selector.is_behind = 1;
         return false;
     }
@@ -53,9 +53,9 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     };
     let sender = Sender {
         snd_nxt: ack.snd_nxt,
-        resends: recovery.resends,
+        retransmits: recovery.retransmits,
         recovery_point: recovery.point,
-        is_patient: ack.time < flow.notice_deadline,
+        awaits_notice: ack.time < flow.notice_deadline,
         has_sack: cursor.lacks_sack == 0,
     };
     let is_wanted = flow.selector.select(&arrival, &sender);
@@ -64,11 +64,11 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     }
     // Without SACK, a run of duplicate ACKs may begin with what looks like a window update.
     let needs_next = is_wanted
-        || sender.is_patient
-        || flow.selector.is_following(recovery.resends)
+        || sender.awaits_notice
+        || flow.selector.is_following(recovery.retransmits)
         || !sender.has_sack && (flow.selector.repeats != 0 || is_repeated);
     flow.selector.is_behind = (!needs_next).into();
-    cursor.set_fast(!needs_next && flow.closed_since == 0, recovery.resends);
+    cursor.set_fast(!needs_next && flow.closed_since == 0, recovery.retransmits);
     is_wanted
 }
 

@@ -67,7 +67,7 @@ impl Closed {
         let awaits_data = flow.last_data_record != 0
             && tick().wrapping_sub(flow.last_data_record & !1) < ticks(wait_us);
         let awaits_acks =
-            cursor.recovery().resends != flow.selector.answered || flow.notice_deadline > time;
+            cursor.recovery().retransmits != flow.selector.answered || flow.notice_deadline > time;
         if !awaits_data && !awaits_acks {
             return 0;
         }

@@ -25,7 +25,7 @@ pub(crate) struct Cursor {
     // The rest is written under the lock.
     /// The address of the device by which the packets come; 0 until one has.
     pub(crate) device: u64,
-    /// The fast path is on while this equals [`Recovery::resends`], so any retransmission ends it.
+    /// The fast path is on while this equals [`Recovery::retransmits`], so any retransmission ends it.
     fast_at: u32,
     /// The low half of the connection's id; 0 if this cursor is free.
     pub(crate) tag: u32,
@@ -47,7 +47,7 @@ pub(crate) struct Cursor {
 #[derive(Clone, Copy, Zeroable)]
 pub(crate) struct Recovery {
     /// How many times data has been retransmitted.
-    pub(crate) resends: u32,
+    pub(crate) retransmits: u32,
     /// `snd_nxt` at the last retransmission (RFC 6675's RecoveryPoint).
     pub(crate) point: u32,
 }
@@ -142,7 +142,7 @@ impl Cursor {
     pub(crate) fn recovery(&self) -> Recovery {
         let word = atomic::fresh(&self.recovery);
         Recovery {
-            resends: word as u32,
+            retransmits: word as u32,
             point: (word >> 32) as u32,
         }
     }
@@ -150,20 +150,20 @@ impl Cursor {
     /// Takes note of a retransmission. The caller holds the socket's lock, and not the cursor's.
     #[inline(always)]
     pub(crate) fn note_retransmission(&mut self, snd_nxt: u32) {
-        let resends = self.recovery().resends.wrapping_add(1);
-        let word = u64::from(snd_nxt) << 32 | u64::from(resends);
+        let retransmits = self.recovery().retransmits.wrapping_add(1);
+        let word = u64::from(snd_nxt) << 32 | u64::from(retransmits);
         atomic::publish(&mut self.recovery, word);
     }
 
     #[inline(always)]
     pub(crate) fn is_fast(&self) -> bool {
-        self.fast_at == self.recovery().resends
+        self.fast_at == self.recovery().retransmits
     }
 
-    /// Turns the fast path on or off. `resends` is the count that the decision was made on.
+    /// Turns the fast path on or off. `retransmits` is the count that the decision was made on.
     #[inline(always)]
-    pub(crate) fn set_fast(&mut self, is_on: bool, resends: u32) {
-        self.fast_at = if is_on { resends } else { !resends };
+    pub(crate) fn set_fast(&mut self, is_on: bool, retransmits: u32) {
+        self.fast_at = if is_on { retransmits } else { !retransmits };
     }
 
     /// Whether the packet may be a duplicate ACK of a connection without SACK.

@@ -41,7 +41,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &mut Parsed) 
     let sock = flow.sock();
     scratch.receiver = Receiver {
         has_hole: flow.last_data_record != 0 && next.seq != record.rcv_nxt,
-        has_reported: flow.last_data_record != 0,
+        has_submitted: flow.last_data_record != 0,
         // A difference of 1 may be our FIN.
         has_data_in_flight: sock.u32(&LAYOUT.snd_nxt).wrapping_sub(packet.ack) > 1,
         knows_echo_age,

@@ -47,9 +47,9 @@ impl Selector {
         };
         let sender = Sender {
             snd_nxt: ack.snd_nxt.0,
-            resends: self.resends,
+            retransmits: self.resends,
             recovery_point: self.recovery_point.0,
-            is_patient: now < self.patient_until,
+            awaits_notice: now < self.patient_until,
             has_sack,
         };
         rule.select(&arrival, &sender)

@@ -92,7 +92,7 @@ impl Upstream {
         }
         let receiver = Receiver {
             has_hole: context.has_hole,
-            has_reported: self.has_reported,
+            has_submitted: self.has_reported,
             ..Receiver::zeroed()
         };
         let surprise = (self.inflow).take_unexpected(&mut self.next, &packet, &receiver);
