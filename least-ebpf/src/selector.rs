@@ -1,7 +1,7 @@
 //! The one rule for which ACKs matter, shared by the TC program and the capture source.
 //!
-//! An ACK can bear on a verdict only around a hole or a retransmission. All others are left out,
-//! which is why a clean connection costs nothing.
+//! ACKs are selected from the first sign of a hole or the first retransmission, until one flight
+//! after the recovery. No other ACK can change a verdict, so a clean connection yields no records.
 
 use bytemuck::Zeroable;
 
@@ -29,12 +29,12 @@ pub struct Arrival {
 pub struct Sender {
     /// One past the highest byte sent.
     pub snd_nxt: u32,
-    /// Counts its retransmissions.
-    pub resends: u32,
-    /// `snd_nxt` at the last of them (RFC 6675's RecoveryPoint).
+    /// How many times it has retransmitted.
+    pub retransmits: u32,
+    /// `snd_nxt` at the last retransmission (RFC 6675's RecoveryPoint).
     pub recovery_point: u32,
-    /// That one was within [`late_packet_wait`](crate::timers::late_packet_wait).
-    pub is_patient: bool,
+    /// The last retransmission is recent enough to draw a duplicate notice (see `late_packet_wait`).
+    pub awaits_notice: bool,
     /// SACK was agreed.
     pub has_sack: bool,
 }
@@ -45,7 +45,7 @@ pub struct Sender {
 pub struct Selector {
     /// The highest ACK so far, with the IP identification of the latest.
     pub last: AckFields,
-    /// [`Sender::resends`] when an ACK last passed the recovery point.
+    /// [`Sender::retransmits`] when an ACK last passed the recovery point.
     pub answered: u32,
     /// `snd_nxt` at that time: the end of the flight after the recovery.
     next_flight_end: u32,
@@ -55,15 +55,15 @@ pub struct Selector {
     pub has_skipped: u8,
     /// Whether the receiver is known to have a hole.
     in_disorder: u8,
-    /// Whether that flight has yet to be acknowledged.
+    /// Whether `next_flight_end` has yet to be acknowledged.
     in_next_flight: u8,
-    /// 1 if ACKs may have gone by since the last one given, so that [`Selector::resume`] is due.
+    /// 1 if ACKs may have bypassed this selector on the fast path, so [`Selector::resume`] is due.
     pub is_behind: u8,
     padding: [u8; 2],
 }
 
 impl Selector {
-    /// Takes the highest of the ACKs that went by unreported, with its window field.
+    /// Takes the highest of the ACKs that bypassed this selector, with its window field.
     #[inline(always)]
     pub fn resume(&mut self, ack: u32, window: u16) {
         self.last.ack = ack;
@@ -74,11 +74,11 @@ impl Selector {
 
     /// Whether the next ACK is wanted even if it shows no hole.
     #[inline(always)]
-    pub fn is_following(&self, resends: u32) -> bool {
-        resends != self.answered || self.in_disorder | self.in_next_flight != 0
+    pub fn is_following(&self, retransmits: u32) -> bool {
+        retransmits != self.answered || self.in_disorder | self.in_next_flight != 0
     }
 
-    /// Moves on by one ACK, and tells whether to report it.
+    /// Moves on by one ACK, and tells whether to submit it.
     #[inline(always)]
     pub fn select(&mut self, arrival: &Arrival, sender: &Sender) -> bool {
         let AckFields { ack, window, ip_id } = arrival.fields;
@@ -89,8 +89,8 @@ impl Selector {
         let shows_hole = arrival.has_blocks || is_duplicate && !sender.has_sack;
         // The peer's own data tells nothing while it acknowledges nothing new.
         let is_wanted = shows_hole
-            || (advances || repeats) && self.is_following(sender.resends)
-            || repeats && sender.is_patient;
+            || (advances || repeats) && self.is_following(sender.retransmits)
+            || repeats && sender.awaits_notice;
 
         if is_wanted {
             // Without SACK, a hole is there until the cumulative ACK moves.
@@ -98,9 +98,11 @@ impl Selector {
             self.in_disorder = (shows_hole || stays).into();
         }
         self.follow_recovery(ack, arrival.has_blocks, sender);
-        self.repeats = match is_wanted || advances {
-            true => 0,
-            false => self.repeats.saturating_add(repeats.into()),
+        self.repeats = if is_wanted || advances {
+            0
+        } else {
+            // Adds 0 or 1 without a branch, which spares the verifier a path.
+            self.repeats.saturating_add(repeats.into())
         };
         self.has_skipped = (!is_wanted).into();
         self.last.ip_id = ip_id;
@@ -111,17 +113,18 @@ impl Selector {
     }
 
     /// A recovery ends when data sent after its last retransmission is acknowledged. One more
-    /// flight is followed, since an original can arrive well after its copy.
+    /// flight is followed, since an original can arrive well after its retransmission.
     #[inline(always)]
     fn follow_recovery(&mut self, ack: u32, has_blocks: bool, sender: &Sender) {
         // A sender that has nothing more to send never gets past the recovery point.
-        let is_idle = ack == sender.recovery_point && !sender.is_patient && !has_blocks;
+        let is_idle = ack == sender.recovery_point && !sender.awaits_notice && !has_blocks;
         if is_idle {
             self.in_disorder = 0;
         }
-        if sender.resends != self.answered && (after(ack, sender.recovery_point) || is_idle) {
-            self.answered = sender.resends;
-            (self.next_flight_end, self.in_next_flight) = (sender.snd_nxt, 1);
+        if sender.retransmits != self.answered && (after(ack, sender.recovery_point) || is_idle) {
+            self.answered = sender.retransmits;
+            self.next_flight_end = sender.snd_nxt;
+            self.in_next_flight = 1;
         }
         if !after(self.next_flight_end, ack) {
             self.in_next_flight = 0;
@@ -153,9 +156,9 @@ mod tests {
 
     const CLEAN: Sender = Sender {
         snd_nxt: 40,
-        resends: 0,
+        retransmits: 0,
         recovery_point: 0,
-        is_patient: false,
+        awaits_notice: false,
         has_sack: true,
     };
 
@@ -177,13 +180,16 @@ mod tests {
 
     #[test]
     fn a_recovery_is_followed_for_one_more_flight_and_then_only_repeats() {
-        let resending = Sender {
-            resends: 1,
+        let retransmitting = Sender {
+            retransmits: 1,
             recovery_point: 20,
-            is_patient: true,
+            awaits_notice: true,
             ..CLEAN
         };
         let acks = [20, 21, 40, 41, 41].map(|ack| (ack, false));
-        assert_eq!(wanted(resending, acks), [true, true, true, false, true]);
+        assert_eq!(
+            wanted(retransmitting, acks),
+            [true, true, true, false, true]
+        );
     }
 }

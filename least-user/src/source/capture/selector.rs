@@ -12,7 +12,7 @@ use crate::event::{Ack, Resume, Seq};
 pub(super) struct Selector {
     /// Absent until the first ACK.
     rule: Option<selector::Selector>,
-    resends: u32,
+    retransmits: u32,
     recovery_point: Seq,
     /// Until this time, a duplicate notice for the last retransmission may still come.
     wait_until: Time,
@@ -20,7 +20,7 @@ pub(super) struct Selector {
 
 impl Selector {
     pub(super) fn on_retransmit(&mut self, now: Time, snd_nxt: Seq, srtt_us: u32) {
-        self.resends = self.resends.wrapping_add(1);
+        self.retransmits = self.retransmits.wrapping_add(1);
         self.recovery_point = snd_nxt;
         self.wait_until = Time(now.0 + late_packet_wait(srtt_us));
     }
@@ -50,9 +50,9 @@ impl Selector {
         };
         let sender = Sender {
             snd_nxt: ack.snd_nxt.0,
-            resends: self.resends,
+            retransmits: self.retransmits,
             recovery_point: self.recovery_point.0,
-            is_patient: now < self.wait_until,
+            awaits_notice: now < self.wait_until,
             has_sack,
         };
         rule.select(&arrival, &sender)
