@@ -51,6 +51,7 @@ fn lints() -> Vec<Step> {
         step("clippy", clippy),
         step("clippy on the eBPF programs", ebpf::lint),
         step("licences and bans", licences),
+        step("public API against the release", public_api),
     ]
 }
 
@@ -99,6 +100,11 @@ fn formatting() -> Result<()> {
 fn clippy() -> Result<()> {
     install_component("clippy", "clippy", need("cargo-clippy", "rust-web-clippy"))?;
     let args = ["clippy", "--workspace", "--all-targets", "--", "-Dwarnings"];
+    cargo().args(args).within(DEADLINE).run()
+}
+
+fn public_api() -> Result<()> {
+    let args = ["run", "--quiet", "--package=least-api"];
     cargo().args(args).within(DEADLINE).run()
 }
 

@@ -48,7 +48,7 @@ fn groups(snapshot: &Snapshot) -> impl Iterator<Item = (Labels<'_>, &Values)> {
     let present = snapshot
         .groups
         .iter()
-        .map(move |(label, values)| (named(label), values));
+        .map(move |(label, values)| (named(&**label), values));
     let retired = [named(RETIRED), vec![("retired", "true")]].concat();
     present.chain(snapshot.retired.as_ref().map(|values| (retired, values)))
 }
