@@ -10,14 +10,16 @@
 mod diagnosis;
 mod estimator;
 pub mod event;
-mod inbound;
 pub mod report;
 mod seq;
+#[cfg(any(test, feature = "testing"))]
+#[doc(hidden)]
+pub mod testing;
 mod tracker;
 #[doc(hidden)]
 pub mod units;
 mod warning;
 
 #[doc(hidden)]
-pub use estimator::ablation;
+pub use estimator::outbound::ablation;
 pub use tracker::{Tracker, TrackerOptions};

@@ -71,7 +71,8 @@ mod tests {
 
     #[test]
     fn order_holds_across_the_wrap() {
-        let (early, late) = (Seq(u32::MAX - 9), Seq(u32::MAX - 9) + 20);
+        let early = Seq(u32::MAX - 9);
+        let late = early + 20;
         assert!(early.before(late) && late.after(early));
         assert_eq!(
             SeqRange {

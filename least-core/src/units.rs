@@ -31,6 +31,24 @@ impl Add<Duration> for Time {
 pub struct Offset(pub i64);
 
 impl Offset {
+    /// Lies before every position.
+    pub(crate) const MIN: Self = Self(i64::MIN);
+
+    pub(crate) fn to(self, end: Self) -> Span {
+        Span { start: self, end }
+    }
+
+    /// The `len` bytes that begin here.
+    pub(crate) fn span(self, len: impl Into<i64>) -> Span {
+        self.to(self + len.into())
+    }
+
+    /// The first position of `seq` that lies no more than `max_lag` bytes before this one.
+    pub(crate) fn locate_ahead(self, seq: Seq, max_lag: i64) -> Self {
+        let lowest = self - max_lag;
+        lowest + i64::from(seq.0.wrapping_sub(lowest.seq().0))
+    }
+
     /// The sequence number at this position.
     pub fn seq(self) -> Seq {
         Seq(self.0 as u32)
@@ -64,4 +82,37 @@ impl Sub for Offset {
     fn sub(self, earlier: Self) -> i64 {
         self.0 - earlier.0
     }
+}
+
+/// The bytes of a stream from `start` up to, but without, `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Span {
+    pub(crate) start: Offset,
+    pub(crate) end: Offset,
+}
+
+impl Span {
+    /// The number of bytes; negative if the ends are the wrong way round.
+    pub(crate) fn len(self) -> i64 {
+        self.end - self.start
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self.end <= self.start
+    }
+
+    /// The bytes that are in `other` too.
+    pub(crate) fn overlap(self, other: Self) -> Self {
+        self.start.max(other.start).to(self.end.min(other.end))
+    }
+}
+
+/// How many segments of `size` it takes to carry so many `bytes`.
+pub(crate) fn segments(bytes: i64, size: i64) -> u64 {
+    (bytes.max(0) as u64).div_ceil(size.max(1) as u64)
+}
+
+/// A length of time that an event gives in microseconds.
+pub(crate) fn micros(count: u32) -> Duration {
+    Duration::from_micros(count.into())
 }

@@ -7,10 +7,6 @@ mod cli;
 mod fuzz;
 mod output;
 mod probe;
-#[cfg(test)]
-#[path = "../../least-core/src/estimator/script.rs"]
-#[expect(dead_code, reason = "the estimators' tests use the rest")]
-mod script;
 mod source;
 
 #[doc(hidden)]

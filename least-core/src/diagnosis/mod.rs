@@ -1,7 +1,11 @@
 //! Why segments were resent, and what that cost.
+//!
+//! The estimator's verdicts feed three views of the loss: [`timeouts`] explains each firing of the
+//! timer, [`pattern`] measures how losses are spread, and [`runs`] keeps what [`cause`] needs.
 
 mod cause;
 mod pattern;
+mod policer;
 mod runs;
 #[cfg(test)]
 mod tests;
@@ -10,9 +14,10 @@ mod timeouts;
 use self::pattern::Pattern;
 use self::runs::Runs;
 use self::timeouts::Timeouts;
-use crate::estimator::{ClassifiedAck, Estimate};
+use crate::estimator::outbound::{ClassifiedAck, Estimate};
 use crate::event::{Nanos, Retransmit, Seq, Status, Trigger};
 use crate::report::{Cause, Causes, Evidence, Ruling, Timeout, Verdict};
+use crate::units::{Offset, Time};
 
 /// One connection's diagnosis, from its events and the estimator's verdicts.
 #[derive(Clone, Default)]
@@ -23,40 +28,39 @@ pub(crate) struct Diagnosis {
     runs: Runs,
     /// When the first lost segment was resent.
     pub(crate) since: Option<Nanos>,
-    /// Copies of segments on which no ACK could report.
-    unlisted: u64,
+    /// Some segment was resent for which no ACK had room to tell whether it had arrived.
+    has_unlisted: bool,
     /// The last segment repaired, and whether that took no timeout.
-    last_repair: Option<(i64, bool)>,
+    last_repair: Option<(Offset, bool)>,
 }
 
 impl Diagnosis {
-    pub(crate) fn on_retransmit(&mut self, time: Nanos, copy: &Retransmit) {
-        self.causes.retransmits[copy.trigger as usize] += u64::from(copy.segments());
-        self.runs.on_retransmit(copy);
-        if let Some(unjudged) = self.timeouts.on_retransmit(time, copy) {
+    pub(crate) fn on_retransmit(&mut self, time: Nanos, rtx: &Retransmit) {
+        self.causes.retransmits[rtx.trigger as usize] += u64::from(rtx.segments());
+        self.runs.on_retransmit(rtx);
+        if let Some(unjudged) = self.timeouts.on_retransmit(Time(time), rtx) {
             self.causes.count_timeout(&unjudged);
         }
     }
 
     pub(crate) fn on_ack(&mut self, time: Nanos, ack: &ClassifiedAck) {
-        self.timeouts.on_ack(time, ack);
-        self.runs.on_ack(time, ack);
+        self.timeouts.on_ack(Time(time), ack);
+        self.runs.on_ack(Time(time), ack);
     }
 
-    /// Takes verdicts in stream order, copies of the same bytes oldest first.
+    /// Takes verdicts in stream order, and for each segment oldest first.
     pub(crate) fn on_ruling(&mut self, ruling: &Ruling) {
         let causes = &mut self.causes;
-        causes.lost_retransmits += u64::from(ruling.is_lost_retransmit());
+        if ruling.is_lost_retransmit() {
+            causes.lost_retransmits += 1;
+        }
         if ruling.verdict == Verdict::Spurious && ruling.evidence != Evidence::Remainder {
             causes.spurious[ruling.trigger as usize] += 1;
         }
         self.timeouts.on_ruling(ruling);
-        self.unlisted += u64::from(ruling.evidence == Evidence::Untold);
+        self.has_unlisted |= ruling.evidence == Evidence::Untold;
         if ruling.verdict.is_loss() {
-            self.since = Some(
-                self.since
-                    .map_or(ruling.sent, |since| since.min(ruling.sent)),
-            );
+            self.since = Some(ruling.sent.min(self.since.unwrap_or(Nanos::MAX)));
         }
         if ruling.verdict != Verdict::Needed {
             return;
@@ -66,15 +70,21 @@ impl Diagnosis {
             self.runs.on_loss(ruling);
         }
         if ruling.evidence != Evidence::Unanswered {
-            // A segment counts once, by the last copy that it needed.
-            let was_quick = !matches!(ruling.trigger, Trigger::Timeout | Trigger::AfterTimeout);
-            match self.last_repair.replace((ruling.offset, was_quick)) {
-                Some((offset, quick)) if offset == ruling.offset => {
-                    causes.repaired_without_timeout -= u64::from(quick);
-                }
-                _ => causes.repaired += 1,
-            }
-            causes.repaired_without_timeout += u64::from(was_quick);
+            self.count_repair(ruling);
+        }
+    }
+
+    /// Counts a segment once, by the last retransmission that it needed.
+    fn count_repair(&mut self, ruling: &Ruling) {
+        let start = Offset(ruling.offset);
+        let was_quick = !matches!(ruling.trigger, Trigger::Timeout | Trigger::AfterTimeout);
+        match self.last_repair.replace((start, was_quick)) {
+            Some((last, true)) if last == start => self.causes.repaired_without_timeout -= 1,
+            Some((last, false)) if last == start => {}
+            _ => self.causes.repaired += 1,
+        }
+        if was_quick {
+            self.causes.repaired_without_timeout += 1;
         }
     }
 
@@ -87,12 +97,12 @@ impl Diagnosis {
     ) {
         while let Some((time, timeout)) = self.timeouts.next_judged(first_open) {
             self.causes.count_timeout(&timeout);
-            judged(time, timeout);
+            judged(time.0, timeout);
         }
     }
 
-    /// Itself as it would be if the connection ended now. `rule` must pass on the verdicts that are
-    /// not final yet.
+    /// The diagnosis as it would be if the connection ended now. `rule` must call its argument with
+    /// each verdict that is not final yet.
     pub(crate) fn ahead(&self, rule: impl FnOnce(&mut dyn FnMut(&Ruling))) -> Self {
         let mut ahead = self.clone();
         rule(&mut |ruling| ahead.on_ruling(ruling));
@@ -103,13 +113,14 @@ impl Diagnosis {
     }
 
     pub(crate) fn causes(&self, estimate: &Estimate) -> Causes {
-        // A lost ACK makes a sender resend what a later one had no room to list, or time out.
-        let misses_acks = estimate.misses_acks || self.unlisted > 0 || self.timeouts.for_acks > 0;
-        let is_for_acks = misses_acks && 4 * estimate.reorderings < estimate.spurious;
-        Causes {
-            spurious_for_acks: estimate.spurious * u64::from(is_for_acks),
-            ..self.causes.clone()
+        // A lost ACK makes a sender time out, or resend what the next ACK had no room to list. Lost
+        // ACKs get the blame unless reordering explains a quarter of the needless retransmissions.
+        let misses_acks = estimate.misses_acks || self.has_unlisted || self.timeouts.has_lost_acks;
+        let mut causes = self.causes.clone();
+        if misses_acks && 4 * estimate.reorderings < estimate.spurious {
+            causes.spurious_for_acks = estimate.spurious;
         }
+        causes
     }
 
     /// What the loss looks like, and a policer's rate.
@@ -118,7 +129,9 @@ impl Diagnosis {
         estimate: &Estimate,
         status: &Status,
     ) -> (Option<Cause>, Option<u64>) {
-        let (cause, rate) = cause::name(&self.runs, estimate, status).unzip();
-        (cause, rate.flatten())
+        match cause::name(&self.runs, estimate, status) {
+            Some(Cause::Policer) => (Some(Cause::Policer), policer::bits_on_wire(&self.runs)),
+            cause => (cause, None),
+        }
     }
 }

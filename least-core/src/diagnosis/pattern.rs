@@ -3,25 +3,24 @@
 //! Only originals count, since a retransmission has no place of its own in the stream.
 
 use crate::report::{Causes, Ruling};
+use crate::units::{Offset, segments};
 
 #[derive(Clone, Default)]
 pub(super) struct Pattern {
     /// Where the last lost segment ended.
-    last_end: Option<i64>,
+    last_end: Option<Offset>,
     /// The largest lost segment, which is the unit of distance.
-    segment_size: u32,
+    segment_size: i64,
+    /// The segments lost in a row so far.
     period: u64,
 }
 
 impl Pattern {
     pub(super) fn on_loss(&mut self, ruling: &Ruling, causes: &mut Causes) {
-        let len = ruling.range.len();
-        self.segment_size = self.segment_size.max(len).max(1);
-        if let Some(last_end) = self.last_end.replace(ruling.offset + i64::from(len)) {
-            let between = ruling
-                .offset
-                .abs_diff(last_end)
-                .div_ceil(self.segment_size.into());
+        let bytes = Offset(ruling.offset).span(ruling.range.len());
+        self.segment_size = self.segment_size.max(bytes.len());
+        if let Some(last_end) = self.last_end.replace(bytes.end) {
+            let between = segments((bytes.start - last_end).abs(), self.segment_size);
             causes.loss_distances.add(between + 1);
             if between > 0 {
                 self.end_period(causes);

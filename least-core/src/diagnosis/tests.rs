@@ -4,11 +4,11 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use super::Diagnosis;
-use crate::estimator::script::Script;
 use crate::estimator::{Estimate, Estimators};
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
 use crate::event::{Kind, Status};
 use crate::report::{Cause, Causes, TimeoutCause};
+use crate::testing::script::Script;
 
 #[track_caller]
 fn diagnose(script: &Script) -> Causes {

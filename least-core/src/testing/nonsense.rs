@@ -29,14 +29,14 @@ fn range() -> impl Strategy<Value = SeqRange> {
 /// A retransmission, or an ACK with up to `max_blocks` SACK blocks.
 pub(crate) fn nonsense(max_blocks: usize) -> impl Strategy<Value = Kind> {
     let numbers = [number(), number(), number(), number()];
-    let copy = (
+    let rtx = (
         range(),
         range(),
         numbers,
         option::of(number()),
         0..Trigger::ALL.len(),
     );
-    let copy = copy.prop_map(
+    let rtx = rtx.prop_map(
         |(range, flight, [size, outstanding, rtt, wait], tsval, trigger)| {
             Kind::Retransmit(Retransmit {
                 range,
@@ -79,5 +79,5 @@ pub(crate) fn nonsense(max_blocks: usize) -> impl Strategy<Value = Kind> {
             }),
         })
     });
-    prop_oneof![copy, ack]
+    prop_oneof![rtx, ack]
 }

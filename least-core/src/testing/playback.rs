@@ -1,7 +1,7 @@
 //! Plays events to the estimators, for tests.
 
-use super::Estimators;
 use crate::TrackerOptions;
+use crate::estimator::Estimators;
 use crate::event::{Kind, Nanos};
 
 impl Estimators {
@@ -20,7 +20,7 @@ impl Estimators {
 
     pub(crate) fn feed(&mut self, time: Nanos, kind: &Kind) {
         match kind {
-            Kind::Retransmit(copy) => self.on_retransmit(time, copy),
+            Kind::Retransmit(rtx) => self.on_retransmit(time, rtx),
             Kind::Ack(ack) => drop(self.on_ack(time, ack)),
             Kind::Abandoned(in_flight) => self.on_abandoned(time, in_flight),
             other => panic!("not a packet: {other:?}"),

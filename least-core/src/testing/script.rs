@@ -10,15 +10,15 @@ use crate::event::{
     Ack, InFlight, Kind, Nanos, Resume, Retransmit, Seq, SeqRange, Timestamps, Trigger,
 };
 
-pub(crate) const MSS: u32 = 1000;
-pub(crate) const WINDOW: u16 = 500;
+pub const MSS: u32 = 1000;
+pub const WINDOW: u16 = 500;
 
 /// The events of a script, in order.
-pub(crate) type Steps = Vec<(Nanos, Kind)>;
+pub type Steps = Vec<(Nanos, Kind)>;
 
 /// One direction of a connection, as its sender sees it.
 #[derive(Clone, Default)]
-pub(crate) struct Script {
+pub struct Script {
     /// With an initial sequence number of 0.
     steps: Steps,
     now: Nanos,
@@ -31,7 +31,7 @@ pub(crate) struct Script {
 }
 
 /// The bytes of some segments, before the initial sequence number is added.
-pub(crate) fn bytes(segments: Range<u32>) -> SeqRange {
+pub fn bytes(segments: Range<u32>) -> SeqRange {
     SeqRange {
         start: seq(segments.start),
         end: seq(segments.end),
@@ -44,7 +44,7 @@ fn seq(segment: u32) -> Seq {
 
 impl Script {
     /// Starts with `segments` sent once, and all before them acknowledged.
-    pub(crate) fn sent(segments: Range<u32>) -> Self {
+    pub fn sent(segments: Range<u32>) -> Self {
         Self {
             snd_una: segments.start,
             snd_nxt: segments.end,
@@ -54,44 +54,44 @@ impl Script {
     }
 
     /// Sets the clock for what follows.
-    pub(crate) fn at(mut self, ms: u64) -> Self {
+    pub fn at(mut self, ms: u64) -> Self {
         self.now = ms * 1_000_000;
         self
     }
 
     /// Sets the shortest and the smoothed round trip that later retransmissions report.
-    pub(crate) fn rtt(mut self, ms: u32) -> Self {
+    pub fn rtt(mut self, ms: u32) -> Self {
         self.rtt_us = ms * 1000;
         self
     }
 
     /// As [`Script::rtt`], in microseconds.
-    pub(crate) fn rtt_micros(mut self, micros: u32) -> Self {
+    pub fn rtt_micros(mut self, micros: u32) -> Self {
         self.rtt_us = micros;
         self
     }
 
     /// Sets by how much the smoothed round trip exceeds the shortest.
-    pub(crate) fn queue(mut self, ms: u32) -> Self {
+    pub fn queue(mut self, ms: u32) -> Self {
         self.queue_us = ms * 1000;
         self
     }
 
     /// Sends new data. That is no event: it shows in the `snd_nxt` of the next.
-    pub(crate) fn send(mut self, segments: Range<u32>) -> Self {
+    pub fn send(mut self, segments: Range<u32>) -> Self {
         assert_eq!(segments.start, self.snd_nxt, "new data follows the old");
         self.snd_nxt = segments.end;
         self
     }
 
     /// Resends one segment.
-    pub(crate) fn resend(self, segment: u32, trigger: Trigger) -> Self {
+    pub fn resend(self, segment: u32, trigger: Trigger) -> Self {
         self.resend_batch(segment..segment + 1, trigger)
     }
 
     /// Resends several segments as one GSO batch.
-    pub(crate) fn resend_batch(mut self, segments: Range<u32>, trigger: Trigger) -> Self {
-        let copy = Retransmit {
+    pub fn resend_batch(mut self, segments: Range<u32>, trigger: Trigger) -> Self {
+        let rtx = Retransmit {
             range: bytes(segments),
             segment_size: MSS,
             trigger,
@@ -102,16 +102,16 @@ impl Script {
             srtt_us: self.rtt_us + self.queue_us,
             ..Retransmit::default()
         };
-        self.steps.push((self.now, Kind::Retransmit(copy)));
+        self.steps.push((self.now, Kind::Retransmit(rtx)));
         self
     }
 
-    pub(crate) fn tsval(self, tsval: u32) -> Self {
-        self.amend_resend(|copy| copy.tsval = Some(tsval))
+    pub fn tsval(self, tsval: u32) -> Self {
+        self.amend_resend(|rtx| rtx.tsval = Some(tsval))
     }
 
     /// A pure ACK that asks for segment `next`.
-    pub(crate) fn ack(mut self, next: u32) -> Self {
+    pub fn ack(mut self, next: u32) -> Self {
         self.snd_una = self.snd_una.max(next);
         let ack = Ack {
             ack: seq(next),
@@ -126,7 +126,7 @@ impl Script {
     }
 
     /// ACKs that the source leaves out: up to `next`, and then `duplicates` of that one.
-    pub(crate) fn unseen_acks(mut self, next: u32, duplicates: u16) -> Self {
+    pub fn unseen_acks(mut self, next: u32, duplicates: u16) -> Self {
         self.snd_una = self.snd_una.max(next);
         self.left_out = Some(Resume {
             ack: seq(next),
@@ -138,7 +138,7 @@ impl Script {
     }
 
     /// Adds a SACK block after the others.
-    pub(crate) fn sack(self, segments: Range<u32>) -> Self {
+    pub fn sack(self, segments: Range<u32>) -> Self {
         self.amend_ack(|ack| {
             let blocks = ack.sacks.blocks().iter().copied();
             ack.sacks = blocks.chain([bytes(segments)]).collect();
@@ -146,27 +146,28 @@ impl Script {
     }
 
     /// Puts a D-SACK first. One above the cumulative ACK must follow the `sack` that covers it.
-    pub(crate) fn dsack(self, segments: Range<u32>) -> Self {
+    pub fn dsack(self, segments: Range<u32>) -> Self {
         self.amend_ack(|ack| {
-            let (duplicate, blocks) = (bytes(segments), ack.sacks.blocks().iter().copied());
+            let duplicate = bytes(segments);
+            let blocks = ack.sacks.blocks().iter().copied();
             ack.sacks = [duplicate].into_iter().chain(blocks).collect();
             assert_eq!(ack.dsack(), Some(duplicate), "not a D-SACK by RFC 2883");
         })
     }
 
     /// Adds the timestamp option. The peer's own clock is the script's, in milliseconds.
-    pub(crate) fn echo(self, echo: u32) -> Self {
+    pub fn echo(self, echo: u32) -> Self {
         let value = (self.now / 1_000_000) as u32;
         self.amend_ack(|ack| ack.timestamps = Some(Timestamps { value, echo }))
     }
 
     /// Numbers the ACK, as the IPv4 identification does.
-    pub(crate) fn id(self, id: u16) -> Self {
+    pub fn id(self, id: u16) -> Self {
         self.amend_ack(|ack| ack.ip_id = Some(id))
     }
 
     /// Numbers all ACKs so far, with none missing.
-    pub(crate) fn numbered(mut self) -> Self {
+    pub fn numbered(mut self) -> Self {
         let mut id = 0;
         for (_, kind) in &mut self.steps {
             if let Kind::Ack(ack) = kind {
@@ -178,17 +179,17 @@ impl Script {
     }
 
     /// Sets the window of this ACK and of those that follow.
-    pub(crate) fn window(mut self, window: u16) -> Self {
+    pub fn window(mut self, window: u16) -> Self {
         self.window = window;
         self.amend_ack(|ack| ack.window = window)
     }
 
-    pub(crate) fn carrying_data(self) -> Self {
+    pub fn carrying_data(self) -> Self {
         self.amend_ack(|ack| ack.pure = false)
     }
 
     /// The socket gives up.
-    pub(crate) fn abandon(mut self) -> Self {
+    pub fn abandon(mut self) -> Self {
         let in_flight = InFlight::new(
             bytes(self.snd_una..self.snd_nxt),
             self.snd_nxt - self.snd_una,
@@ -199,7 +200,7 @@ impl Script {
 
     /// Adds `shift` to the SACK blocks of all ACKs so far, as a firewall does that rewrites sequence
     /// numbers and forgets the blocks.
-    pub(crate) fn shifted(mut self, shift: u32) -> Self {
+    pub fn shifted(mut self, shift: u32) -> Self {
         for (_, kind) in &mut self.steps {
             if let Kind::Ack(ack) = kind {
                 let moved = |block: &SeqRange| SeqRange {
@@ -213,7 +214,7 @@ impl Script {
     }
 
     /// Changes the last ACK freely, with sequence numbers as [`bytes`] gives them.
-    pub(crate) fn amend_ack(mut self, amend: impl FnOnce(&mut Ack)) -> Self {
+    pub fn amend_ack(mut self, amend: impl FnOnce(&mut Ack)) -> Self {
         match self.steps.last_mut() {
             Some((_, Kind::Ack(ack))) => amend(ack),
             other => panic!("the last step is no ACK: {other:?}"),
@@ -222,27 +223,29 @@ impl Script {
     }
 
     /// Changes the last retransmission freely, with sequence numbers as [`bytes`] gives them.
-    pub(crate) fn amend_resend(mut self, amend: impl FnOnce(&mut Retransmit)) -> Self {
+    pub fn amend_resend(mut self, amend: impl FnOnce(&mut Retransmit)) -> Self {
         match self.steps.last_mut() {
-            Some((_, Kind::Retransmit(copy))) => amend(copy),
+            Some((_, Kind::Retransmit(rtx))) => amend(rtx),
             other => panic!("the last step is no retransmission: {other:?}"),
         }
         self
     }
 
     /// The events, with segment 0 starting at `isn`.
-    pub(crate) fn steps(&self, isn: u32) -> Steps {
+    pub fn steps(&self, isn: u32) -> Steps {
         let shift = |range: SeqRange| SeqRange {
             start: range.start + isn,
             end: range.end + isn,
         };
         let mut steps = self.steps.clone();
         for (_, kind) in &mut steps {
-            if let Kind::Retransmit(copy) = kind {
-                copy.range = shift(copy.range);
-                (copy.snd_una, copy.snd_nxt) = (copy.snd_una + isn, copy.snd_nxt + isn);
+            if let Kind::Retransmit(rtx) = kind {
+                rtx.range = shift(rtx.range);
+                rtx.snd_una = rtx.snd_una + isn;
+                rtx.snd_nxt = rtx.snd_nxt + isn;
             } else if let Kind::Ack(ack) = kind {
-                (ack.ack, ack.snd_nxt) = (ack.ack + isn, ack.snd_nxt + isn);
+                ack.ack = ack.ack + isn;
+                ack.snd_nxt = ack.snd_nxt + isn;
                 ack.sacks = ack.sacks.blocks().iter().copied().map(shift).collect();
                 if let Some(resume) = &mut ack.resumes {
                     resume.ack = resume.ack + isn;
@@ -257,7 +260,7 @@ impl Script {
     /// What `play` makes of the events, which must be the same wherever the numbers wrap: at the
     /// edge or in the middle of any of the first 32 segments, as unsigned or as signed numbers.
     #[track_caller]
-    pub(crate) fn run<T: PartialEq + Debug>(&self, play: impl Fn(Steps) -> T) -> T {
+    pub fn run<T: PartialEq + Debug>(&self, play: impl Fn(Steps) -> T) -> T {
         let outcome = play(self.steps(0));
         for half_segments in 1..=64 {
             for wrap in [0_u32, 1 << 31] {
@@ -274,7 +277,7 @@ fn a_script_fills_in_the_state_of_the_sender() {
     let script = Script::sent(1..4).rtt(10);
     let script = script.at(5).resend(1, Trigger::Fast).tsval(5).send(4..6);
     let script = script.at(15).ack(2).sack(3..5).dsack(3..4).echo(5);
-    let copy = Retransmit {
+    let rtx = Retransmit {
         range: SeqRange::new(u32::MAX - 499, 500),
         segment_size: MSS,
         trigger: Trigger::Fast,
@@ -297,7 +300,7 @@ fn a_script_fills_in_the_state_of_the_sender() {
         ..Ack::default()
     };
     let expected = [
-        (5_000_000, Kind::Retransmit(copy)),
+        (5_000_000, Kind::Retransmit(rtx)),
         (15_000_000, Kind::Ack(ack)),
     ];
     assert_eq!(script.steps(u32::MAX - 1499), expected);

@@ -7,10 +7,10 @@ use super::identity::{Identity, Pool};
 use super::paths::Paths;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
+use crate::estimator::inbound;
 use crate::event::{
     Dropped, EndedBy, HostDrop, InboundMethod, Kind, Nanos, Open, Status, Totals, Warning, Warnings,
 };
-use crate::inbound;
 use crate::report::{HostDrops, Judgment};
 
 /// A host may have a million clean connections, so all that those lack is in `detail`.

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 use super::connection::{Detail, Tracked};
 use super::gaps::allow_for_gaps;
 use crate::estimator::Estimate;
+use crate::estimator::inbound::Tally;
 use crate::event::{Nanos, Source, Trigger, Warning};
-use crate::inbound::Tally;
 use crate::report::{Cause, Connection, Figures, Inbound, InboundFigures, Life, Method};
 
 /// What the rows need to know of the run.

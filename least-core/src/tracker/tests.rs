@@ -1,7 +1,7 @@
 use super::*;
-use crate::estimator::script::Script;
 use crate::event::{Open, Owner, Seq, Status, Totals, Trigger};
 use crate::report::Method;
+use crate::testing::script::Script;
 
 fn open(port: u16) -> Kind {
     Kind::Open(Box::new(Open {

@@ -1,28 +1,27 @@
 //! Follows the IP IDs that never arrive.
 //!
 //! Linux counts the IPv4 identification up by one for each packet of a connection. A gap then shows a
-//! lost copy or a lost tail, which leave no hole. But pure ACKs have IDs too, and other stacks share
-//! one counter among connections. So each missing ID is only sorted here, by what else was seen at
-//! that moment. [`tally`](super::tally) decides which kinds count.
+//! lost retransmission or a lost tail, which leave no hole. But pure ACKs have IDs too, and other
+//! stacks share one counter among connections. So each missing ID is only sorted here, by what else
+//! was seen at that moment. [`tally`](super::tally) decides which kinds count.
 
 use std::collections::VecDeque;
 
-use super::classify::{Classified, Stream};
-use super::{Counts, MIN_RTO, RETENTION};
-use crate::estimator::segments;
-use crate::event::Nanos;
+use super::classify::{Classified, MIN_RTO, RETENTION, Stream};
+use super::tally::Counts;
+use crate::units::{Time, segments};
 
 /// What the packet with a missing ID probably was.
 #[derive(Clone, Copy, PartialEq)]
 enum Guess {
-    /// It has arrived after all.
+    /// The packet has arrived after all.
     Late,
     /// The data of a hole, which [`holes`](super::holes) counts.
     Hole,
-    /// A copy: the peer was repairing a hole, and had no cause for a pure ACK.
-    Copy,
+    /// A retransmission: the peer was repairing a hole, and had no cause for a pure ACK.
+    Retransmission,
     /// Data that left no hole: a tail, if data resumed after a pause as long as a timer's, or a
-    /// needless copy, if the peer was just out of recovery.
+    /// redundant retransmission, if the peer was just out of recovery.
     Tail,
     /// A pure ACK.
     Ack,
@@ -32,7 +31,7 @@ enum Guess {
 
 struct Missing {
     id: u16,
-    time: Nanos,
+    time: Time,
     guess: Guess,
     /// The peer had no cause to send a pure ACK.
     is_one_way: bool,
@@ -42,12 +41,12 @@ struct Missing {
 #[derive(Default)]
 pub(super) struct Gaps(VecDeque<Missing>);
 
-/// No more than this many are searched for one arrival. A later packet than that stays missing.
+/// The most missing IDs that are searched for one arrival. An ID that is older stays missing.
 const MAX_SEARCH: usize = 4096;
 /// So many packets of one batch are searched for. 64 kB hold fewer at any MSS from 256 up.
 const MAX_BATCH: u32 = 256;
-/// A longer gap, with neither a hole nor a pause, is not put down to needless copies.
-const MAX_NEEDLESS_COPIES: u64 = 8;
+/// A longer gap, with neither a hole nor a pause, is not put down to redundant retransmissions.
+const MAX_REDUNDANT: u64 = 8;
 
 impl Gaps {
     /// `open` segments were missing before this arrival. `had_hole` if any were lately.
@@ -57,37 +56,37 @@ impl Gaps {
             self.on_late(arrival);
         }
         let Some(id) = event.ip_id else { return };
-        let follows_timer = follows_timer(arrival) && !is_too_long_for_timers(arrival);
-        // The sender keeps one copy of each missing segment in flight (RFC 6675, section 4).
-        let mut copies = open * u64::from(event.is_one_way || follows_timer);
-        // Needless copies come in runs, as when a sender goes back after a timeout.
-        if event.is_one_way && !arrival.old.is_empty() {
-            copies += MAX_NEEDLESS_COPIES;
-        }
-        // The peer's timer has had time to resend the data of a hole that shows only after a pause.
-        if !arrival.hole.is_empty() && arrival.pause >= MIN_RTO {
-            copies += 1 + u64::from((arrival.pause / MIN_RTO).ilog2());
-        }
-        let guess = |index: u64| match () {
-            _ if index < copies => Guess::Copy,
-            _ if follows_timer => Guess::Tail,
-            _ if !event.is_one_way => Guess::Ack,
-            _ if had_hole && index < copies + MAX_NEEDLESS_COPIES => Guess::Tail,
-            _ => Guess::Foreign,
-        };
+        let follows_timer = follows_timer(arrival);
+        let retransmissions = likely_retransmissions(arrival, open, follows_timer);
         let skipped = event.id_step.max(0) as u16;
-        self.0.extend((0..skipped).map(|index| Missing {
-            id: id.wrapping_sub(skipped - index),
-            time: arrival.time,
-            guess: guess(index.into()),
-            is_one_way: event.is_one_way,
-        }));
+        for index in 0..skipped {
+            let guess = match u64::from(index).checked_sub(retransmissions) {
+                None => Guess::Retransmission,
+                Some(_) if follows_timer => Guess::Tail,
+                Some(_) if !event.is_one_way => Guess::Ack,
+                Some(..MAX_REDUNDANT) if had_hole => Guess::Tail,
+                Some(_) => Guess::Foreign,
+            };
+            self.0.push_back(Missing {
+                id: id.wrapping_sub(skipped - index),
+                time: arrival.time,
+                guess,
+                is_one_way: event.is_one_way,
+            });
+        }
+        // A hole can show after its gap, if a retransmission or a pure ACK came between.
+        self.explain(segments(arrival.hole.len(), arrival.full_size), Guess::Hole);
+    }
 
-        // A hole can show after its gap, if a copy or a pure ACK came between.
-        let recent = self.0.iter_mut().rev().take(MAX_SEARCH);
-        let unexplained = recent.filter(|it| !matches!(it.guess, Guess::Late | Guess::Hole));
-        for missing in unexplained.take(segments(&arrival.hole, arrival.full_size) as usize) {
-            missing.guess = Guess::Hole;
+    fn newest_first(&mut self) -> impl Iterator<Item = &mut Missing> {
+        self.0.iter_mut().rev().take(MAX_SEARCH)
+    }
+
+    /// Gives `guess` to the last `count` IDs that neither a hole nor a late packet explains.
+    fn explain(&mut self, count: u64, guess: Guess) {
+        let is_open = |it: &&mut Missing| !matches!(it.guess, Guess::Late | Guess::Hole);
+        for missing in self.newest_first().filter(is_open).take(count as usize) {
+            missing.guess = guess;
         }
     }
 
@@ -95,69 +94,65 @@ impl Gaps {
     pub(super) fn on_late(&mut self, arrival: &Classified) {
         let event = &arrival.event;
         let count = event.segments.clamp(1, MAX_BATCH);
-        let Some(first) = event.ip_id else {
-            if event.id_step < 0 {
-                self.on_late_without_ids(count);
+        if let Some(first) = event.ip_id {
+            for later in 0..count {
+                self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
             }
-            return;
-        };
-        for later in 0..count {
-            self.on_late_id(first.wrapping_add(later as u16), !event.range.is_empty());
-        }
-    }
-
-    /// The source leaves the IDs out once it doubts that they are sequential, and the gap that
-    /// these packets left may be what made it doubt. So they are taken for the last ones missing.
-    fn on_late_without_ids(&mut self, count: u32) {
-        let recent = self.0.iter_mut().rev().take(MAX_SEARCH);
-        let unexplained = recent.filter(|it| !matches!(it.guess, Guess::Late | Guess::Hole));
-        for missing in unexplained.take(count as usize) {
-            missing.guess = Guess::Late;
+        } else if event.id_step < 0 {
+            // The source leaves the IDs out once it doubts that they are sequential, and the gap
+            // that these packets left may be what made it doubt. So they are the last ones missing.
+            self.explain(count.into(), Guess::Late);
         }
     }
 
     fn on_late_id(&mut self, id: u16, is_data: bool) {
-        let mut recent = self.0.iter_mut().rev().take(MAX_SEARCH);
-        let Some(missing) = recent.find(|it| it.id == id) else {
+        let Some(missing) = self.newest_first().find(|it| it.id == id) else {
             return;
         };
         let guess = std::mem::replace(&mut missing.guess, Guess::Late);
         let time = missing.time;
-        if guess == Guess::Late {
-            return;
-        }
         // Which ID of a gap belonged to the hole had been a guess. If it was wrong, another did.
-        if (guess == Guess::Hole) != is_data {
+        if guess != Guess::Late && (guess == Guess::Hole) != is_data {
             let is_swapped = |it: &&mut Missing| {
                 it.time == time && it.guess != Guess::Late && (it.guess == Guess::Hole) == is_data
             };
-            if let Some(other) = self.0.iter_mut().rev().take(MAX_SEARCH).find(is_swapped) {
+            if let Some(other) = self.newest_first().find(is_swapped) {
                 other.guess = guess;
             }
         }
     }
 
-    /// Gives the verdicts that are final by now, or for which there is no more room.
-    pub(super) fn settle(&mut self, stream: &Stream, room: usize) -> Counts {
-        let mut counts = Counts::default();
-        loop {
-            let is_full = self.0.len() > room;
-            let is_due = |it: &mut Missing| is_full || stream.now - it.time > RETENTION;
-            let Some(missing) = self.0.pop_front_if(is_due) else {
-                return counts;
-            };
-            missing.add_to(&mut counts, stream);
-            counts.judged_early += u64::from(!stream.is_overdue(missing.time));
+    /// Counts the verdicts that are final by now, or for which there is no more room.
+    pub(super) fn settle(&mut self, stream: &Stream, room: usize, counts: &mut Counts) {
+        while let Some(missing) = self.0.front()
+            && (self.0.len() > room || stream.now.since(missing.time) > RETENTION)
+        {
+            missing.add_to(counts, stream);
+            counts.is_overfull |= !stream.is_overdue(missing.time);
+            self.0.pop_front();
         }
     }
 
-    pub(super) fn open(&self, stream: &Stream) -> Counts {
-        let mut counts = Counts::default();
-        for missing in &self.0 {
-            missing.add_to(&mut counts, stream);
-        }
-        counts
+    /// Counts the verdicts that the remaining IDs would have now.
+    pub(super) fn add_open(&self, stream: &Stream, counts: &mut Counts) {
+        self.0.iter().for_each(|it| it.add_to(counts, stream));
     }
+}
+
+/// How many of the IDs that an arrival passed over may be those of retransmissions.
+fn likely_retransmissions(arrival: &Classified, open: u64, follows_timer: bool) -> u64 {
+    let is_one_way = arrival.event.is_one_way;
+    // The sender keeps one retransmission of each open segment in flight (RFC 6675, section 4).
+    let mut count = if is_one_way || follows_timer { open } else { 0 };
+    // Redundant retransmissions come in runs, as when a sender goes back after a timeout.
+    if is_one_way && !arrival.old.is_empty() {
+        count += MAX_REDUNDANT;
+    }
+    // The peer's timer has had time to resend the data of a hole that shows only after a pause.
+    if !arrival.hole.is_empty() && arrival.pause >= MIN_RTO {
+        count += arrival.timeouts();
+    }
+    count
 }
 
 /// Whether the arrival is data that ends a pause long enough for a retransmission timer.
@@ -169,27 +164,18 @@ fn follows_timer(arrival: &Classified) -> bool {
     let is_short_write = arrival.size < arrival.full_size && event.is_one_way;
     let was_alone = arrival.is_in_order() && !event.is_amid && !is_short_write;
     let wait = if was_alone { MIN_RTO } else { 2 * arrival.rtt };
-    !event.range.is_empty() && event.segments <= 1 && arrival.pause >= wait
-}
-
-/// Whether more IDs are missing before a lone short write than that write can have had copies: one
-/// for each doubling of the timer (RFC 6298, section 5.5), and a tail loss probe.
-fn is_too_long_for_timers(arrival: &Classified) -> bool {
-    let event = &arrival.event;
+    // Before a lone short write, no more IDs can be missing than its timeouts and one probe took.
     let is_lone = arrival.is_in_order() && !event.is_amid && arrival.size < arrival.full_size;
-    let copies = 2 + (arrival.pause / MIN_RTO).max(1).ilog2();
-    is_lone && i64::from(event.id_step) > copies.into()
+    let lacks_too_many = is_lone && i64::from(event.id_step) > arrival.timeouts() as i64 + 1;
+    !event.range.is_empty() && event.segments <= 1 && arrival.pause >= wait && !lacks_too_many
 }
 
-/// Counts a jump in IDs that the source does not take to be sequential, if it is too long for a loss.
-pub(super) fn jump(arrival: &Classified) -> Counts {
-    let mut counts = Counts::default();
-    let explained = segments(&arrival.hole, arrival.full_size) + MAX_NEEDLESS_COPIES;
-    let step = u64::try_from(arrival.event.id_step).unwrap_or(0);
-    if arrival.event.ip_id.is_none() && step > explained {
-        counts.id_jumps = 1;
+/// Counts a jump in IDs that the source does not take to be sequential, if no loss explains it.
+pub(super) fn count_jump(arrival: &Classified, counts: &mut Counts) {
+    let explained = segments(arrival.hole.len(), arrival.full_size) + MAX_REDUNDANT;
+    if arrival.event.ip_id.is_none() && i64::from(arrival.event.id_step) > explained as i64 {
+        counts.id_jumps += 1;
     }
-    counts
 }
 
 impl Missing {
@@ -197,14 +183,16 @@ impl Missing {
         match self.guess {
             Guess::Late => return,
             Guess::Hole => counts.ids_of_holes += 1,
-            Guess::Copy => counts.ids_of_copies += 1,
+            Guess::Retransmission => counts.ids_of_retransmissions += 1,
             Guess::Tail => counts.ids_of_tails += 1,
             Guess::Ack => counts.ids_of_acks += 1,
             Guess::Foreign => counts.ids_foreign += 1,
         }
-        if matches!(self.guess, Guess::Copy | Guess::Tail) {
+        if matches!(self.guess, Guess::Retransmission | Guess::Tail) {
             counts.note_loss_at(self.time);
-            counts.ids_of_data += u64::from(self.is_one_way && stream.is_overdue(self.time));
+            if self.is_one_way && stream.is_overdue(self.time) {
+                counts.ids_of_data += 1;
+            }
         }
     }
 }

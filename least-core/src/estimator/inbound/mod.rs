@@ -4,13 +4,14 @@
 //! |---|---|
 //! | hole | sequence numbers that were passed over |
 //! | gap | IP IDs that were passed over |
-//! | original, copy | the first transmission of a segment, and a retransmission of it |
+//! | original | the first transmission of a segment; any later one is a retransmission |
 //! | filler | the packet that first brings some of a hole's bytes |
 //!
 //! A hole alone proves nothing: the source may have missed the packet, or seen it out of turn. The
-//! proof of a loss is a filler that is a copy, and whose original never comes. [`holes`] finds those.
-//! A lost copy and a lost tail leave no hole, and [`gaps`] finds them where the peer's IP IDs count
-//! this connection's packets alone. [`tally`] weighs the two against the socket's own counters.
+//! proof of a loss is a filler that is a retransmission, and whose original never comes. [`holes`]
+//! finds those. A lost retransmission and a lost tail leave no hole, and [`gaps`] finds them where the
+//! peer's IP IDs count this connection's packets alone. [`tally`] weighs the two against the socket's
+//! own counters.
 
 mod classify;
 mod gaps;
@@ -21,20 +22,19 @@ mod tests;
 
 use std::collections::VecDeque;
 
-use self::classify::{Classified, Stream};
+use self::classify::{Classified, RETENTION, Stream};
 use self::gaps::Gaps;
 use self::holes::Holes;
 use self::tally::Counts;
 pub(crate) use self::tally::Tally;
 use crate::event::{Arrival, Nanos, Status};
+use crate::units::{Time, segments};
 
-/// How long a late packet is waited for before a verdict is final.
-const RETENTION: Nanos = 2_000_000_000;
-const MIN_RTO: Nanos = least_ebpf::timers::MIN_RTO_US as Nanos * 1000;
 /// The most unordered arrivals that wait for the hole or the gap that they belong in.
 const MAX_UNORDERED: usize = 1024;
 
 /// One connection's estimator.
+#[derive(Default)]
 pub(crate) struct Estimator {
     stream: Stream,
     gaps: Gaps,
@@ -51,20 +51,16 @@ impl Estimator {
     /// `max_open` bounds each list kept.
     pub(crate) fn new(max_open: usize) -> Self {
         Self {
-            stream: Stream::default(),
-            gaps: Gaps::default(),
-            holes: Holes::default(),
-            unordered: VecDeque::new(),
-            settled: Counts::default(),
-            settled_lost: 0,
             max_open: max_open.max(1),
+            ..Self::default()
         }
     }
 
     pub(crate) fn on_arrival(&mut self, time: Nanos, event: &Arrival) {
-        let arrival = self.stream.classify(time, event);
+        let arrival = self.stream.classify(Time(time), event);
         if event.is_unordered {
-            self.settled += self.holes.on_data(&arrival);
+            self.holes
+                .on_data(arrival.payload, &arrival, &mut self.settled);
             self.gaps.on_late(&arrival);
             if self.unordered.len() == MAX_UNORDERED {
                 self.unordered.pop_front();
@@ -80,22 +76,21 @@ impl Estimator {
     }
 
     fn on_ordered(&mut self, arrival: &Classified) {
-        let open = self.holes.open_segments(arrival.full_size);
-        self.settled += gaps::jump(arrival);
-        self.settled += self.holes.on_pause(arrival);
-        self.settled += self.holes.on_hole(arrival);
-        self.settled += self.holes.on_data(arrival);
-        self.gaps
-            .on_arrival(arrival, open, self.holes.was_recent(arrival.time));
-        // An unordered packet's bytes and its IP ID can be reported missing by different arrivals.
-        for early in &self.unordered {
-            self.holes.on_early(early, &arrival.hole);
+        let open = segments(self.holes.open_bytes, arrival.full_size);
+        self.holes.on_pause(arrival, &mut self.settled);
+        self.holes.on_hole(arrival, &mut self.settled);
+        self.holes.on_data(arrival.old, arrival, &mut self.settled);
+        let had_hole = Some(arrival.time) <= self.holes.recovering_until;
+        self.gaps.on_arrival(arrival, open, had_hole);
+        gaps::count_jump(arrival, &mut self.settled);
+        // An unordered packet's bytes and its IP ID can be shown missing by different arrivals.
+        self.unordered.retain(|early| {
+            self.holes.on_early(early.payload.overlap(arrival.hole));
             if arrival.event.id_step > 0 {
                 self.gaps.on_late(early);
             }
-        }
-        self.unordered
-            .retain(|early| !arrival.is_past(early) && arrival.time - early.time < RETENTION);
+            !arrival.is_past(early) && arrival.time.since(early.time) < RETENTION
+        });
     }
 
     /// Takes what the receiving socket has to say.
@@ -112,9 +107,10 @@ impl Estimator {
     }
 
     pub(crate) fn on_time(&mut self, time: Nanos) {
-        self.stream.now = self.stream.now.max(time);
-        self.settled += self.gaps.settle(&self.stream, self.max_open);
-        self.settled += self.holes.settle(&self.stream, self.max_open);
+        self.stream.now = self.stream.now.max(Time(time));
+        let stream = &self.stream;
+        self.gaps.settle(stream, self.max_open, &mut self.settled);
+        self.holes.settle(stream, self.max_open, &mut self.settled);
     }
 
     /// Takes note that nothing more will arrive.
@@ -125,8 +121,7 @@ impl Estimator {
 
     /// Makes [`Estimator::settled`] catch up with the final verdicts.
     pub(crate) fn commit(&mut self) {
-        let all = self.counts();
-        let lost = self.settled.lost(&all, &self.stream);
+        let lost = self.settled.lost(&self.counts(), &self.stream);
         self.settled_lost = self.settled_lost.max(lost);
     }
 
@@ -137,12 +132,11 @@ impl Estimator {
 
     fn counts(&self) -> Counts {
         let mut counts = self.settled;
-        counts += self.gaps.open(&self.stream);
-        counts += self.holes.open(&self.stream);
+        self.gaps.add_open(&self.stream, &mut counts);
+        self.holes.add_open(&self.stream, &mut counts);
         counts
     }
 
-    /// The figures as they stand.
     pub(crate) fn tally(&self) -> Tally {
         self.counts().tally(&self.stream)
     }

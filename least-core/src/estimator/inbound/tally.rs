@@ -3,21 +3,21 @@
 //! `lost_min` takes proofs only, and `lost_max` everything that may have been a loss. `lost` takes an
 //! uncertain sign only where the connection has shown that such a sign can be trusted.
 
-use std::ops::AddAssign;
-
 use super::classify::Stream;
 use crate::event::Nanos;
+use crate::units::Time;
 
 /// The range assumes that for each reordering that shows, at most so many do not.
 const HIDDEN_PER_SEEN: u64 = 4;
 /// A counter is taken to be shared if more than one ID in so many is missing where no hole is.
 /// With several connections at work on one counter, each lacks half of the IDs or more.
 const PACKETS_PER_MISSING_ID: u64 = 3;
-/// A connection with fewer packets is judged as if it had this many: one tail can be three copies.
+/// A connection with fewer packets is judged as if it had this many: one tail can take three IDs.
 const FEW_PACKETS: u64 = 9;
 /// A counter is also taken to be shared after so many IDs that TCP had no cause to use, unless they are
 /// few beside those of the holes. A lost keep-alive or window update explains the odd one.
 const FOREIGN_IDS: u64 = 3;
+const HOLE_IDS_PER_FOREIGN: u64 = 8;
 /// An IP ID counter is also taken to be shared after so many jumps. One jump may be an outage.
 const ID_JUMPS: u64 = 2;
 
@@ -35,123 +35,126 @@ pub(crate) struct Tally {
     pub(crate) is_overfull: bool,
 }
 
-macro_rules! counts {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
-        /// What was seen, in segments unless it says otherwise.
-        #[derive(Clone, Copy, Default)]
-        pub(super) struct Counts {
-            $($(#[$doc])* pub(super) $name: u64,)*
-            since: Option<Nanos>,
-        }
-
-        impl AddAssign for Counts {
-            fn add_assign(&mut self, other: Self) {
-                $(self.$name = self.$name.saturating_add(other.$name);)*
-                if let Some(time) = other.since {
-                    self.note_loss_at(time);
-                }
-            }
-        }
-    };
+/// Holes of one kind, whose original has not come. *Overdue* is too late to be only reordered.
+#[derive(Clone, Copy, Default)]
+pub(super) struct HoleCount {
+    segments: u64,
+    holes: u64,
+    overdue_segments: u64,
+    overdue_holes: u64,
 }
 
-counts! {
-    /// In holes that a copy filled, with no original since.
-    copied,
-    /// The part of `copied` whose original may still be on its way.
-    copied_lately,
-    /// In holes that were filled once, as slowly as a copy does on a long path, and the part of
-    /// those to which no second arrival is to be expected.
-    slow,
-    slow_overdue,
-    /// In holes that were filled once on a short path, by what may be the original or a copy: after
-    /// the socket had sent three duplicate ACKs, and before. And how many holes those were.
-    asked_for,
-    unasked,
-    asked_for_holes,
-    unasked_holes,
-    /// In holes that are still open, and the part of those that is too late to be reordered.
-    open,
-    open_overdue,
+impl HoleCount {
+    pub(super) fn add(&mut self, segments: u64, begins_hole: bool, is_overdue: bool) {
+        let holes = if begins_hole { 1 } else { 0 };
+        self.segments += segments;
+        self.holes += holes;
+        if is_overdue {
+            self.overdue_segments += segments;
+            self.overdue_holes += holes;
+        }
+    }
+}
+
+/// What was seen, in segments unless it says otherwise.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counts {
+    /// Holes that a proven retransmission filled.
+    pub(super) resent: HoleCount,
+    /// Holes that were filled once, as slowly as a retransmission does on a long path.
+    pub(super) slow: HoleCount,
+    /// Holes that were filled once on a short path, by what may be the original or a
+    /// retransmission: after the socket had sent three duplicate ACKs, and before.
+    pub(super) asked_for: HoleCount,
+    pub(super) unasked: HoleCount,
+    pub(super) open: HoleCount,
     /// In holes that the socket has had filled, by packets that the source did not see.
-    unseen,
+    pub(super) unseen: u64,
     /// In the holes above that no original has filled, where the IP IDs were sequential.
-    holes_with_ids,
-    /// Copies that a later copy passed: where the IP IDs were not sequential, and where they were.
-    passed,
-    passed_with_ids,
+    pub(super) holes_with_ids: u64,
+    /// Retransmissions that a later one passed: without sequential IP IDs, and with them.
+    pub(super) passed: u64,
+    pub(super) passed_with_ids: u64,
     /// Segments that came in order, and that a timer seems to have sent.
-    probes,
+    pub(super) probes: u64,
     /// The most that holes and pauses allow: where the IDs were not sequential, and where they were.
-    most,
-    most_with_ids,
+    pub(super) most: u64,
+    pub(super) most_with_ids: u64,
     /// Missing IP IDs, by what [`gaps`](super::gaps) takes each for.
-    ids_of_holes,
-    ids_of_copies,
-    ids_of_tails,
-    ids_of_acks,
-    ids_foreign,
-    /// Missing IP IDs of copies and tails that no pure ACK can have had, and that are overdue.
-    ids_of_data,
+    pub(super) ids_of_holes: u64,
+    pub(super) ids_of_retransmissions: u64,
+    pub(super) ids_of_tails: u64,
+    pub(super) ids_of_acks: u64,
+    pub(super) ids_foreign: u64,
+    /// Missing IP IDs of retransmissions and tails that are overdue, and cannot be a pure ACK's.
+    pub(super) ids_of_data: u64,
     /// How often the IDs jumped while the source did not take them to be sequential.
-    id_jumps,
-    duplicates,
-    reordered,
+    pub(super) id_jumps: u64,
+    pub(super) duplicates: u64,
+    pub(super) reordered: u64,
     /// How many holes an original filled.
-    reorderings,
-    /// Verdicts that were given early for lack of room.
-    judged_early,
+    pub(super) reorderings: u64,
+    /// Some verdict was given early for lack of room.
+    pub(super) is_overfull: bool,
+    since: Option<Time>,
 }
 
 impl Counts {
-    pub(super) fn note_loss_at(&mut self, time: Nanos) {
+    pub(super) fn note_loss_at(&mut self, time: Time) {
         self.since = Some(self.since.map_or(time, |first| first.min(time)));
     }
 
     /// Makes room in the range for so many losses.
     pub(super) fn allow(&mut self, segments: u64, has_ids: bool) {
-        let most = if has_ids {
-            &mut self.most_with_ids
+        if has_ids {
+            self.most_with_ids = self.most_with_ids.saturating_add(segments);
         } else {
-            &mut self.most
-        };
-        *most = most.saturating_add(segments);
+            self.most = self.most.saturating_add(segments);
+        }
+    }
+
+    /// The missing IP IDs that neither a hole nor its repair explains.
+    fn ids_without_hole(&self) -> u64 {
+        self.ids_of_tails + self.ids_of_acks + self.ids_foreign
     }
 
     /// Whether the gaps are better explained by other connections' packets than by loss.
     fn are_ids_shared(&self, stream: &Stream) -> bool {
-        let without_hole = self.ids_of_tails + self.ids_of_acks + self.ids_foreign;
-        let is_too_many =
-            |packets: u64| without_hole * PACKETS_PER_MISSING_ID > packets.max(FEW_PACKETS);
+        let most = |packets: u64| packets.max(FEW_PACKETS) / PACKETS_PER_MISSING_ID;
+        let is_too_many = |packets| self.ids_without_hole() > most(packets);
+        let foreign = self.ids_foreign;
         stream.packets.is_some_and(is_too_many) && !stream.has_separate_ids
             || stream.has_irregular_ids
             || self.id_jumps >= ID_JUMPS
-            || self.ids_foreign >= FOREIGN_IDS && self.ids_foreign * 8 > self.ids_of_holes
+            || foreign >= FOREIGN_IDS && foreign * HOLE_IDS_PER_FOREIGN > self.ids_of_holes
     }
 
     /// Holes that nothing dates, and that are too many to be reorderings which did not show.
     fn undated_losses(&self) -> u64 {
-        let hidden = HIDDEN_PER_SEEN * (self.reorderings + self.unasked_holes + 1);
-        self.asked_for_holes.saturating_sub(hidden)
+        let hidden = HIDDEN_PER_SEEN * (self.reorderings + self.unasked.holes + 1);
+        self.asked_for.overdue_holes.saturating_sub(hidden)
     }
 
     /// The estimate for these counts, which are some or all of the connection's counts `all`.
     pub(super) fn lost(&self, all: &Counts, stream: &Stream) -> u64 {
+        let mut lost = self.resent.segments;
         // A capture that misses packets lacks their IDs too, and may lack any hole's filler.
         if stream.has_source_gaps {
-            let filled = all.slow + all.asked_for;
-            let is_mostly_whole = all.open + all.unseen < filled;
-            return self.copied + (self.slow + self.asked_for) * u64::from(is_mostly_whole);
+            if all.open.segments + all.unseen < all.slow.segments + all.asked_for.segments {
+                lost += self.slow.segments + self.asked_for.segments;
+            }
+            return lost;
         }
-        let mut lost = self.copied + self.slow + self.open + self.passed;
-        let has_loss = all.copied + all.slow + all.undated_losses() > 0;
-        // Late originals mostly come before the third duplicate ACK, and copies mostly after.
-        let late_holes = all.reorderings + all.unasked_holes;
+        lost += self.slow.segments + self.open.segments + self.passed;
+        let has_loss = all.resent.segments + all.slow.segments + all.undated_losses() > 0;
+        // Late originals mostly come before the third duplicate ACK, and retransmissions after.
+        let late_holes = all.reorderings + all.unasked.holes;
         if has_loss || late_holes == 0 {
-            lost += self.asked_for;
+            lost += self.asked_for.segments;
         }
-        if has_loss && all.reorderings == 0 && late_holes < all.copied + all.asked_for_holes {
-            lost += self.unasked;
+        let lost_holes = all.resent.segments + all.asked_for.overdue_holes;
+        if has_loss && all.reorderings == 0 && late_holes < lost_holes {
+            lost += self.unasked.segments;
         }
         // A sender that is short of CPU time pauses like a timer does.
         if has_loss {
@@ -160,17 +163,18 @@ impl Counts {
         if all.are_ids_shared(stream) {
             return lost + self.passed_with_ids;
         }
-        lost += self.ids_of_copies;
+        lost += self.ids_of_retransmissions;
         // Before a full segment has come, a hole seems to be of more segments than it is. The IDs
         // that it took beyond its true count were other data's, such as a lost probe's original.
         if stream.has_own_ids {
-            lost += (self.ids_of_holes).saturating_sub(self.holes_with_ids + self.unseen);
+            let explained = self.holes_with_ids + self.unseen;
+            lost += self.ids_of_holes.saturating_sub(explained);
         }
-        // A peer that has sent long runs of needless copies may have lost such a run.
+        // A peer that has sent long runs of redundant retransmissions may have lost such a run.
         if stream.has_own_ids && all.duplicates > all.ids_foreign {
             lost += self.ids_foreign;
         }
-        // A source that does not count packets is of a release that reported all sequential IDs so.
+        // An old recording counts no packets, and takes all sequential IDs as the connection's own.
         if stream.has_own_ids || stream.packets.is_none() {
             lost += self.ids_of_tails;
         }
@@ -178,29 +182,29 @@ impl Counts {
     }
 
     fn lost_min(&self, stream: &Stream) -> u64 {
-        let mut proven = self.copied;
-        // On a path that has kept order so far, no original comes after its copy.
-        if !stream.has_ended || self.reorderings > 0 {
-            proven -= self.copied_lately;
+        let mut proven = self.resent.overdue_segments;
+        // On a path that has kept order to the end, no original comes after its retransmission.
+        if stream.has_ended && self.reorderings == 0 {
+            proven = self.resent.segments;
         }
         // Where nothing dates a filler, or there is none, the socket must have seen a hole too.
         let mut open = 0;
         if !stream.socket_had_no_hole {
-            open = self.open_overdue;
+            open = self.open.overdue_segments;
             proven += self.undated_losses();
             if self.reorderings == 0 {
-                proven += self.slow_overdue;
+                proven += self.slow.overdue_segments;
             }
         }
         if stream.has_source_gaps {
-            return proven.saturating_sub(self.unseen + self.open);
+            return proven.saturating_sub(self.unseen + self.open.segments);
         }
         // A missing ID alone is no proof. It needs holes which show that the path loses data, or
         // other connections which show that no two of the peer's share a counter.
         let has_witness = proven > 0 && stream.has_own_ids || stream.has_separate_ids;
         if has_witness && !self.are_ids_shared(stream) {
             // A sender answers an ACK that comes late with a pure ACK (RFC 7323, section 5.3).
-            let answers_to_late_acks = u64::from(self.reorderings > 0);
+            let answers_to_late_acks = self.reorderings.min(1);
             proven += self.ids_of_data.saturating_sub(answers_to_late_acks);
         }
         proven + open
@@ -208,17 +212,14 @@ impl Counts {
 
     fn lost_max(&self, stream: &Stream) -> u64 {
         // Every lost packet lacks its ID, whoever else uses the counter.
-        let missing_ids = self.ids_of_holes
-            + self.ids_of_copies
-            + self.ids_of_tails
-            + self.ids_of_acks
-            + self.ids_foreign;
-        let with_ids = match self.are_ids_shared(stream) {
-            true => missing_ids.min(self.most_with_ids),
-            false => missing_ids,
-        };
-        let unseen = self.unseen * u64::from(!stream.socket_had_no_hole);
-        self.most.saturating_add(with_ids).saturating_add(unseen)
+        let mut most = self.ids_of_holes + self.ids_of_retransmissions + self.ids_without_hole();
+        if self.are_ids_shared(stream) {
+            most = most.min(self.most_with_ids);
+        }
+        if !stream.socket_had_no_hole {
+            most += self.unseen;
+        }
+        most.saturating_add(self.most)
     }
 
     pub(super) fn tally(&self, stream: &Stream) -> Tally {
@@ -231,8 +232,8 @@ impl Counts {
             lost_max,
             duplicates: self.duplicates,
             reordered: self.reordered,
-            since: self.since.filter(|_| lost > 0),
-            is_overfull: self.judged_early > 0,
+            since: self.since.filter(|_| lost > 0).map(|time| time.0),
+            is_overfull: self.is_overfull,
         }
     }
 }

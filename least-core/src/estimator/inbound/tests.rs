@@ -4,8 +4,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::{Estimator, Tally};
-use crate::estimator::nonsense::seeded;
 use crate::event::{Arrival, InboundMethod, Seq, SeqRange, Status};
+use crate::testing::nonsense::seeded;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Peer {
@@ -64,7 +64,7 @@ fn lost(peer: Peer, packets: &[Packet]) -> [u64; 3] {
 }
 
 #[test]
-fn a_hole_that_a_copy_fills_is_a_loss() {
+fn a_hole_that_a_retransmission_fills_is_a_loss() {
     for peer in [Numbers, Stamps, Plain] {
         assert_eq!(
             lost(
@@ -88,7 +88,7 @@ fn a_hole_that_its_original_fills_is_none() {
 }
 
 #[test]
-fn an_original_that_comes_after_its_copy_was_not_lost() {
+fn an_original_that_comes_after_its_retransmission_was_not_lost() {
     for peer in [Numbers, Stamps, Plain] {
         let tally = tally(
             peer,
@@ -100,7 +100,7 @@ fn an_original_that_comes_after_its_copy_was_not_lost() {
 }
 
 #[test]
-fn a_lost_copy_shows_in_the_numbers_or_is_passed_by_a_later_one() {
+fn a_lost_retransmission_shows_in_the_numbers_or_is_passed_by_a_later_one() {
     let packets = [
         (0, 0, 0, 0),
         (1, 2, 2, 1),
@@ -130,7 +130,7 @@ fn a_gap_that_may_have_been_a_pure_ack_is_only_possible() {
 }
 
 #[test]
-fn the_paths_duplicate_of_a_copy_hides_no_loss() {
+fn the_paths_duplicate_of_a_retransmission_hides_no_loss() {
     for peer in [Numbers, Stamps] {
         assert_eq!(
             lost(
@@ -155,7 +155,7 @@ fn a_fresh_hole_is_no_proof_yet() {
         },
     );
     assert_eq!((estimator.tally().lost_min, estimator.tally().lost), (0, 1));
-    // The socket has the data, so the source missed it. That may have been a copy, unless the
+    // The socket has the data, so the source missed it. That may have been a retransmission, unless the
     // socket never had a hole.
     for (out_of_order, most) in [(1, 1), (0, 0)] {
         estimator.on_status(&Status {
@@ -185,7 +185,8 @@ fn a_packet_that_another_cpu_reported_is_no_loss_in_either_order() {
 
 #[test]
 fn an_unordered_packet_waits_for_both_its_gap_and_its_hole() {
-    // A copy shows its gap, and only later data its hole. Its own needless copy comes last.
+    // A retransmission shows its gap, and only later data its hole. Its own redundant
+    // retransmission comes last.
     let packets = [
         (0, 0, 0, 0),
         (1, 1, 1, 1),
@@ -380,8 +381,8 @@ proptest! {
 }
 
 #[test]
-fn a_late_copy_fills_its_gap_though_the_source_has_come_to_doubt_the_ids() {
-    // Segment 1 is late, and resent needlessly with the ID 3. New data overtakes that copy.
+fn a_late_retransmission_fills_its_gap_though_the_source_has_come_to_doubt_the_ids() {
+    // Segment 1 is late, and resent redundantly with the ID 3. New data overtakes that retransmission.
     let packets = [(0, 0, 0, 0), (1, 2, 2, 1), (2, 1, 1, 0), (3, 3, 4, 3)];
     let with_copy = [&packets[..], &[(4, 1, 3, 2)]].concat();
     let doubt = |arrival: &mut Arrival| {
@@ -406,8 +407,8 @@ fn on_a_path_that_reorders_one_missing_id_may_be_a_pure_ack() {
 }
 
 #[test]
-fn a_second_id_that_is_missing_at_a_hole_after_a_timeout_was_a_copy() {
-    // In a dialogue, the answer is lost. A pure ACK shows the hole, and a copy then fills it.
+fn a_second_id_that_is_missing_at_a_hole_after_a_timeout_was_a_retransmission() {
+    // In a dialogue, the answer is lost. A pure ACK shows the hole, and a retransmission then fills it.
     let lost_after = |pause: u64| {
         let packets = [(0, 0, 0, 0), (pause, 2, 3, 1), (pause + 20, 1, 4, 2)];
         let in_dialogue = |arrival: &mut Arrival| {

@@ -11,9 +11,9 @@ macro_rules! parts {
         }
 
         impl Part {
-            /// Those that can be left out.
+            /// The parts that can be left out.
             pub const RULES: &[Part] = &[$(Self::$rule),*];
-            /// Those that can be scaled.
+            /// The parts that can be scaled.
             pub const CONSTANTS: &[Part] = &[$(Self::$constant),*];
         }
     };

@@ -11,7 +11,7 @@ use super::*;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
 use crate::output::samples::row;
 use crate::report::{Connection, TimeoutCause};
-use crate::script::Script;
+use least_core::testing::script::Script;
 
 /// The series of a page, by name and labels, without the common prefix.
 fn series(counters: &Counters) -> BTreeMap<String, f64> {

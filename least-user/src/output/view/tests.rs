@@ -8,7 +8,7 @@ use super::*;
 use crate::event::{Event, Kind, Open, Totals, Trigger, Warning};
 use crate::output::samples::{closed, row};
 use crate::report::Connection;
-use crate::script::Script;
+use least_core::testing::script::Script;
 
 struct Run {
     view: View,

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::event::*;
-use crate::script::Script;
+use least_core::testing::script::Script;
 
 /// One event of every kind, with every field set.
 fn events() -> Vec<Event> {

@@ -1,38 +1,50 @@
 //! What the receiver holds, as far as its ACKs tell (RFC 6675, section 3).
-
-use std::ops::Range;
+//!
+//! SACK blocks can mislead in two ways. A middlebox that rewrites sequence numbers may leave them
+//! shifted, so they are ignored while some are invalid. And the option has room for only a few, so
+//! after lost or merged ACKs the receiver may hold *unlisted* data, which no block has named.
 
 use smallvec::SmallVec;
 
-use super::{MAX_BATCH_BYTES, offset};
-use crate::estimator::range_set::RangeSet;
+use super::range_set::RangeSet;
 use crate::event::{Ack, SeqRange};
+use crate::units::{Offset, Span};
 
+/// Linux sends up to this much at once, and moves `snd_nxt` only afterwards. Over veth the ACK can
+/// come in between.
+pub(super) const MAX_BATCH_BYTES: i64 = 512 << 10;
+/// A FIN takes one sequence number, and is no data.
+pub(crate) const FIN: i64 = 1;
+/// The size of a segment until the first retransmission tells it.
+const ETHERNET_MSS: i64 = 1460;
 /// A duplicate is taken to arrive within this many bytes of the cumulative ACK, plus a flight.
 const MAX_DSACK_AGE: i64 = 1 << 24;
-
-/// An ACK may have left blocks out only if it is the first to report this many segments for each
-/// block that it lists. A receiver that answers each arrival lists each block as it forms.
+/// An ACK may have left blocks out only if it is the first to acknowledge this many segments for
+/// each block that it lists. A receiver that answers each arrival lists each block as it forms.
 const SEGMENTS_PER_BLOCK: i64 = 3;
+/// An ACK with an invalid block outweighs so many valid ACKs: a sound receiver never sends such a
+/// block, while a shifted block may look valid by chance.
+const INVALID_WEIGHT: i64 = 8;
 
+#[derive(Default)]
 pub(crate) struct Scoreboard {
     /// The cumulative acknowledgment.
-    pub(crate) snd_una: i64,
+    pub(crate) snd_una: Offset,
     /// One past the highest byte acknowledged in any way: the forward ACK.
-    pub(crate) fack: i64,
-    /// The ranges that the last ACK was the first to report in a SACK block.
-    pub(crate) newly_sacked: SmallVec<[Range<i64>; 4]>,
-    sacked: RangeSet,
-    /// Data on which the SACK option had no room to report.
-    unlisted: RangeSet,
-    room: usize,
+    pub(crate) fack: Offset,
+    /// The ranges that the last ACK was the first to list in a SACK block.
+    pub(crate) newly_sacked: SmallVec<[Span; 4]>,
+    pub(super) sacked: RangeSet,
+    pub(crate) unlisted: RangeSet,
+    /// The most blocks that the receiver lists. Timestamps leave room for three (RFC 2018, section
+    /// 3), and MPTCP, MD5 or AO for fewer.
+    max_blocks: usize,
     last_blocks: SmallVec<[SeqRange; 4]>,
-    /// Whether the first of `last_blocks` was a D-SACK.
-    had_dsack: bool,
+    last_dsack: Option<SeqRange>,
     sack_agreed: bool,
     /// Rises with each ACK whose blocks are invalid, and falls with each whose blocks are valid.
     distrust: i64,
-    /// The receiver has asked for data that it had reported as held.
+    /// The receiver has asked for data that it had SACKed.
     has_reneged: bool,
     has_sent_invalid_block: bool,
 }
@@ -40,27 +52,23 @@ pub(crate) struct Scoreboard {
 /// What one ACK added to the scoreboard.
 #[derive(Default)]
 pub(super) struct Update {
+    /// The bytes that the ACK is the first to acknowledge.
     pub(super) news: i64,
-    pub(super) dsack: Option<Range<i64>>,
-    /// Its newest block is known to have grown since.
+    pub(super) dsack: Option<Span>,
+    /// The ACK is older than the scoreboard: its newest block has grown since.
     pub(super) is_outdated: bool,
 }
 
 impl Scoreboard {
     pub(super) fn new(sack_agreed: bool, max_ranges: usize) -> Self {
         Self {
-            snd_una: i64::MIN,
-            fack: i64::MIN,
-            newly_sacked: SmallVec::new(),
+            snd_una: Offset::MIN,
+            fack: Offset::MIN,
             sacked: RangeSet::new(max_ranges),
             unlisted: RangeSet::new(max_ranges),
-            room: 3,
-            last_blocks: SmallVec::new(),
-            had_dsack: false,
+            max_blocks: 3,
             sack_agreed,
-            distrust: 0,
-            has_reneged: false,
-            has_sent_invalid_block: false,
+            ..Self::default()
         }
     }
 
@@ -79,171 +87,151 @@ impl Scoreboard {
         self.ignores_blocks() && self.has_sent_invalid_block
     }
 
-    pub(crate) fn holds(&self, bytes: &Range<i64>) -> bool {
-        bytes.end <= self.snd_una
-            || self
-                .sacked
-                .covers(&(bytes.start.max(self.snd_una)..bytes.end))
+    pub(crate) fn holds(&self, bytes: Span) -> bool {
+        let above = bytes.start.max(self.snd_una).to(bytes.end);
+        bytes.end <= self.snd_una || self.sacked.covers(above)
     }
 
-    /// Whether the receiver may hold these bytes, and had no room to say so.
-    pub(crate) fn is_unlisted(&self, bytes: &Range<i64>) -> bool {
-        self.unlisted.covers(bytes)
-    }
-
-    pub(super) fn sacked_bytes(&self) -> i64 {
-        self.sacked.len()
-    }
-
-    /// Moves the cumulative acknowledgment, and gives how many bytes no SACK had reported.
-    pub(super) fn advance(&mut self, ack: i64) -> i64 {
-        let news = ack.saturating_sub(self.snd_una) - self.sacked.remove_below(ack);
-        // The rules have yet to ask about what this ACK covers.
+    /// Moves the cumulative acknowledgment, and gives how many of the bytes passed had been SACKed.
+    pub(super) fn advance(&mut self, ack: Offset) -> i64 {
+        let sacked = self.sacked.remove_below(ack);
+        // `unlisted` lags by one ACK, since the estimator has yet to ask about the bytes passed.
         self.unlisted.remove_below(self.snd_una);
         self.snd_una = ack;
         self.fack = self.fack.max(ack);
-        // The receiver asks for data that it reported as held. It has reneged (RFC 2018, section
-        // 8), or its blocks are shifted by so little that they looked valid. That is final.
-        if self.sacked.covers(&(ack..ack + 1)) {
+        // The receiver asks for data that it had SACKed. It has reneged (RFC 2018, section 8), or
+        // its blocks are shifted by so little that they looked valid. They are never used again.
+        if self.sacked.covers(ack.span(1)) {
             self.has_reneged = true;
             self.forget_blocks();
         }
-        news
+        sacked
     }
 
     /// Checks the blocks so far against the `snd_nxt` of a retransmission. Unlike an ACK's, that is
     /// read under the socket's lock and cannot lag, so a block beyond it names data never sent.
-    pub(super) fn check_against(&mut self, snd_nxt: i64) {
-        // A FIN takes one more sequence number.
-        if self.sacked_bytes() > 0 && self.fack > snd_nxt + 1 {
-            self.rate_blocks(false);
+    pub(super) fn check_against(&mut self, snd_nxt: Offset) {
+        if self.sacked.bytes > 0 && self.fack > snd_nxt + FIN {
+            self.on_invalid_block();
             self.forget_blocks();
         }
     }
 
     fn forget_blocks(&mut self) {
-        self.sacked.remove_below(i64::MAX);
+        self.sacked.remove_below(Offset(i64::MAX));
         self.last_blocks.clear();
+        self.last_dsack = None;
         self.fack = self.snd_una;
     }
 
-    /// A sound receiver sends no invalid block, while a shifted one may look valid by chance.
-    fn rate_blocks(&mut self, are_valid: bool) {
-        self.distrust = (self.distrust + if are_valid { -1 } else { 8 }).max(-16);
-        self.has_sent_invalid_block |= !are_valid;
+    fn on_invalid_block(&mut self) {
+        self.distrust += INVALID_WEIGHT;
+        self.has_sent_invalid_block = true;
     }
 
-    /// Takes an ACK with the number `ack`. `size` is that of a segment.
-    pub(super) fn update(&mut self, ack: i64, event: &Ack, snd_nxt: i64, size: i64) -> Update {
+    /// `flight` runs from the ACK's number to `snd_nxt`, and `size` is that of a segment, or 0.
+    pub(super) fn update(&mut self, event: &Ack, flight: Span, size: i64) -> Update {
+        let ack = flight.start;
         let mut update = Update::default();
-        let known = self.fack.max(ack);
         self.newly_sacked.clear();
+        let known = self.fack.max(ack);
         if ack > self.snd_una {
-            update.news = self.advance(ack);
+            update.news = ack - self.snd_una;
+            update.news -= self.advance(ack);
         }
         let blocks = event.sacks.blocks();
         if blocks.is_empty() {
             return update;
         }
-        let span = |block: SeqRange| {
-            let start = offset(ack, block.start);
-            start..start + i64::from(block.len())
-        };
-        let (dsack, held) = (event.dsack(), event.held());
-        let is_valid = dsack
-            .is_none_or(|block| self.is_valid_dsack(block, span(block), ack, snd_nxt))
-            && held
-                .iter()
-                .all(|&block| is_valid_block(span(block), ack, snd_nxt));
-        self.sack_agreed = true;
-        // Blocks beyond `snd_nxt` are used, but earn no trust before it has caught up with them.
-        if !is_valid || held.iter().all(|&block| span(block).end <= snd_nxt + 1) {
-            self.rate_blocks(is_valid);
-        }
+        let is_valid = self.check_blocks(event, flight);
         let last_blocks = std::mem::replace(&mut self.last_blocks, blocks.into());
-        self.had_dsack = dsack.is_some();
         if !is_valid || !self.has_sack() {
             // The ACK is no proof that nothing new arrived.
             update.is_outdated = self.has_sack();
             return update;
         }
-        update.dsack = dsack.map(span);
+        update.dsack = event.dsack().map(|block| locate(ack, block));
+        let held = event.held();
         // Most blocks repeat the last ACK's.
-        let mut changed = held.iter().filter(|block| !last_blocks.contains(block));
-        let newest = held
-            .first()
-            .filter(|&block| changed.clone().next() == Some(block));
-        let newly_held: i64 = changed
-            .by_ref()
-            .map(|&block| self.insert(span(block)))
-            .sum();
+        let is_changed = |block: &&SeqRange| !last_blocks.contains(block);
+        for &block in held.iter().filter(is_changed) {
+            let block = locate(ack, block);
+            let above = block.start.max(self.snd_una).to(block.end);
+            self.sacked.insert(above, |new| self.newly_sacked.push(new));
+            self.fack = self.fack.max(block.end);
+        }
+        let newly_held: i64 = self.newly_sacked.iter().map(|new| new.len()).sum();
         update.news += newly_held;
         if update.news == 0 {
-            let has_grown = |block: Range<i64>| self.holds(&(block.start..block.end + 1));
-            update.is_outdated = newest.is_some_and(|&block| has_grown(span(block)));
-        } else if blocks.len() >= self.room(blocks.len(), dsack.is_some())
-            && newly_held >= SEGMENTS_PER_BLOCK * size * blocks.len() as i64
-        {
-            let beyond = held
-                .iter()
-                .map(|&block| span(block))
-                .filter(|it| it.end >= known);
-            self.note_unlisted(beyond.map(|block| block.start), known, size);
+            let newest = held.first().filter(is_changed).map(|&it| locate(ack, it));
+            update.is_outdated = newest.is_some_and(|it| self.holds(it.start.to(it.end + 1)));
+            return update;
+        }
+        if blocks.len() < self.sacked.ranges.len() && update.dsack.is_none() {
+            self.max_blocks = blocks.len();
+        }
+        let size = if size == 0 { ETHERNET_MSS } else { size };
+        let may_omit_blocks = newly_held >= SEGMENTS_PER_BLOCK * size * blocks.len() as i64;
+        if blocks.len() >= self.max_blocks && may_omit_blocks {
+            self.note_unlisted(held, ack, known, size);
         }
         update
     }
 
-    /// How many blocks the receiver lists at most, now that it has listed `count`. Timestamps leave
-    /// room for three (RFC 2018, section 3), and MPTCP, MD5 or AO for fewer.
-    fn room(&mut self, count: usize, has_dsack: bool) -> usize {
-        if count < self.sacked.count() && !has_dsack {
-            self.room = count;
+    /// Tells whether all of an ACK's blocks are valid, and adjusts the trust in the receiver's.
+    fn check_blocks(&mut self, event: &Ack, flight: Span) -> bool {
+        let mut held = event.held().iter().map(|&it| locate(flight.start, it));
+        let dsack = event.dsack();
+        let is_valid = dsack.is_none_or(|block| self.is_valid_dsack(block, flight))
+            && held.clone().all(|it| is_valid_block(it, flight));
+        self.sack_agreed = true;
+        self.last_dsack = dsack;
+        if !is_valid {
+            self.on_invalid_block();
+        } else if held.all(|block| block.end <= flight.end + FIN) {
+            // Blocks beyond `snd_nxt` are used, but earn no trust. Trust is capped, so that a long
+            // history excuses no more than two invalid ACKs in a row.
+            self.distrust = (self.distrust - 1).max(-2 * INVALID_WEIGHT);
         }
-        self.room
+        is_valid
     }
 
     /// An ACK lists the blocks that changed last (RFC 2018, section 4). If they fill the option,
-    /// there may be more between what was `known` and those at `starts`, whose ACKs were lost or
-    /// never sent. Where data came out of order, there may be more among those too.
-    fn note_unlisted(&mut self, starts: impl Iterator<Item = i64> + Clone, known: i64, size: i64) {
+    /// there may be more between what was `known` and the lowest of them, whose ACKs were lost or
+    /// never sent. Where data came out of order, there may be more up to the highest.
+    fn note_unlisted(&mut self, held: &[SeqRange], ack: Offset, known: Offset, size: i64) {
+        let blocks = held.iter().map(|&block| locate(ack, block));
+        let starts = blocks.filter(|it| it.end >= known).map(|it| it.start);
         let is_in_order = starts.clone().is_sorted_by(|newer, older| newer > older);
-        if let Some(start) = if is_in_order {
-            starts.min()
+        let limit = if is_in_order {
+            Offset::min
         } else {
-            starts.max()
-        } {
+            Offset::max
+        };
+        if let Some(start) = starts.reduce(limit) {
             // The segment just below a block is a hole for sure.
-            self.unlisted.insert(known..start - size, |_| ());
+            self.unlisted.insert(known.to(start - size), |_| ());
         }
     }
 
     /// A D-SACK lies wholly below the cumulative ACK, or in a block above it (RFC 2883, section 4).
     /// It tells of one arrival, so it does not grow from one ACK to the next as a block does.
-    fn is_valid_dsack(&self, block: SeqRange, span: Range<i64>, ack: i64, snd_nxt: i64) -> bool {
-        let grows = |last: &SeqRange| last.start == block.start && last.end.before(block.end);
-        let last_dsack = self.last_blocks.first().filter(|_| self.had_dsack);
-        let oldest = ack - MAX_DSACK_AGE - (snd_nxt - ack).max(0);
-        let is_old = !span.is_empty() && oldest <= span.start && span.end <= ack;
-        is_old && !last_dsack.is_some_and(grows) || is_valid_block(span, ack, snd_nxt)
+    fn is_valid_dsack(&self, block: SeqRange, flight: Span) -> bool {
+        let grows = |last: SeqRange| last.start == block.start && last.end.before(block.end);
+        let bytes = locate(flight.start, block);
+        let oldest = flight.start - MAX_DSACK_AGE - flight.len().max(0);
+        let is_old = !bytes.is_empty() && oldest <= bytes.start && bytes.end <= flight.start;
+        is_old && !self.last_dsack.is_some_and(grows) || is_valid_block(bytes, flight)
     }
+}
 
-    /// Adds a block, and gives how many of its bytes are news.
-    fn insert(&mut self, block: Range<i64>) -> i64 {
-        let mut news = 0;
-        self.sacked
-            .insert(block.start.max(self.snd_una)..block.end, |part| {
-                news += part.end - part.start;
-                self.newly_sacked.push(part);
-            });
-        self.fack = self.fack.max(block.end);
-        news
-    }
+fn locate(near: Offset, block: SeqRange) -> Span {
+    near.locate(block.start).span(block.len())
 }
 
 /// A block lies above the cumulative ACK, and within the data sent. Linux ignores any other
 /// (`tcp_is_sackblock_valid`), but checks only once the send that drew the ACK has returned. So a
 /// block may lie a whole batch beyond the `snd_nxt` that came with it.
-fn is_valid_block(block: Range<i64>, ack: i64, snd_nxt: i64) -> bool {
-    let is_sent = block.end <= snd_nxt + MAX_BATCH_BYTES;
-    !block.is_empty() && block.start >= ack && is_sent
+fn is_valid_block(block: Span, flight: Span) -> bool {
+    !block.is_empty() && block.start >= flight.start && block.end <= flight.end + MAX_BATCH_BYTES
 }

@@ -2,8 +2,9 @@ use super::Class::{
     self, Advance, Data, Dsack, Duplicate, Invalid, NewSack, NoNews, Stale, WindowUpdate,
 };
 use super::Stream;
-use crate::estimator::script::Script;
 use crate::event::Kind;
+use crate::testing::script::Script;
+use crate::units::Time;
 
 /// The class of each ACK.
 #[track_caller]
@@ -11,7 +12,7 @@ fn classes(sack: bool, script: &Script) -> Vec<Class> {
     script.run(|steps| {
         let mut stream = Stream::new(sack, 64);
         let class = |(time, kind)| match kind {
-            Kind::Ack(ack) => stream.on_ack(time, &ack).class,
+            Kind::Ack(ack) => stream.on_ack(Time(time), &ack).class,
             other => panic!("no ACK: {other:?}"),
         };
         steps.into_iter().map(class).collect()

@@ -1,80 +1,65 @@
 //! Figure 7, for a receiver with D-SACK.
 //!
-//! The receiver names each duplicate. It counts if the sender had resent those bytes; otherwise
-//! the network made it.
+//! The receiver names each duplicate. A duplicate of resent bytes is a needless retransmission,
+//! and any other was made by the network.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
-use crate::estimator::classify::{Batch, segments};
+use crate::estimator::outbound::classify::Batch;
+use crate::units::{Offset, Span, segments};
 
-/// Acknowledged copies are kept for this many bytes, plus twice the widest flight, since their
-/// D-SACKs come after the ACK that covered them.
+/// Acknowledged retransmissions are kept for this many bytes, plus twice the widest flight, since
+/// their D-SACKs come after the ACK that covered them.
 const HISTORY: i64 = 1 << 24;
-
-/// A D-SACK reports one arrival, and GRO merges far fewer packets than this into one.
+/// A D-SACK tells of one arrival, and GRO merges far fewer packets than this into one.
 const MAX_RUNS_PER_DSACK: usize = 512;
 
+#[derive(Default)]
 pub(super) struct Dsack {
     /// What was resent, in stream order. No two runs overlap.
     runs: VecDeque<Run>,
-    max_runs: usize,
     widest_flight: i64,
-    needless: u64,
+    pub(super) needless: u64,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 struct Run {
-    bytes: Range<i64>,
-    segment_size: u32,
+    bytes: Span,
+    segment_size: i64,
 }
 
 impl Dsack {
-    pub(super) fn new(max_runs: usize) -> Self {
-        Self {
-            runs: VecDeque::new(),
-            max_runs: max_runs.max(1),
-            widest_flight: 0,
-            needless: 0,
-        }
-    }
-
-    pub(super) fn on_retransmit(&mut self, copy: &Batch) {
+    pub(super) fn on_retransmit(&mut self, batch: &Batch, max_runs: usize) {
         let run = Run {
-            bytes: copy.bytes.clone(),
-            segment_size: copy.segment_size,
+            bytes: batch.bytes,
+            segment_size: batch.segment_size,
         };
         match self.runs.back() {
             Some(top) if top.bytes.end > run.bytes.start => self.overwrite(run),
             _ => self.runs.push_back(run),
         }
-        self.widest_flight = self.widest_flight.max(copy.snd_nxt - copy.snd_una);
-        let horizon = copy.snd_una - HISTORY - 2 * self.widest_flight;
-        while self.runs.len() > self.max_runs
+        self.widest_flight = self.widest_flight.max(batch.snd_nxt - batch.snd_una);
+        let horizon = batch.snd_una - HISTORY - 2 * self.widest_flight;
+        while self.runs.len() > max_runs
             || self.runs.front().is_some_and(|run| run.bytes.end < horizon)
         {
             self.runs.pop_front();
         }
     }
 
-    pub(super) fn on_dsack(&mut self, duplicate: Range<i64>) {
+    pub(super) fn on_dsack(&mut self, duplicate: Span) {
         let runs = self.runs.range(self.first_after(duplicate.start)..);
         let overlapping = runs.take_while(|run| run.bytes.start < duplicate.end);
         for run in overlapping.take(MAX_RUNS_PER_DSACK) {
-            let both = run.bytes.start.max(duplicate.start)..run.bytes.end.min(duplicate.end);
-            self.needless += segments(&both, run.segment_size);
+            self.needless += segments(run.bytes.overlap(duplicate).len(), run.segment_size);
         }
     }
 
-    pub(super) fn needless(&self) -> u64 {
-        self.needless
-    }
-
-    fn first_after(&self, offset: i64) -> usize {
+    fn first_after(&self, offset: Offset) -> usize {
         self.runs.partition_point(|run| run.bytes.end <= offset)
     }
 
-    /// Puts a later copy in the place of earlier ones, which may have been cut differently.
+    /// Replaces earlier retransmissions of the same bytes, which may have had other bounds.
     fn overwrite(&mut self, new: Run) {
         let mut index = self.first_after(new.bytes.start);
         let old = &mut self.runs[index];
@@ -83,10 +68,8 @@ impl Dsack {
             return;
         }
         if old.bytes.start < new.bytes.start {
-            let below = Run {
-                bytes: old.bytes.start..new.bytes.start,
-                ..old.clone()
-            };
+            let mut below = *old;
+            below.bytes.end = new.bytes.start;
             self.runs.insert(index, below);
             index += 1;
         }

@@ -11,87 +11,73 @@ mod tests;
 
 use self::dsack::Dsack;
 use self::reno::Reno;
-use super::classify::{Batch, ClassifiedAck, segments};
+use super::classify::{Batch, ClassifiedAck};
 use crate::report::Method;
+use crate::units::segments;
 
 /// One connection's estimator, which picks its algorithm as section 6 does.
 pub(crate) struct Paper {
     retransmitted: u64,
-    algorithm: Algorithm,
-    /// Fed from the start, because the first D-SACK speaks of a copy sent before it.
+    max_ranges: usize,
+    method: Method,
+    reno: Reno,
+    /// Figure 7, with SACK but without D-SACK: a needless retransmission draws an ACK without news.
+    acks_without_news: u64,
+    /// Fed from the start, because the first D-SACK names a retransmission sent before it.
     dsack: Dsack,
 }
 
-enum Algorithm {
-    Reno(Reno),
-    /// Figure 7, with SACK but without D-SACK. A needless copy changes nothing at the receiver, so
-    /// it draws an ACK that tells nothing new. This counts those.
-    Redundant(u64),
-    Dsack,
-}
-
-impl Algorithm {
-    fn first(sack: bool) -> Self {
-        match sack {
-            true => Self::Redundant(0),
-            false => Self::Reno(Reno::default()),
-        }
-    }
-}
-
-/// Whether an ACK has no reason of its own to exist, as the paper tells: data, a flag or a new window.
-fn is_prompted(ack: &ClassifiedAck) -> bool {
-    ack.is_pure && (ack.is_same_window || ack.acked.start != ack.acked.end)
-}
-
 impl Paper {
-    /// `sack` tells whether SACK was agreed; `max_ranges` bounds the ranges kept.
-    pub(super) fn new(sack: bool, max_ranges: usize) -> Self {
+    pub(super) fn new(has_sack: bool, max_ranges: usize) -> Self {
         Self {
             retransmitted: 0,
-            algorithm: Algorithm::first(sack),
-            dsack: Dsack::new(max_ranges),
+            max_ranges,
+            method: if has_sack { Method::Sack } else { Method::Reno },
+            reno: Reno::default(),
+            acks_without_news: 0,
+            dsack: Dsack::default(),
         }
     }
 
     pub(super) fn on_retransmit(&mut self, batch: &Batch) {
-        let count = segments(&batch.bytes, batch.segment_size);
+        let count = segments(batch.bytes.len(), batch.segment_size);
         self.retransmitted = self.retransmitted.saturating_add(count);
-        self.dsack.on_retransmit(batch);
-        if let Algorithm::Reno(reno) = &mut self.algorithm {
-            reno.on_retransmit(batch);
+        self.dsack.on_retransmit(batch, self.max_ranges);
+        if self.method == Method::Reno {
+            self.reno.on_retransmit(batch);
         }
     }
 
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck) {
-        // Nothing in the handshake announces D-SACK, so the first one starts the count afresh.
-        if let Some(duplicate) = &ack.dsack {
-            self.algorithm = Algorithm::Dsack;
-            self.dsack.on_dsack(duplicate.clone());
-        } else if (self.method() != Method::Reno) != ack.has_sack {
-            self.algorithm = Algorithm::first(ack.has_sack);
+        // Nothing in the handshake announces D-SACK, so the first one changes the method.
+        let method = match (self.method, ack.dsack) {
+            _ if !ack.has_sack => Method::Reno,
+            (Method::Dsack, _) | (_, Some(_)) => Method::Dsack,
+            _ => Method::Sack,
+        };
+        if method != self.method {
+            self.method = method;
+            self.reno = Reno::default();
+            self.acks_without_news = 0;
         }
-        match &mut self.algorithm {
-            Algorithm::Reno(reno) => reno.on_ack(ack),
-            Algorithm::Redundant(count) => *count += u64::from(ack.news == 0 && is_prompted(ack)),
-            Algorithm::Dsack => {}
+        match (method, ack.dsack) {
+            (Method::Reno, _) => self.reno.on_ack(ack),
+            (Method::Sack, _) if ack.news == 0 && ack.is_prompted => self.acks_without_news += 1,
+            (Method::Dsack, Some(duplicate)) => self.dsack.on_dsack(duplicate),
+            _ => {}
         }
     }
 
     pub(crate) fn method(&self) -> Method {
-        match self.algorithm {
-            Algorithm::Reno(_) => Method::Reno,
-            Algorithm::Redundant(_) => Method::Sack,
-            Algorithm::Dsack => Method::Dsack,
-        }
+        self.method
     }
 
     /// The figure as if the connection ended now; never more than was retransmitted.
     pub(crate) fn lost(&self) -> u64 {
-        self.retransmitted.saturating_sub(match &self.algorithm {
-            Algorithm::Reno(reno) => reno.needless(),
-            Algorithm::Redundant(count) => *count,
-            Algorithm::Dsack => self.dsack.needless(),
+        self.retransmitted.saturating_sub(match self.method {
+            Method::Reno => self.reno.needless(),
+            Method::Sack => self.acks_without_news,
+            Method::Dsack => self.dsack.needless,
         })
     }
 }

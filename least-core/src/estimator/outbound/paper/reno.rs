@@ -1,69 +1,69 @@
 //! Figure 3, for a receiver without SACK.
 //!
 //! After a timeout the sender goes back and resends data that may well have arrived. Each such
-//! copy draws a duplicate ACK, so those are counted for as long as the "RTO event" lasts.
+//! retransmission draws a duplicate ACK, so those are counted while the "RTO event" lasts.
 //!
 //! The figure gives a segment a single number. Here that is the offset just past its last byte,
 //! the one reading under which the figure's comparisons do what section 4.1 says of them.
 
-use super::is_prompted;
-use crate::estimator::classify::{Batch, ClassifiedAck, segments};
+use crate::estimator::outbound::classify::{Batch, ClassifiedAck};
 use crate::event::Trigger;
+use crate::units::{Offset, segments};
 
 #[derive(Default)]
 pub(super) struct Reno {
-    /// Needless copies in the events that have ended.
+    /// Needless retransmissions in the events that have ended.
     needless: u64,
     event: Option<RtoEvent>,
-    high_data: i64,
+    high_data: Offset,
     /// The number of the last ACK, and the highest before it.
-    last_ack: Option<(i64, i64)>,
+    last_ack: Option<(Offset, Offset)>,
 }
 
 struct RtoEvent {
     /// An ACK beyond this ends the event.
-    recovered: i64,
+    recovered: Offset,
     /// The highest data sent when the timer last fired.
-    recovered_orig: i64,
+    recovered_orig: Offset,
     /// The segment that the timer last resent.
-    rto_segment: i64,
+    rto_segment: Offset,
     retransmits: u64,
     duplicate_acks: u64,
 }
 
 impl RtoEvent {
-    /// Duplicate ACKs have other causes too, but no more copies were needless than were sent.
+    /// Duplicate ACKs have other causes too, but each retransmission draws one at most.
     fn needless(&self) -> u64 {
         self.duplicate_acks.min(self.retransmits)
     }
 }
 
 impl Reno {
-    pub(super) fn on_retransmit(&mut self, copy: &Batch) {
-        self.end_event_if_passed(copy.snd_una);
-        self.on_new_data(copy.snd_nxt, copy.snd_una);
-        let by_timer = copy.event.trigger == Trigger::Timeout;
-        let count = segments(&copy.bytes, copy.segment_size);
-        let size = i64::from(copy.segment_size);
-        let rto_segment = copy.bytes.end.min(copy.bytes.start + size);
+    pub(super) fn on_retransmit(&mut self, batch: &Batch) {
+        self.end_event_if_passed(batch.snd_una);
+        self.on_new_data(batch.snd_nxt, batch.snd_una);
+        let by_timer = batch.event.trigger == Trigger::Timeout;
+        let count = segments(batch.bytes.len(), batch.segment_size);
+        let size = batch.segment_size;
+        let rto_segment = batch.bytes.end.min(batch.bytes.start + size);
         match &mut self.event {
             Some(event) => {
                 // The figure counts the segments that end short of the recovery point.
-                event.retransmits += if copy.bytes.end < event.recovered {
+                event.retransmits += if batch.bytes.end < event.recovered {
                     count
                 } else {
-                    ((event.recovered - 1 - copy.bytes.start) / size).max(0) as u64
+                    ((event.recovered - 1 - batch.bytes.start) / size).max(0) as u64
                 };
                 if by_timer {
-                    event.recovered = copy.snd_nxt;
-                    event.recovered_orig = copy.snd_nxt;
+                    event.recovered = batch.snd_nxt;
+                    event.recovered_orig = batch.snd_nxt;
                     event.rto_segment = rto_segment;
                 }
             }
             None if by_timer => {
                 self.event = Some(RtoEvent {
-                    recovered: copy.snd_nxt,
-                    recovered_orig: copy.snd_nxt,
+                    recovered: batch.snd_nxt,
+                    recovered_orig: batch.snd_nxt,
                     rto_segment,
                     retransmits: count,
                     duplicate_acks: 0,
@@ -74,7 +74,8 @@ impl Reno {
     }
 
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck) {
-        let (high_ack, number) = (ack.acked.start, ack.acked.end);
+        let high_ack = ack.acked.start;
+        let number = ack.acked.end;
         self.end_event_if_passed(high_ack);
         self.on_new_data(ack.snd_nxt, high_ack);
         self.count_duplicates(high_ack, ack.skipped.unwrap_or(0).into());
@@ -84,7 +85,7 @@ impl Reno {
             Some((last, highest)) if highest == high_ack && ack.skipped.is_none() => last,
             _ => high_ack,
         };
-        if number == before && is_prompted(ack) {
+        if number == before && ack.is_prompted {
             self.count_duplicates(number, 1);
         }
     }
@@ -95,7 +96,7 @@ impl Reno {
     }
 
     /// New data draws the event out, since the last duplicate ACKs come just ahead of its ACK.
-    fn on_new_data(&mut self, high_data: i64, high_ack: i64) {
+    fn on_new_data(&mut self, high_data: Offset, high_ack: Offset) {
         if let Some(event) = &mut self.event
             && high_data > self.high_data
             && high_ack <= event.recovered_orig
@@ -106,7 +107,7 @@ impl Reno {
     }
 
     /// Duplicates that still ask for the timer's segment were drawn by data sent before it.
-    fn count_duplicates(&mut self, ack: i64, duplicates: u64) {
+    fn count_duplicates(&mut self, ack: Offset, duplicates: u64) {
         if let Some(event) = &mut self.event
             && ack >= event.rto_segment
         {
@@ -114,7 +115,7 @@ impl Reno {
         }
     }
 
-    fn end_event_if_passed(&mut self, ack: i64) {
+    fn end_event_if_passed(&mut self, ack: Offset) {
         if let Some(event) = self.event.take_if(|event| ack > event.recovered) {
             self.needless += event.needless();
         }

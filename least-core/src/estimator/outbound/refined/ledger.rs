@@ -1,66 +1,70 @@
 //! The retransmitted segments that await a verdict, and what is known of each.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::time::Duration;
 
 use least_ebpf::timers::late_packet_wait;
 use smallvec::SmallVec;
 
-use crate::event::{Nanos, Trigger};
+use crate::event::Trigger;
 use crate::report::Evidence;
+use crate::units::{Offset, Span, Time, micros};
 
-/// A segment and its copies.
+/// The most segments that one event is set against, which bounds its work. The largest batch that
+/// Linux makes has fewer at any MSS from 256 up.
+pub(super) const MAX_BATCH: usize = 2048;
+
+/// A segment and its retransmissions.
 #[derive(Default)]
 pub(crate) struct Segment {
-    pub(super) bytes: Range<i64>,
+    pub(super) bytes: Span,
     /// Oldest first, and never empty.
-    pub(super) copies: SmallVec<[Copy; 1]>,
+    pub(super) retransmissions: SmallVec<[Retransmission; 1]>,
     pub(super) first_ack: Option<FirstAck>,
     /// Bytes that D-SACKs have named. Each time they add up to the segment is one duplicate.
     pub(super) dsacked: u32,
-    /// Unnamed reports that came when a needless copy was due.
+    /// Unnamed notices that came just when one was due for a redundant retransmission.
     pub(super) unnamed: u8,
     /// No SACK option had had room to say whether the original arrived.
     pub(super) is_unlisted: bool,
-    /// It may only carry what no longer fitted in the copies before it.
+    /// The segment may only carry the bytes that no longer fitted in the retransmissions before it.
     pub(super) is_remainder: bool,
-    /// The smoothed round trip at the last copy.
+    /// The smoothed round trip at the last retransmission.
     pub(super) srtt_us: u32,
 }
 
-/// One retransmission of a segment.
 #[derive(Clone, Copy)]
-pub(super) struct Copy {
+pub(crate) struct Retransmission {
     /// The time of its event, and when pacing let it leave.
-    pub(super) sent: Nanos,
-    pub(super) left: Nanos,
-    /// One past the highest byte sent before it. On a path that keeps order, it arrives there.
-    pub(super) snd_nxt: i64,
+    pub(super) sent: Time,
+    pub(super) left: Time,
+    /// On a path that keeps order, the retransmission arrives just after the data below this.
+    pub(super) snd_nxt: Offset,
     pub(super) tsval: Option<u32>,
     /// The most that the original's timestamp can lie before `tsval`, in ticks.
     pub(super) max_age: u32,
     pub(super) trigger: Trigger,
     /// The proof that an earlier transmission arrived, if there is one.
-    pub(super) needless: Option<Evidence>,
-    /// When it was sent, data sent after the transmission before it had arrived.
+    pub(super) redundant: Option<Evidence>,
+    /// Before this was sent, later data had arrived without the previous transmission.
     pub(super) follows_hole: bool,
-    /// The retransmission was needless, and no ACK was lost where its D-SACK was due.
+    /// The retransmission was redundant, and no ACK was lost where its D-SACK was due.
     pub(super) was_awaited: bool,
-    /// It is a tail probe, and data below it was unacknowledged too. That alone explains the timer.
+    /// This is a tail loss probe with unacknowledged data below it, which alone explains the timer.
     pub(super) probes_flight: bool,
 }
 
 /// The first ACK that covered a segment, cumulatively or by SACK.
 #[derive(Clone, Copy, Default)]
 pub(super) struct FirstAck {
-    pub(super) time: Nanos,
+    pub(super) time: Time,
     pub(super) is_sack: bool,
-    /// Its timestamp echo shows that a copy was the first to be accepted.
-    pub(super) echoes_copy: bool,
-    /// It answers several arrivals: it also covers data sent after the last copy, or has a D-SACK
-    /// for another segment.
+    /// The timestamp echo shows that the receiver accepted a retransmission, not the original.
+    pub(super) echoes_rtx: bool,
+    /// The ACK answers several arrivals: it also covers data sent after the last retransmission,
+    /// or has a D-SACK for another segment.
     pub(super) is_merged: bool,
-    /// Some data that was sent before the last copy had yet to be acknowledged in any way.
+    /// Some data that was sent before the last retransmission had yet to be acknowledged or SACKed.
     pub(super) is_early: bool,
     /// The ACK came on the peer's data or FIN. A duplicate would have drawn a pure ACK at once.
     pub(super) has_data: bool,
@@ -68,67 +72,75 @@ pub(super) struct FirstAck {
     pub(super) follows_original: bool,
     /// Without SACK, the ACK jumps from this segment over data that the receiver had held.
     pub(super) closes_hole: bool,
-    /// Without SACK, it jumps over data that the receiver had held, and this may be some of it.
+    /// Without SACK, the ACK jumps over data that the receiver had held, perhaps this segment too.
     pub(super) is_jump: bool,
-    /// The receiver had accepted a later timestamp than the original's, and so would discard that.
+    /// The receiver had accepted a later timestamp, so PAWS would discard the original.
     pub(super) is_after_paws: bool,
 }
 
-/// Names a copy, which may have had its verdict since.
+/// Names a retransmission, which may have had its verdict and left the ledger since.
 #[derive(Clone, Copy)]
-pub(super) struct CopyId {
-    pub(super) start: i64,
+pub(super) struct RtxId {
+    pub(super) start: Offset,
     pub(super) index: usize,
-    pub(super) snd_nxt: i64,
+    pub(super) snd_nxt: Offset,
 }
 
 impl Segment {
     pub(super) fn len(&self) -> u32 {
-        (self.bytes.end - self.bytes.start) as u32
+        self.bytes.len() as u32
     }
 
-    pub(super) fn last(&self) -> &Copy {
-        &self.copies[self.copies.len() - 1]
+    /// How often the segment was retransmitted.
+    pub(super) fn count(&self) -> usize {
+        self.retransmissions.len()
     }
 
-    pub(super) fn id(&self, index: usize) -> CopyId {
-        CopyId {
+    pub(super) fn first(&self) -> &Retransmission {
+        &self.retransmissions[0]
+    }
+
+    pub(super) fn last(&self) -> &Retransmission {
+        &self.retransmissions[self.count() - 1]
+    }
+
+    pub(super) fn id(&self, index: usize) -> RtxId {
+        RtxId {
             start: self.bytes.start,
             index,
-            snd_nxt: self.copies[index].snd_nxt,
+            snd_nxt: self.retransmissions[index].snd_nxt,
         }
     }
 
-    /// Duplicates that D-SACKs have named. No more count than copies were sent.
+    /// The duplicates that D-SACKs have named, up to one for each retransmission.
     pub(super) fn dsacks(&self) -> usize {
-        ((self.dsacked / self.len()) as usize).min(self.copies.len())
+        ((self.dsacked / self.len()) as usize).min(self.count())
     }
 
-    /// Whether a needless copy has yet to be reported.
-    pub(super) fn awaits_report(&self) -> bool {
-        let needless = self.copies.iter().filter(|copy| copy.needless.is_some());
-        self.dsacks() + usize::from(self.unnamed) < needless.count()
+    /// Whether a redundant retransmission has yet to draw its notice.
+    pub(super) fn awaits_notice(&self) -> bool {
+        let redundant = self.retransmissions.iter().filter_map(|rtx| rtx.redundant);
+        self.dsacks() + usize::from(self.unnamed) < redundant.count()
     }
 
-    /// By when the last copy has drawn its ACK, if it arrived: a round trip that has doubled, and
-    /// Linux's least delay of an ACK (`TCP_DELACK_MIN`) with a few jiffies to spare.
-    pub(super) fn answered_by(&self) -> Nanos {
-        const ACK_DELAY: Nanos = 60_000_000;
-        let round_trip = 2 * Nanos::from(self.srtt_us) * 1000;
-        self.last().left.saturating_add(round_trip + ACK_DELAY)
+    /// Whether the last retransmission drew `ack`, even if the round trip has doubled. After a
+    /// slower ACK or a D-SACK, the receiver may have had the data already.
+    pub(super) fn is_answer(&self, ack: FirstAck) -> bool {
+        /// Linux's least delay of an ACK (`TCP_DELACK_MIN`), with a few jiffies to spare.
+        const ACK_DELAY: Duration = Duration::from_millis(60);
+        self.dsacked == 0 && ack.time <= self.last().left + 2 * micros(self.srtt_us) + ACK_DELAY
     }
 
-    /// Until when a report may be this segment's. The sources pass such ACKs on for as long.
-    pub(super) fn reports_until(&self) -> Nanos {
-        let acked = self.first_ack.map_or(0, |ack| ack.time);
-        let wait = late_packet_wait(self.srtt_us);
-        acked.max(self.last().left).saturating_add(wait)
+    /// Until when a notice may be this segment's. The sources pass such ACKs on for as long.
+    pub(super) fn notices_until(&self) -> Time {
+        let acked = self.first_ack.map_or(Time(0), |ack| ack.time);
+        acked.max(self.last().left) + Duration::from_nanos(late_packet_wait(self.srtt_us))
     }
 }
 
 /// Segments in stream order; no two overlap.
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(crate) struct Ledger {
     pub(super) segments: VecDeque<Segment>,
     /// Where the last search below the top ended.
     cursor: usize,
@@ -136,53 +148,41 @@ pub(super) struct Ledger {
 
 impl Ledger {
     /// The index of the first segment that ends after `offset`.
-    pub(super) fn first_after(&mut self, offset: i64) -> usize {
+    pub(super) fn first_after(&mut self, offset: Offset) -> usize {
         let all = &self.segments;
-        let is_below = |index| {
-            all.get(index)
-                .is_some_and(|it: &Segment| it.bytes.end <= offset)
-        };
+        let ends_below = |segment: &Segment| segment.bytes.end <= offset;
+        let is_below = |index| all.get(index).is_some_and(ends_below);
         let fits = |&index: &usize| !is_below(index) && (index == 0 || is_below(index - 1));
-        // New copies go at the top, and ACKs work their way up from where the last one got to.
-        if let Some(index) = [all.len(), all.len().saturating_sub(1)]
-            .into_iter()
-            .find(fits)
-        {
+        // Retransmissions go at the top, and ACKs work their way up from the cursor.
+        let top = [all.len(), all.len().saturating_sub(1)];
+        if let Some(index) = top.into_iter().find(fits) {
             return index;
         }
         let near = [self.cursor, self.cursor + 1, self.cursor.saturating_sub(1)];
         let found = near.into_iter().find(fits);
-        self.cursor = found.unwrap_or_else(|| all.partition_point(|it| it.bytes.end <= offset));
+        self.cursor = found.unwrap_or_else(|| all.partition_point(ends_below));
         self.cursor
     }
 
-    pub(super) fn pop_first(&mut self) -> Option<Segment> {
-        self.cursor = self.cursor.saturating_sub(1);
-        self.segments.pop_front()
-    }
-
     /// The segments that share a byte with `bytes`.
-    pub(super) fn overlapping(&mut self, bytes: Range<i64>) -> impl Iterator<Item = &mut Segment> {
+    pub(super) fn overlapping(&mut self, bytes: Span) -> impl Iterator<Item = &mut Segment> {
         let first = self.first_after(bytes.start);
         let rest = self.segments.range_mut(first..);
         rest.take_while(move |segment| segment.bytes.start < bytes.end)
     }
 
-    pub(super) fn at(&mut self, offset: i64) -> Option<&mut Segment> {
-        self.overlapping(offset..offset + 1).next()
+    pub(super) fn at(&mut self, offset: Offset) -> Option<&mut Segment> {
+        self.overlapping(offset.span(1)).next()
     }
 
-    /// The segment for a copy of `bytes`, which the caller must add to it. Where the sender has cut
-    /// the data anew, that is the first one that the copy overlaps.
-    pub(super) fn segment_for(&mut self, bytes: &Range<i64>) -> &mut Segment {
+    /// The segment to which the caller must add a retransmission of `bytes`. Where the sender has
+    /// changed the bounds of its segments, that is the first segment which overlaps.
+    pub(super) fn segment_for(&mut self, bytes: Span) -> &mut Segment {
         let index = self.first_after(bytes.start);
         let next = self.segments.get(index);
         if next.is_none_or(|next| next.bytes.start >= bytes.end) {
-            let segment = Segment {
-                bytes: bytes.clone(),
-                ..Segment::default()
-            };
-            self.segments.insert(index, segment);
+            self.segments.insert(index, Segment::default());
+            self.segments[index].bytes = bytes;
         }
         &mut self.segments[index]
     }

@@ -1,11 +1,24 @@
 //! What a connection has shown of its path and its receiver.
+//!
+//! The lack of a duplicate notice is a sign of loss only if notices get through and originals do not
+//! come late. So [`Path`] counts reordering, duplication, and ACKs that are lost or merged.
 
-use crate::estimator::ablation::{Ablation, Part};
-use crate::estimator::classify::{Class, ClassifiedAck};
-use crate::event::{Nanos, Seq};
+use std::time::Duration;
+
+use crate::ablation::{Ablation, Part};
+use crate::estimator::outbound::classify::{Class, ClassifiedAck, FIN};
+use crate::event::Seq;
+use crate::units::{Offset, Span, Time};
 
 /// A path with a shorter round trip may lie within one host.
-const SHORT_PATH: Nanos = 1_000_000;
+const SHORT_PATH: Duration = Duration::from_millis(1);
+/// ACKs are thinned if this share goes missing. Fewer than `MIN_THINNED` may be one chance burst.
+const THINNED: f64 = 0.25;
+const MIN_THINNED: u64 = 8;
+/// The path is taken to duplicate packets if over this share of unexplained notices is prompt.
+const MOSTLY_PROMPT: f64 = 0.7;
+/// The share of duplicate ACKs that a receiver which has agreed to SACK is assumed to compress.
+const COMPRESSED: f64 = 0.5;
 
 /// How often something happened, out of how many chances.
 #[derive(Clone, Copy, Default)]
@@ -18,6 +31,11 @@ impl Share {
     pub(super) fn add(&mut self, part: u64, whole: u64) {
         self.part = self.part.saturating_add(part);
         self.whole = self.whole.saturating_add(whole);
+    }
+
+    /// Counts one chance.
+    pub(super) fn observe(&mut self, has_happened: bool) {
+        self.add(if has_happened { 1 } else { 0 }, 1);
     }
 
     /// One more chance is counted than was seen, so that a few cases never make a certainty.
@@ -36,43 +54,43 @@ pub(crate) struct Path {
     pub(super) is_two_way: bool,
     /// The peer has sent data for sure.
     pub(super) has_received_data: bool,
-    pub(super) rtt_min: Nanos,
-    pub(super) srtt: Nanos,
+    pub(super) rtt_min: Duration,
+    pub(super) srtt: Duration,
     /// The usual size of an original; 0 until the first retransmission.
     pub(super) segment_size: i64,
     /// The time of the last event, and of the last ACK.
-    pub(super) now: Nanos,
-    pub(super) last_ack: Nanos,
-    /// The time of the last ACK that followed a lost one, and of the last that may have.
-    pub(super) last_gap: Nanos,
-    pub(super) last_possible_gap: Nanos,
+    pub(super) now: Time,
+    pub(super) last_ack: Time,
+    /// The time of the last ACK that followed a lost ACK, and of the last that may have.
+    pub(super) last_gap: Time,
+    pub(super) last_possible_gap: Time,
     /// The ACK of the sender's FIN, once both ends have closed.
-    pub(super) last_ack_number: Option<Seq>,
-    /// The cumulative ACK before and after its last advance.
-    pub(super) advance: (i64, i64),
+    pub(super) fin_ack: Option<Seq>,
+    /// The bytes over which the cumulative ACK last advanced.
+    pub(super) advance: Span,
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
-    /// Reports that can be for a copy that was sent to fill a hole.
-    pub(super) reports_at_holes: u64,
-    /// Of the copies that were acknowledged too soon for `rtt_min`, those that were then reported.
+    /// Some notice can be for a retransmission that was sent to fill a hole.
+    pub(super) has_notice_at_hole: bool,
+    /// Of the retransmissions that were acknowledged too soon for `rtt_min`, those with a notice.
     pub(super) timed: Share,
-    /// Some ACK has brought no news, so a surplus has arrived, however late.
-    pub(super) has_unnamed_report: bool,
-    /// Some copy has been shown to be needless.
-    pub(super) has_needless_copy: bool,
+    /// Some ACK has brought no news, so a duplicate has arrived, however late.
+    pub(super) has_unnamed_notice: bool,
+    /// Some retransmission has been shown to be redundant, by more than timing.
+    pub(super) has_redundant_rtx: bool,
     /// The peer has echoed a timestamp that the sender can have sent.
     pub(super) echoes_timestamps: bool,
-    /// Surplus arrivals that no retransmission explains.
+    /// Duplicates that no retransmission explains.
     pub(super) duplications: u64,
-    /// Unexplained reports that came on the heels of another ACK, as a duplicate's does.
+    /// Of the unexplained notices, those just behind another ACK, as when the path duplicates.
     pub(super) prompt: Share,
-    /// ACKs that went missing, where the peer's numbering tells.
+    /// Of the ACKs whose IP IDs can be followed, those that went missing.
     pub(super) missing: Share,
-    /// ACKs that closed a hole, and yet did not come at once.
+    /// Of the ACKs that closed a hole, those that did not come at once.
     pub(super) merged: Share,
-    /// Without SACK, segments that were jumped over and had drawn no duplicate ACK.
+    /// Without SACK, of the segments that an ACK jumped over, those that drew no duplicate ACK.
     pub(super) unannounced: Share,
-    /// The time for which the receiver held an ACK back, of the time in which a report could come.
+    /// Of the time in which a notice could come, that for which the receiver held an ACK back.
     pub(super) holding: Share,
 }
 
@@ -81,16 +99,22 @@ impl Path {
         self.ablation.keeps(rule)
     }
 
+    /// A share of the shortest round trip, which ablation scales as `constant`.
+    pub(super) fn share_of_rtt(&self, constant: Part, share: f64) -> Duration {
+        let nanos = self.ablation.scale(constant, share) * self.rtt_min.as_nanos() as f64;
+        Duration::from_nanos(nanos as u64)
+    }
+
     /// `is_paws_armed` tells that the receiver has accepted a timestamp which is newer than that of
     /// the original it asks for.
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck, is_paws_armed: bool) {
         self.has_sack = ack.has_sack;
         self.has_dsack = ack.has_sack && (self.has_dsack || ack.dsack.is_some());
-        self.has_unnamed_report |= ack.class == Class::NoNews;
+        self.has_unnamed_notice |= ack.class == Class::NoNews;
         self.is_two_way |= !ack.is_pure;
-        self.has_received_data |= !ack.is_pure && ack.news > 1;
+        self.has_received_data |= !ack.is_pure && ack.news > FIN;
         if ack.class == Class::Advance {
-            self.advance = (ack.acked.start, ack.acked.end);
+            self.advance = ack.acked;
         }
         if let Some(missing) = ack.missing.map(u64::from) {
             self.missing.add(missing, missing + 1);
@@ -104,65 +128,59 @@ impl Path {
         if ack.missing > Some(0) {
             self.last_gap = ack.time;
         }
-        if ack.skipped.is_some() {
-            return;
-        }
-        // A receiver with D-SACK gives unnamed reports only for what PAWS discards in a hole.
+        // A receiver with D-SACK gives unnamed notices only for what PAWS discards in a hole.
         let had_hole = ack.old_fack > ack.acked.start;
-        if ack.has_sack && (!self.has_dsack || had_hole && is_paws_armed) {
+        if ack.skipped.is_none() && ack.has_sack && (!self.has_dsack || had_hole && is_paws_armed) {
             self.note_holding(ack, had_hole);
         }
     }
 
     /// An ACK with news of several segments was held back since the first of them arrived. They
-    /// are taken to have come evenly over the pause before it. The last one sets off a delayed
-    /// ACK, while above a hole a timer does, half a spacing later on average (Linux's SACK
+    /// are taken to have come evenly over the pause before the ACK. The last segment sets off a
+    /// delayed ACK, while above a hole a timer does, half a spacing later on average (Linux's SACK
     /// compression, `__tcp_ack_snd_check`).
     fn note_holding(&mut self, ack: &ClassifiedAck, had_hole: bool) {
-        let pause = ack.time.saturating_sub(self.last_ack);
+        let pause = ack.time.since(self.last_ack);
         // After a pause of over a round trip the sender had been idle.
         if pause > self.srtt || self.segment_size == 0 {
             return;
         }
-        let segments = (ack.news / self.segment_size) as u64;
-        let held = match segments {
+        let pause = pause.as_nanos() as u64;
+        let held = match (ack.news / self.segment_size) as u64 {
             0 | 1 => 0,
-            _ if ack.missing.is_some_and(|missing| missing > 0) => 0,
-            _ if had_hole => pause - pause / (2 * segments),
-            _ => pause - pause / segments,
+            _ if ack.missing > Some(0) => 0,
+            segments if had_hole => pause - pause / (2 * segments),
+            segments => pause - pause / segments,
         };
         self.holding.add(held, pause);
     }
 
-    /// Whether a surplus arrival is likelier the path's own duplicate than a late original.
+    /// Whether a duplicate is likelier made by the path than a late original.
     pub(super) fn mostly_duplicates(&self) -> bool {
-        self.duplications > self.reorderings || self.reorderings == 0 && self.prompt.value() > 0.7
+        self.duplications > self.reorderings
+            || self.reorderings == 0 && self.prompt.value() > MOSTLY_PROMPT
     }
 
-    /// The share of the ACKs that are due at once and never come. A receiver that has agreed to
-    /// SACK may compress its duplicate ACKs, so with its blocks unusable, half is assumed.
+    /// The share of the ACKs that are due at once and never come.
     pub(super) fn unseen(&self) -> f64 {
+        let assumed = if self.ignores_blocks { COMPRESSED } else { 0.0 };
         let shares = [self.missing, self.merged, self.unannounced].map(Share::value);
-        shares
-            .into_iter()
-            .fold(if self.ignores_blocks { 0.5 } else { 0.0 }, f64::max)
+        shares.into_iter().fold(assumed, f64::max)
     }
 
-    /// Whether so many never come that the lack of a report says little.
-    pub(super) fn hides_reports(&self) -> bool {
-        self.unseen() >= self.ablation.scale(Part::Thinned, 0.25)
+    /// Whether so many ACKs never come that the lack of a notice says little.
+    pub(super) fn hides_notices(&self) -> bool {
+        self.unseen() >= self.ablation.scale(Part::Thinned, THINNED)
     }
 
-    /// Whether the peer's numbering shows that the path drops many ACKs. Wide steps are no sign of
-    /// that, since a busy receiver merges its ACKs on any path. Within a host a gap is none either:
-    /// the missing ACKs may wait on another CPU.
+    /// Whether the path drops many ACKs. Only the IP IDs show that, since a busy receiver merges
+    /// its ACKs on any path. Within a host even they do not: the ACKs may wait on another CPU.
     pub(super) fn is_thinned(&self) -> bool {
-        self.drops_many_acks() && !self.is_short()
+        self.misses_many_acks() && !self.is_short()
     }
 
-    /// Whether a quarter of the ACKs are missing by the peer's numbering.
-    pub(super) fn drops_many_acks(&self) -> bool {
-        self.missing.part >= 8 && self.missing.value() >= 0.25
+    pub(super) fn misses_many_acks(&self) -> bool {
+        self.missing.part >= MIN_THINNED && self.missing.value() >= THINNED
     }
 
     /// Whether both ends may be on one host, where packets on different CPUs overtake each other.
@@ -171,25 +189,25 @@ impl Path {
     }
 
     /// Whether the connection has closed, and sent no more than its FIN from `snd_nxt` on.
-    pub(super) fn is_in_last_flight(&self, snd_nxt: i64) -> bool {
-        self.last_ack_number
-            .is_some_and(|end| matches!(end.since(Seq(snd_nxt as u32)), 0 | 1))
+    pub(super) fn is_in_last_flight(&self, snd_nxt: Offset) -> bool {
+        let is_near = |end| (snd_nxt..=snd_nxt + FIN).contains(&snd_nxt.locate(end));
+        self.fin_ack.is_some_and(is_near)
     }
 
-    /// Whether the receiver is known to name no duplicates: it has no SACK, or has let a needless
-    /// copy pass without a D-SACK.
+    /// Whether the receiver is known to name no duplicates: it has no SACK, or has let a redundant
+    /// retransmission pass without a D-SACK.
     pub(super) fn lacks_dsack(&self) -> bool {
-        !self.has_sack || self.has_needless_copy && !self.has_dsack
+        !self.has_sack || self.has_redundant_rtx && !self.has_dsack
     }
 
-    /// Whether a hole may be a late original: one has come, or a report suggests so.
+    /// Whether a hole may be a late original: one has come, or a notice suggests so.
     pub(super) fn may_reorder(&self) -> bool {
-        self.reorderings > 0 || self.reports_at_holes > 0
+        self.reorderings > 0 || self.has_notice_at_hole
     }
 
-    /// Whether the copies that timing calls needless fail to draw their reports. Then `rtt_min` is
-    /// too high, as it is while its only sample is a slow handshake.
+    /// Whether under a quarter of the retransmissions that timing calls redundant draw a notice.
+    /// Then `rtt_min` is too high, as it is while its only sample is a slow handshake.
     pub(super) fn doubts_timing(&self) -> bool {
-        4 * self.timed.part < self.timed.whole && !self.hides_reports()
+        4 * self.timed.part < self.timed.whole && !self.hides_notices()
     }
 }

@@ -4,7 +4,7 @@ mod sack;
 
 use super::Paper;
 use crate::estimator::Estimators;
-use crate::estimator::script::Steps;
+use crate::testing::script::Steps;
 
 fn play(sack: bool, max_ranges: usize, steps: Steps) -> Paper {
     Estimators::after(sack, max_ranges, &steps).paper

@@ -3,10 +3,10 @@ use proptest::prelude::*;
 
 use super::play;
 use crate::estimator::Estimators;
-use crate::estimator::nonsense::{nonsense, seeded};
-use crate::estimator::script::Script;
 use crate::event::{Kind, Trigger};
 use crate::report::Method;
+use crate::testing::nonsense::{nonsense, seeded};
+use crate::testing::script::Script;
 
 proptest! {
     #![proptest_config(seeded())]

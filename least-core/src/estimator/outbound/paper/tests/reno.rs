@@ -1,6 +1,6 @@
 use super::play;
-use crate::estimator::script::Script;
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
+use crate::testing::script::Script;
 
 #[track_caller]
 fn lost(script: Script) -> u64 {

@@ -1,7 +1,7 @@
 use super::play;
-use crate::estimator::script::{MSS, Script, bytes};
 use crate::event::Trigger::{AfterTimeout, Fast, Timeout};
 use crate::report::Method::{self, Dsack, Reno, Sack};
+use crate::testing::script::{MSS, Script, bytes};
 
 #[track_caller]
 fn outcome_with(sack: bool, max_ranges: usize, script: Script) -> (Method, u64) {

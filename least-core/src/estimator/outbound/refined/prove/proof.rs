@@ -1,201 +1,228 @@
-//! Puts together what is known of one copy. The range follows from this alone.
+//! Puts together what is known of one retransmission. The range follows from this alone.
+//!
+//! A duplicate notice shows that nothing was lost. Without a notice, a loss is proven if the previous
+//! transmission was seen to be missing, and its late arrival would have drawn a notice that we saw.
 
-use super::surplus::Report;
-use super::{Copy, FIN, Path};
-use crate::estimator::refined::ledger::{FirstAck, Segment};
+use super::unmatched::Notice;
+use crate::estimator::outbound::classify::FIN;
+use crate::estimator::outbound::refined::ledger::{FirstAck, Retransmission, Segment};
+use crate::estimator::outbound::refined::path::Path;
 use crate::event::Trigger;
 use crate::report::Evidence;
 
-/// What is proven of a copy.
+/// What a retransmission is proven to stand for.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Proof {
-    /// It stands for a surplus arrival.
+    /// A duplicate.
     Spurious,
-    /// It does, unless the report was drawn by one of the path's own duplicates.
-    SpuriousUnlessDuplicate,
-    /// It stands for a loss.
+    /// A duplicate, unless the notice was drawn by a packet that the path duplicated.
+    SpuriousUnlessDuplicated,
+    /// A loss.
     Lost,
-    /// It does, unless the transmission before it came late and its report was hidden.
+    /// A loss, unless the previous transmission came late and its notice was hidden.
     LostUnlessLate,
-    /// The retransmission stands for a loss, unless the ACK was lost instead and the receiver has
-    /// no D-SACK. Where the peer sends data too, its answer would have acknowledged the original.
+    /// A loss, unless the original came late and the receiver had closed by then.
+    LostUnlessClosed,
+    /// A loss, unless the ACK was lost instead and the receiver has no D-SACK. Where the peer sends
+    /// data too, its answer would have acknowledged the original.
     LostUnlessAckLost,
-    /// Open: there is a report, and nothing shows that a copy or a late original drew it.
-    Reported,
-    /// Open: it was needless and drew no report. It was lost, or its report was hidden.
-    Unreported,
+    /// A loss, unless the retransmission was needless and the path dropped the notice.
+    LostUnlessNoticeLost,
+    /// Open: there is a notice, and nothing shows that this segment drew it.
+    NoticeOnly,
+    /// Open: the retransmission was redundant, and was either lost or had its notice hidden.
+    RedundantOnly,
     /// Open: no ACK told whether the original arrived.
     Unlisted,
-    /// Open: it may only carry what no longer fitted in the copies before it.
+    /// Open: the segment may only carry what no longer fitted in the retransmissions before it.
     Remainder,
-    /// Open: nothing shows that the transmission before it was lost, and a report may be hidden.
+    /// Open: nothing shows that the previous transmission was lost, and a notice may be hidden.
     Unproven,
-    /// Open: it continues a run of resent segments whose originals may all have come late.
+    /// Open: the segment continues a run of resent segments whose originals may all have come late.
     LateRun,
     /// Open: no ACK for the segment was seen.
     Unanswered,
-    /// It stands for a loss, unless the original came late and the receiver had closed by then.
-    LostUnlessClosed,
-    /// It stands for a loss, unless it was needless and the path dropped the ACK that said so.
-    LostUnlessReportLost,
 }
 
-/// `report` is the one that was matched to this copy, if any was. `continues_run` tells that the
-/// segment just below was resent too.
-pub(crate) fn prove(
-    segment: &Segment,
-    index: usize,
-    report: Option<Report>,
-    continues_run: bool,
-    path: &Path,
-) -> (Proof, Evidence) {
-    let copy = &segment.copies[index];
-    if let Some(report) = report {
-        let evidence = match report {
-            Report::Dsack => Evidence::Dsack,
-            Report::Nearby if path.has_dsack => Evidence::ReceiverDiscard,
+impl Proof {
+    pub(crate) const COUNT: usize = Self::Unanswered as usize + 1;
+}
+
+/// One retransmission, with all that bears on its verdict.
+pub(crate) struct Case<'a> {
+    pub(crate) segment: &'a Segment,
+    pub(crate) rtx: &'a Retransmission,
+    /// The index of `rtx` among the segment's retransmissions.
+    pub(crate) index: usize,
+    pub(crate) notice: Option<Notice>,
+    /// The segment just below was resent too.
+    pub(crate) continues_run: bool,
+    pub(crate) path: &'a Path,
+}
+
+impl Case<'_> {
+    pub(crate) fn prove(&self) -> (Proof, Evidence) {
+        if let Some(notice) = self.notice {
+            return self.with_notice(notice);
+        }
+        let doubts_timing = self.path.doubts_timing();
+        let ack = match (self.rtx.redundant, self.segment.first_ack) {
+            // If only a doubtful `rtt_min` calls a timer's segment redundant, that is disregarded.
+            (Some(Evidence::Timing), Some(ack)) if doubts_timing && self.is_by_timer() => ack,
+            (Some(Evidence::Timing | Evidence::Order), _) if doubts_timing => {
+                return (Proof::Unproven, Evidence::NoDuplicate);
+            }
+            (Some(evidence), _) => return (Proof::RedundantOnly, evidence),
+            (None, None) => return (Proof::Unanswered, Evidence::Unanswered),
+            (None, Some(ack)) => ack,
+        };
+        let evidence = if self.index > 0 && self.rtx.follows_hole {
+            Evidence::LostRetransmit
+        } else if ack.echoes_rtx {
+            Evidence::TimestampEcho
+        } else {
+            Evidence::NoDuplicate
+        };
+        (self.without_notice(ack), evidence)
+    }
+
+    fn with_notice(&self, notice: Notice) -> (Proof, Evidence) {
+        let path = self.path;
+        let evidence = match notice {
+            Notice::Dsack => Evidence::Dsack,
+            Notice::Nearby if path.has_dsack => Evidence::ReceiverDiscard,
             _ if path.has_sack => Evidence::RedundantSack,
             _ => Evidence::DuplicateAck,
         };
         let is_late = path.has_sack && path.reorderings > 0 && !path.mostly_duplicates();
-        let proof = match (report, copy.needless) {
-            (Report::Dsack, Some(_)) => Proof::Spurious,
-            (_, Some(_)) if !path.has_sack => Proof::SpuriousUnlessDuplicate,
-            (Report::Dsack, None) | (_, Some(_)) if path.duplications == 0 => Proof::Spurious,
-            _ if copy.needless.is_some() || is_late => Proof::SpuriousUnlessDuplicate,
-            _ => Proof::Reported,
+        let proof = match (notice, self.rtx.redundant) {
+            (Notice::Dsack, Some(_)) => Proof::Spurious,
+            (_, Some(_)) if !path.has_sack => Proof::SpuriousUnlessDuplicated,
+            (Notice::Dsack, None) | (_, Some(_)) if path.duplications == 0 => Proof::Spurious,
+            (_, None) if !is_late => Proof::NoticeOnly,
+            _ => Proof::SpuriousUnlessDuplicated,
         };
-        return (proof, evidence);
+        (proof, evidence)
     }
-    let first_ack = match (copy.needless, segment.first_ack) {
-        // A timer's copy that only a doubtful `rtt_min` calls needless is judged like any other.
-        (Some(Evidence::Timing), Some(first_ack)) if path.doubts_timing() && is_by_timer(copy) => {
-            first_ack
-        }
-        (Some(Evidence::Timing | Evidence::Order), _) if path.doubts_timing() => {
-            return (Proof::Unproven, Evidence::NoDuplicate);
-        }
-        (Some(evidence), _) => return (Proof::Unreported, evidence),
-        (None, None) => return (Proof::Unanswered, Evidence::Unanswered),
-        (None, Some(first_ack)) => first_ack,
-    };
-    let evidence = match () {
-        _ if index > 0 && copy.follows_hole => Evidence::LostRetransmit,
-        _ if first_ack.echoes_copy => Evidence::TimestampEcho,
-        _ => Evidence::NoDuplicate,
-    };
-    // Within a host, a CPU that falls behind delays all that is queued on it. The originals then
-    // arrive among their copies, and one merged ACK hides the reports of the whole run.
-    let is_on_one_host = copy.trigger == Trigger::Fast && path.is_short();
-    let may_be_late_run = is_on_one_host && continues_run && path.may_reorder();
-    let proof = match () {
-        _ if segment.is_remainder && index == 0 => Proof::Remainder,
-        _ if segment.is_unlisted && !first_ack.echoes_copy => Proof::Unlisted,
-        _ if first_ack.is_jump && path.hides_reports() => Proof::Unlisted,
-        _ if is_probe_above_hole(segment, copy, path) => {
-            if path.has_dsack || path.last_possible_gap < copy.sent {
+
+    /// `ack` is the segment's first, here and below.
+    fn without_notice(&self, ack: FirstAck) -> Proof {
+        let is_unlisted = self.segment.is_unlisted && !ack.echoes_rtx;
+        if self.segment.is_remainder && self.index == 0 {
+            Proof::Remainder
+        } else if is_unlisted || ack.is_jump && self.path.hides_notices() {
+            Proof::Unlisted
+        } else if self.is_probe_above_hole(ack) {
+            if self.path.has_dsack || self.saw_every_ack() {
                 Proof::Lost
             } else {
-                Proof::LostUnlessReportLost
+                Proof::LostUnlessNoticeLost
             }
+        } else if self.was_missing(ack) {
+            self.with_hole(ack)
+        } else {
+            self.without_hole(ack)
         }
-        _ if !was_missing(segment, copy, path) => {
-            return (prove_without_hole(segment, copy, path), evidence);
-        }
-        _ if may_be_late_run && !path.has_dsack => Proof::LateRun,
-        _ if may_be_late_run => Proof::LostUnlessLate,
-        _ if first_ack.is_merged || !path.has_sack && path.hides_reports() => Proof::LostUnlessLate,
-        _ if is_on_one_host && path.is_in_last_flight(copy.snd_nxt) => Proof::LostUnlessClosed,
-        _ if is_on_one_host && (path.lacks_dsack() || first_ack.is_early && !path.has_dsack) => {
-            Proof::LostUnlessLate
-        }
-        _ if path.may_reorder() && !would_be_named(segment, copy, path) => Proof::LostUnlessLate,
-        _ => Proof::Lost,
-    };
-    (proof, evidence)
-}
+    }
 
-/// Where no ACK showed a hole, as at the tail of a flight, the loss rests on the lack of a report.
-fn prove_without_hole(segment: &Segment, copy: &Copy, path: &Path) -> Proof {
-    let Some(first_ack) = segment
-        .first_ack
-        .filter(|_| is_report_overdue(segment, copy, path))
-    else {
-        return Proof::Unproven;
-    };
-    // Whether the original was lost or only its ACK was, the copy draws just one ACK. These tell
-    // the two apart: the peer's numbering, a D-SACK on that ACK, and data that comes with it.
-    let has_no_gap = path.last_possible_gap < copy.sent;
-    // If another copy was a duplicate, or the ACK was slow, the receiver may have had the data.
-    let is_answer = segment.dsacked == 0 && first_ack.time <= segment.answered_by();
-    let is_own_ack = is_answer && path.has_dsack && first_ack.echoes_copy;
-    let is_timer = is_answer && is_by_timer(copy);
-    // A peer that is slow to read its packets reports a copy long after it was due. Once a report
-    // has come that names nothing, it may be for any tail.
-    let may_be_reported = path.has_unnamed_report && !path.has_dsack;
-    match () {
-        _ if may_be_reported => Proof::Unproven,
-        _ if copy.probes_flight && !is_own_ack => Proof::Unproven,
-        _ if is_own_ack || is_timer && first_ack.has_data => Proof::Lost,
-        _ if has_no_gap
-            && (is_timer || !path.may_reorder() || would_be_named(segment, copy, path)) =>
-        {
+    /// The previous transmission was overtaken. It was lost, unless it came late unnoticed.
+    fn with_hole(&self, ack: FirstAck) -> Proof {
+        let path = self.path;
+        // Within a host, a CPU that falls behind delays all that is queued on it. The originals then
+        // arrive among their retransmissions, and one merged ACK hides the notices of the whole run.
+        let is_on_one_host = self.rtx.trigger == Trigger::Fast && path.is_short();
+        let may_be_late_run = is_on_one_host && self.continues_run && path.may_reorder();
+        let may_lack_dsack = path.lacks_dsack() || ack.is_early && !path.has_dsack;
+        if may_be_late_run && !path.has_dsack {
+            Proof::LateRun
+        } else if may_be_late_run || ack.is_merged || !path.has_sack && path.hides_notices() {
+            Proof::LostUnlessLate
+        } else if is_on_one_host && path.is_in_last_flight(self.rtx.snd_nxt) {
+            Proof::LostUnlessClosed
+        } else if is_on_one_host && may_lack_dsack || self.may_be_late(ack) {
+            Proof::LostUnlessLate
+        } else {
             Proof::Lost
         }
-        _ if has_no_gap => Proof::LostUnlessLate,
-        _ if is_timer && (path.has_dsack || path.has_received_data && !path.lacks_dsack()) => {
-            Proof::LostUnlessAckLost
-        }
-        _ if is_answer && !is_timer => Proof::LostUnlessReportLost,
-        _ => Proof::Unproven,
     }
-}
 
-fn is_by_timer(copy: &Copy) -> bool {
-    matches!(copy.trigger, Trigger::TailProbe | Trigger::Timeout)
-}
+    /// Where no ACK showed a hole, as at the tail of a flight, only the lack of a notice tells.
+    ///
+    /// Whether the original was lost or only its ACK was, the retransmission draws just one ACK.
+    /// These tell the two apart: the IP IDs, a D-SACK on that ACK, and data that comes with it.
+    fn without_hole(&self, ack: FirstAck) -> Proof {
+        let path = self.path;
+        let is_answer = self.segment.is_answer(ack);
+        let is_own_ack = is_answer && path.has_dsack && ack.echoes_rtx;
+        let answers_timer = is_answer && self.is_by_timer();
+        // A peer that is slow to read its packets sends a notice long after it was due. So once an
+        // unnamed notice has come, it may be for any tail.
+        let may_have_notice = path.has_unnamed_notice && !path.has_dsack;
+        let may_be_for_flight = self.rtx.probes_flight && !is_own_ack;
+        let would_show_ack_loss = path.has_dsack || path.has_received_data && !path.lacks_dsack();
+        if !self.is_notice_overdue(ack) || may_have_notice || may_be_for_flight {
+            Proof::Unproven
+        } else if is_own_ack || answers_timer && (ack.has_data || self.saw_every_ack()) {
+            Proof::Lost
+        } else if self.saw_every_ack() && self.may_be_late(ack) {
+            Proof::LostUnlessLate
+        } else if self.saw_every_ack() {
+            Proof::Lost
+        } else if answers_timer && would_show_ack_loss {
+            Proof::LostUnlessAckLost
+        } else if is_answer && !answers_timer {
+            Proof::LostUnlessNoticeLost
+        } else {
+            Proof::Unproven
+        }
+    }
 
-/// Whether a tail loss probe drew the first SACK of its segment, and no report since. The original
-/// would have been above the same hole, and so acknowledged at once (RFC 5681, section 4.2).
-fn is_probe_above_hole(segment: &Segment, copy: &Copy, path: &Path) -> bool {
-    let is_answer = |ack: FirstAck| ack.is_sack && ack.time <= segment.answered_by();
-    copy.probes_flight
-        && segment.first_ack.is_some_and(is_answer)
-        && segment.dsacked == 0
-        && path.now > segment.reports_until()
-        && path.last_gap < copy.sent
-        && (path.has_dsack || !path.has_unnamed_report)
-}
+    fn is_by_timer(&self) -> bool {
+        matches!(self.rtx.trigger, Trigger::TailProbe | Trigger::Timeout)
+    }
 
-/// Whether something sent after the transmission before `copy` arrived without it. On a path that
-/// keeps order, that one was then lost (RFC 8985, section 3.1).
-fn was_missing(segment: &Segment, copy: &Copy, path: &Path) -> bool {
-    let is_echoed = segment.first_ack.is_some_and(|ack| ack.echoes_copy);
-    // A duplicate of the last segment received is echoed too (RFC 7323, section 4.3).
-    // Without SACK, a partial ACK sets off a copy (RFC 6582), and may only be a delayed ACK.
-    let is_hole = copy.follows_hole
-        && (path.has_sack || segment.first_ack.is_some_and(|ack| ack.closes_hole));
-    is_hole || is_echoed && segment.bytes.end + FIN < copy.snd_nxt
-}
+    /// Whether the IP IDs show that no ACK has gone missing since the retransmission.
+    fn saw_every_ack(&self) -> bool {
+        self.path.last_possible_gap < self.rtx.sent
+    }
 
-/// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So that
-/// report can only be hidden by a gap in the ACKs, or by their end. It is overdue once what was
-/// sent after the copy has had its own ACK.
-fn is_report_overdue(segment: &Segment, copy: &Copy, path: &Path) -> bool {
-    let is_plain = segment
-        .first_ack
-        .is_some_and(|ack| !ack.is_sack && !ack.is_merged && !ack.follows_original);
-    let is_passed = path.advance.0 >= segment.bytes.end && path.advance.1 > copy.snd_nxt;
-    let is_overdue = path.now > segment.reports_until() || is_passed && path.reorderings == 0;
-    path.has_sack && is_plain && is_overdue && path.last_gap < copy.sent
-}
+    /// Whether a tail loss probe drew the first SACK of its segment, and no notice since. The
+    /// original would have been above the same hole, and so SACKed at once (RFC 5681, section 4.2).
+    fn is_probe_above_hole(&self, ack: FirstAck) -> bool {
+        self.rtx.probes_flight
+            && ack.is_sack
+            && self.segment.is_answer(ack)
+            && self.path.now > self.segment.notices_until()
+            && self.path.last_gap < self.rtx.sent
+            && (self.path.has_dsack || !self.path.has_unnamed_notice)
+    }
 
-/// Whether an original that came after its copy would have drawn a D-SACK that we saw. It would
-/// have, below the cumulative ACK: SACK compression and PAWS touch only data above.
-fn would_be_named(segment: &Segment, copy: &Copy, path: &Path) -> bool {
-    let is_plain = segment.first_ack.is_some_and(|ack| !ack.is_after_paws);
-    path.has_dsack
-        && is_plain
-        && path.last_possible_gap < copy.sent
-        && is_report_overdue(segment, copy, path)
+    /// Whether later data arrived without the previous transmission. On a path that keeps order,
+    /// that transmission was then lost (RFC 8985, section 3.1).
+    fn was_missing(&self, ack: FirstAck) -> bool {
+        // Without SACK, a partial ACK sets off a retransmission (RFC 6582), and may only be delayed.
+        let is_hole = self.rtx.follows_hole && (self.path.has_sack || ack.closes_hole);
+        // The echo proves nothing of a tail, whose duplicate is echoed too (RFC 7323, section 4.3).
+        is_hole || ack.echoes_rtx && self.segment.bytes.end + FIN < self.rtx.snd_nxt
+    }
+
+    /// A duplicate of acknowledged data is answered at once (RFC 9293, section 3.10.7.4). So its
+    /// notice can only be hidden by a gap in the ACKs, or by their end. The notice is overdue once
+    /// data that was sent after the retransmission has had its own ACK.
+    fn is_notice_overdue(&self, ack: FirstAck) -> bool {
+        let path = self.path;
+        let is_plain = !ack.is_sack && !ack.is_merged && !ack.follows_original;
+        let is_passed =
+            path.advance.start >= self.segment.bytes.end && path.advance.end > self.rtx.snd_nxt;
+        let is_overdue =
+            path.now > self.segment.notices_until() || is_passed && path.reorderings == 0;
+        path.has_sack && is_plain && is_overdue && path.last_gap < self.rtx.sent
+    }
+
+    /// Whether the original may have come after its retransmission, with no D-SACK that we saw.
+    /// Below the cumulative ACK it would draw one: SACK compression and PAWS touch only data above.
+    fn may_be_late(&self, ack: FirstAck) -> bool {
+        let is_named = self.path.has_dsack && !ack.is_after_paws && self.saw_every_ack();
+        self.path.may_reorder() && !(is_named && self.is_notice_overdue(ack))
+    }
 }

@@ -6,7 +6,7 @@ use crate::event::{Seq, SeqRange};
 use crate::report::Evidence::{self, Dsack, NoDuplicate, ReceiverDiscard, TimestampEcho};
 use crate::report::Verdict::{Needed, NeedlessAndLost, Spurious};
 
-/// One needless copy has shown that the path reorders and that the receiver has D-SACK.
+/// One redundant retransmission has shown that the path reorders and that the receiver has D-SACK.
 fn reordering_path() -> Script {
     let script = overtaken().at(111).ack(9).echo(100);
     script.at(120).ack(9).dsack(1..2).echo(100)
@@ -35,7 +35,7 @@ fn one_wide_dsack_covers_a_batch() {
 }
 
 #[test]
-fn no_more_copies_are_spurious_than_were_sent() {
+fn no_more_retransmissions_are_spurious_than_were_sent() {
     let script = reordering_path().ack(9).dsack(1..2).ack(9).dsack(5..6);
     assert_eq!(with_sack(&script).verdicts, [(Spurious, Dsack)]);
 }
@@ -49,14 +49,15 @@ fn a_lost_retransmission_is_told_by_the_data_after_it() {
 }
 
 #[test]
-fn the_paths_duplicate_of_a_needed_copy_hides_no_loss() {
+fn the_paths_duplicate_of_a_needed_retransmission_hides_no_loss() {
     let script = overtaken().at(115).ack(1).sack(2..9).dsack(5..6);
     let outcome = with_sack(&script.at(120).ack(9).ack(9).dsack(1..2));
     assert_eq!(outcome.verdicts, [(Needed, NoDuplicate)]);
     assert_eq!(outcome.lost, [0, 1, 1]);
 }
 
-/// Holes at 9 and 12. The copy of 9 is taken, which makes the original of 12 too old for PAWS.
+/// Holes at 9 and 12. The retransmission of 9 is taken, which makes the original of 12 too old for
+/// PAWS.
 fn two_holes() -> Script {
     let script = reordering_path()
         .send(9..16)
@@ -106,8 +107,8 @@ fn a_window_update_is_no_discard() {
     assert_eq!(with_sack(&script.at(212).ack(16).echo(202)).lost[1], 2);
 }
 
-/// The original of 9 arrives just after its copy has left, and no D-SACK follows. The ACKs are
-/// numbered, with `missing` of them lost where the D-SACK was due.
+/// The original of 9 arrives just after its retransmission has left, and no D-SACK follows. The
+/// ACKs are numbered, with `missing` of them lost where the D-SACK was due.
 fn unreported(missing: u16) -> Script {
     let script = reordering_path().send(9..30).at(200);
     let script = (11..=30).fold(script, |script, end| {
@@ -119,7 +120,7 @@ fn unreported(missing: u16) -> Script {
 }
 
 #[test]
-fn a_needless_copy_that_drew_no_ack_was_dropped() {
+fn a_redundant_retransmission_that_drew_no_ack_was_dropped() {
     let outcome = with_sack(&unreported(0));
     assert_eq!(outcome.verdicts[1], (NeedlessAndLost, TimestampEcho));
     assert_eq!(outcome.lost, [0, 1, 1]);
@@ -142,14 +143,14 @@ fn before_the_receiver_has_shown_its_dsack_that_stays_open() {
 }
 
 #[test]
-fn a_needless_copy_whose_ack_was_lost_arrived() {
+fn a_redundant_retransmission_whose_ack_was_lost_arrived() {
     let outcome = with_sack(&unreported(1));
     assert_eq!(outcome.verdicts[1], (Spurious, TimestampEcho));
     assert_eq!(outcome.lost, [0, 0, 1]);
 }
 
 #[test]
-fn a_run_of_needless_copies_without_a_dsack_was_dropped() {
+fn a_run_of_redundant_retransmissions_without_a_dsack_was_dropped() {
     let script = reordering_path()
         .send(9..15)
         .at(400)

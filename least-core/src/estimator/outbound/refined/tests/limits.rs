@@ -1,18 +1,18 @@
 //! Time, room and missing answers.
 
 use super::{Estimators, Script, overtaken, play, range, with_sack};
-use crate::estimator::script::MSS;
 use crate::event::Seq;
 use crate::event::Trigger::{Fast, Timeout};
 use crate::report::Evidence::Unanswered;
 use crate::report::Verdict::Needed;
+use crate::testing::script::MSS;
 
 fn after(script: &Script) -> Estimators {
     Estimators::after(true, 64, &script.steps(0))
 }
 
 #[test]
-fn a_copy_that_awaits_its_ack_is_no_certain_loss() {
+fn a_retransmission_that_awaits_its_ack_is_no_certain_loss() {
     let estimate = after(&overtaken()).estimate(|_| ());
     assert_eq!(range(estimate), [0, 1, 1]);
     assert!(estimate.warnings.is_empty());
@@ -23,14 +23,14 @@ fn a_copy_that_awaits_its_ack_is_no_certain_loss() {
 }
 
 #[test]
-fn the_sockets_last_word_answers_a_copy() {
+fn the_sockets_last_word_answers_a_retransmission() {
     let mut estimators = after(&overtaken());
     estimators.finish(Some(Seq(9 * MSS)));
     assert!(estimators.estimate(|_| ()).warnings.is_empty());
 }
 
 #[test]
-fn a_verdict_is_final_only_when_no_report_can_follow() {
+fn a_verdict_is_final_only_when_no_notice_can_follow() {
     const SECOND: u64 = 1_000_000_000;
     let mut refined = after(&overtaken().at(120).ack(9)).refined;
     refined.on_time(5 * SECOND);
@@ -106,7 +106,7 @@ fn what_a_dead_path_swallowed_is_in_the_range() {
         assert_eq!((range(estimate), estimate.unacknowledged), ([0, 2, 42], 40));
         assert_eq!(with_sack(&script).warnings, ["unsettled"]);
     }
-    // The observation ends just as the last copy leaves.
+    // The observation ends just as the last retransmission leaves.
     assert_eq!(range(after(&script).estimate(|_| ())), [0, 2, 41]);
 }
 

@@ -8,8 +8,8 @@ mod sack;
 
 use super::Estimate;
 use crate::estimator::Estimators;
-use crate::estimator::script::{Script, Steps};
 use crate::report::{Evidence, Verdict};
+use crate::testing::script::{Script, Steps};
 
 /// All that the estimator has to say at the end.
 #[derive(Debug, PartialEq)]

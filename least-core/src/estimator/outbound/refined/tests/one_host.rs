@@ -63,7 +63,8 @@ fn one_hole_proves_nothing_where_the_receiver_is_known_to_hide_duplicates() {
 
 #[test]
 fn a_run_that_waited_on_another_cpu_is_not_proven_lost() {
-    // One copy is reported. Then twenty originals arrive among their copies, under merged ACKs.
+    // One retransmission draws a notice. Then twenty originals arrive among their retransmissions,
+    // under merged ACKs.
     let reordered = sent(4)
         .ack(1)
         .sack(2..4)
@@ -81,7 +82,7 @@ fn a_run_that_waited_on_another_cpu_is_not_proven_lost() {
 }
 
 #[test]
-fn a_report_that_overtakes_the_ack_before_it_still_counts() {
+fn a_notice_that_overtakes_the_ack_before_it_still_counts() {
     let script = (1..=7).fold(sent(9), |script, id| script.ack(1).id(id));
     let script = script.resend(1, Fast).at(1).ack(9);
     assert_eq!(without_sack(&script.clone().id(9).ack(9).id(8)).lost[1], 0);
@@ -108,7 +109,7 @@ fn gaps_in_the_numbers_of_acks_are_no_thinning() {
 
 #[test]
 fn an_ack_from_before_a_late_trace_is_no_timing() {
-    // Timing has been borne out once. The next copy is traced only after its own ACK.
+    // Timing has been borne out once. The next retransmission is traced only after its own ACK.
     let script = sent(4).rtt(4).ack(1).sack(2..4).resend(1, Fast);
     let script = script.at(1).ack(4).at(4).ack(4).dsack(1..2).send(4..8);
     let script = script.at(20).ack(4).sack(5..8).at(25).resend(4, Fast);
@@ -196,7 +197,7 @@ fn the_last_segment_is_echoed_as_a_duplicate_even_with_a_fin() {
 }
 
 #[test]
-fn a_report_may_come_many_round_trips_late() {
+fn a_notice_may_come_many_round_trips_late() {
     let repaired = sent(4).ack(1).sack(2..4).resend(1, Fast).at(1).ack(4);
     assert_eq!(with_sack(&repaired.clone().at(5).ack(4)).lost, [0, 0, 1]);
     assert_eq!(with_sack(&repaired).lost, [1, 1, 1]);
@@ -210,7 +211,7 @@ fn a_hole_that_closes_ahead_of_older_data_is_not_proven_lost() {
 }
 
 #[test]
-fn a_slow_peer_reports_a_probe_long_after_its_answer() {
+fn a_slow_peer_sends_the_notice_for_a_probe_long_after_its_answer() {
     let answered = sent(2)
         .at(200)
         .resend(1, TailProbe)
@@ -245,7 +246,7 @@ fn flights_with_no_sign_of_reordering_prove_loss_once_they_are_many() {
 }
 
 #[test]
-fn an_ack_that_the_peers_data_overtook_is_no_report() {
+fn an_ack_that_the_peers_data_overtook_is_no_notice() {
     let answered = sent(3).at(5).resend(2, TailProbe).at(6).ack(3);
     let lost = |id| with_sack(&answered.clone().carrying_data().id(8).ack(3).id(id)).lost[1];
     assert_eq!(lost(7), 1);
@@ -265,7 +266,7 @@ fn a_probe_that_draws_the_first_sack_was_needed() {
 }
 
 #[test]
-fn a_dsack_for_a_later_copy_may_have_erased_the_one_for_this() {
+fn a_dsack_for_a_later_retransmission_may_have_erased_the_one_for_this() {
     let resent = sent(6)
         .ack(1)
         .sack(5..6)
@@ -279,7 +280,7 @@ fn a_dsack_for_a_later_copy_may_have_erased_the_one_for_this() {
 
 #[test]
 fn a_slow_handshake_does_not_hide_the_loss_of_the_first_request() {
-    // The only round trip that was timed took 20 ms, and the copy is answered after 8.
+    // The only round trip that was timed took 20 ms, and the retransmission is answered after 8.
     let script = Script::sent(1..2)
         .rtt(20)
         .unseen_acks(1, 0)

@@ -2,9 +2,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::{Estimators, Script, play};
-use crate::estimator::nonsense::{nonsense, seeded};
-use crate::estimator::script::Steps;
 use crate::event::{Kind, Trigger};
+use crate::testing::nonsense::{nonsense, seeded};
+use crate::testing::script::Steps;
 
 /// Each segment's first `drops` transmissions are lost, and `surplus` more than needed arrive.
 fn transfer(fates: &[(u64, u64)], dsack: bool) -> Script {
@@ -49,7 +49,7 @@ fn check(sack: bool, max_ranges: usize, steps: &Steps) {
         assert_eq!(now.lost + now.spurious, retransmitted);
         assert!(settled.0 >= before.0 && settled.1 >= before.1);
         let prover = &estimators.refined.prover;
-        assert!(prover.ledger.segments.len().max(prover.unmatched.len()) <= max_ranges);
+        assert!(prover.ledger.segments.len().max(prover.unmatched.0.len()) <= max_ranges);
     }
     estimators.finish(None);
     let (lost, spurious) = estimators.refined.settled();

@@ -35,14 +35,14 @@ fn going_back() -> Script {
 }
 
 #[test]
-fn segments_jumped_over_were_resent_needlessly() {
+fn segments_jumped_over_were_resent_redundantly() {
     let outcome = without_sack(&duplicates(going_back(), 9, 2));
     assert_eq!(outcome.verdicts[2..], [(Spurious, DuplicateAck); 2]);
     assert_eq!(outcome.lost[1], 2);
 }
 
 #[test]
-fn a_needless_copy_without_its_duplicate_ack_was_dropped() {
+fn a_redundant_retransmission_without_its_duplicate_ack_was_dropped() {
     let outcome = without_sack(&duplicates(going_back(), 9, 1));
     assert_eq!(outcome.verdicts[3], (NeedlessAndLost, AckJump));
     assert_eq!(outcome.lost[1], 3);
@@ -50,7 +50,8 @@ fn a_needless_copy_without_its_duplicate_ack_was_dropped() {
 
 #[test]
 fn merged_duplicate_acks_are_not_taken_for_drops() {
-    // One loss in 1,000 segments; then GRO merges a flight, and the 20 needless copies after it.
+    // One loss in 1,000 segments; then GRO merges a flight, and the 20 redundant retransmissions
+    // after it.
     let script = one_hole().resend(1, Fast).at(10).ack(9).send(9..1030);
     let script = duplicates(script.at(500).unseen_acks(1000, 0), 1000, 3);
     let script = script
@@ -70,7 +71,7 @@ fn a_spare_duplicate_ack_never_goes_to_a_timeout_that_filled_the_hole() {
 }
 
 #[test]
-fn originals_that_follow_a_timeouts_answer_prove_its_copy_needless() {
+fn originals_that_follow_a_timeouts_answer_prove_its_retransmission_redundant() {
     let script = Script::sent(1..6).rtt(10).at(200).resend(1, Timeout);
     assert_eq!(
         without_sack(&script.at(400).ack(2).at(401).ack(4).ack(6)).lost[1],
@@ -93,7 +94,8 @@ fn a_jump_past_data_never_resent_needs_no_duplicate_acks() {
 
 #[test]
 fn the_duplicates_of_going_back_are_not_blamed_on_the_path() {
-    // The timer's copy is lost, so the four after it arrive before the one that fills the hole.
+    // The timer's retransmission is lost, so the four after it arrive before the one that fills the
+    // hole.
     let script = one_hole().at(200).resend(1, Timeout).tsval(200);
     let script = duplicates(
         script.resend_batch(2..6, AfterTimeout).tsval(200).at(210),
@@ -111,7 +113,7 @@ fn the_duplicates_of_going_back_are_not_blamed_on_the_path() {
 }
 
 #[test]
-fn a_delayed_ack_of_two_copies_is_no_jump() {
+fn a_delayed_ack_of_two_retransmissions_is_no_jump() {
     let script = Script::sent(1..6)
         .rtt(10)
         .at(200)

@@ -6,7 +6,7 @@ use crate::report::Evidence::{self, NoDuplicate, Order, RedundantSack, Timestamp
 use crate::report::Verdict::{Needed, Spurious};
 
 #[test]
-fn an_old_echo_proves_a_copy_needless() {
+fn an_old_echo_proves_a_retransmission_redundant() {
     let outcome = with_sack(&overtaken().at(130).ack(9).echo(100));
     assert_eq!(outcome.verdicts, [(Spurious, TimestampEcho)]);
     assert_eq!(outcome.lost, [0, 0, 1]);
@@ -19,22 +19,22 @@ fn a_redundant_ack_shows_that_it_arrived() {
     assert_eq!(outcome.lost, [0, 0, 0]);
 }
 
-/// A report has borne out the timing of one late original. Segment 9 is resent at 210 ms.
+/// A notice has borne out the timing of one late original. Segment 9 is resent at 210 ms.
 fn overtaken_again() -> Script {
     let script = overtaken().at(111).ack(9).at(120).ack(9).send(9..17);
     script.at(210).ack(9).sack(10..17).resend(9, Fast)
 }
 
 #[test]
-fn an_ack_within_half_a_round_trip_is_not_the_copys() {
+fn an_ack_within_half_a_round_trip_is_not_the_retransmissions() {
     let verdict = |ms| with_sack(&overtaken_again().at(ms).ack(17)).verdicts[1];
     assert_eq!(verdict(214), (Spurious, Timing));
     assert_eq!(verdict(216), (Needed, NoDuplicate));
 }
 
 #[test]
-fn timing_that_no_report_bears_out_decides_nothing() {
-    // `rtt_min` is that of a slow handshake, and the copy is answered in the true round trip.
+fn timing_that_no_notice_bears_out_decides_nothing() {
+    // `rtt_min` is that of a slow handshake, and the retransmission is answered in the true round trip.
     let lost = overtaken().at(114).ack(9);
     assert_eq!(with_sack(&lost).lost, [0, 1, 1]);
     assert_eq!(with_sack(&lost.at(120).ack(9)).lost, [0, 0, 0]);
@@ -50,7 +50,7 @@ fn an_echo_of_nothing_sent_decides_nothing() {
 }
 
 #[test]
-fn the_copys_echo_outweighs_a_round_trip_that_was_overrated() {
+fn the_retransmissions_echo_outweighs_a_round_trip_that_was_overrated() {
     let fast = with_sack(&overtaken().at(112).ack(9).echo(110));
     assert_eq!(fast.verdicts, [(Needed, TimestampEcho)]);
 
@@ -83,14 +83,14 @@ fn the_echo_of_the_last_segment_leaves_a_lost_ack_possible() {
 }
 
 #[test]
-fn timing_counts_from_when_pacing_lets_the_copy_go() {
+fn timing_counts_from_when_pacing_lets_the_retransmission_go() {
     let script = overtaken_again().amend_resend(|copy| copy.paced_us = 20_000);
     let outcome = with_sack(&script.at(230).ack(17));
     assert_eq!(outcome.verdicts[1], (Spurious, Timing));
 }
 
 #[test]
-fn a_segment_resent_after_its_sack_is_needless() {
+fn a_segment_resent_after_its_sack_is_redundant() {
     let script = Script::sent(1..9)
         .rtt(10)
         .ack(1)
@@ -102,8 +102,8 @@ fn a_segment_resent_after_its_sack_is_needless() {
     );
 }
 
-/// Behind a long queue, segment 3 is SACKed late in a round trip after its copy, while the data
-/// sent before that copy is still out.
+/// Behind a long queue, segment 3 is SACKed late in a round trip after its retransmission, while
+/// the data sent before that retransmission is still out.
 fn covered_early() -> Script {
     let script = Script::sent(1..20)
         .rtt(10)
@@ -115,7 +115,7 @@ fn covered_early() -> Script {
 }
 
 #[test]
-fn older_data_that_arrives_later_proves_a_copy_needless() {
+fn older_data_that_arrives_later_proves_a_retransmission_redundant() {
     let script = covered_early().at(120).ack(1).sack(2..12);
     assert_eq!(with_sack(&script).verdicts, [(Spurious, Order)]);
 }
@@ -131,13 +131,13 @@ fn older_data_that_was_lost_proves_nothing() {
 }
 
 #[test]
-fn a_whole_flight_resent_behind_a_queue_is_needless() {
+fn a_whole_flight_resent_behind_a_queue_is_redundant() {
     let script = Script::sent(1..9).rtt(10).at(100).resend_batch(2..9, Fast);
     let script = script.at(102).ack(1).sack(2..3);
     let script = (4..=9).fold(script, |script, end| {
         script.at(110 + u64::from(end)).ack(1).sack(2..end)
     });
-    // One report comes; the others are hidden.
+    // One notice comes; the others are hidden.
     assert_eq!(with_sack(&script.at(120).ack(1).sack(2..9)).lost[1], 0);
 }
 
@@ -154,7 +154,7 @@ fn data_for_which_the_option_had_no_room_is_not_presumed_lost() {
 }
 
 #[test]
-fn an_original_that_comes_after_its_copy_was_not_lost() {
+fn an_original_that_comes_after_its_retransmission_was_not_lost() {
     let outcome = with_sack(&overtaken().at(120).ack(9).echo(110).at(123).ack(9));
     assert_eq!(outcome.verdicts, [(Spurious, RedundantSack)]);
     assert_eq!(outcome.lost, [0, 0, 1]);
@@ -213,7 +213,7 @@ fn a_path_that_duplicates_hides_no_loss() {
 
 #[test]
 fn late_originals_that_showed_stand_for_those_hidden() {
-    // Half of the ACKs go missing, so about as many reports are hidden as are seen.
+    // Half of the ACKs go missing, so about as many notices are hidden as are seen.
     let script = overtaken()
         .at(111)
         .ack(9)
@@ -273,7 +273,7 @@ fn a_timeout_whose_ack_covers_the_whole_flight_was_for_a_lost_ack() {
 }
 
 #[test]
-fn the_longer_a_receiver_holds_its_acks_the_more_reports_are_hidden() {
+fn the_longer_a_receiver_holds_its_acks_the_more_notices_are_hidden() {
     // Of six late originals, the first three are reported. The ACKs above each hole come 2 ms
     // apart, and each has news of `step` segments.
     let lost = |step: u32| {
@@ -300,7 +300,7 @@ fn the_longer_a_receiver_holds_its_acks_the_more_reports_are_hidden() {
 
 #[test]
 fn a_flight_that_is_resent_in_step_with_its_acks_is_proven_lost() {
-    // With neither timestamps nor IP IDs, only the lack of any report speaks for the loss.
+    // With neither timestamps nor IP IDs, only the lack of any notice speaks for the loss.
     let mut script = Script::sent(1..9).rtt(10).at(200).resend(1, Timeout);
     for next in 2..9 {
         let time = 190 + 10 * u64::from(next);
