@@ -10,10 +10,10 @@ use super::options::TrackerOptions;
 use super::paths::Paths;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
+use crate::estimator::inbound;
 use crate::event::{
     Dropped, EndedBy, HostDrop, InboundMethod, Kind, Open, Status, Totals, Warning, Warnings,
 };
-use crate::inbound;
 use crate::report::{HostDrops, Judgment};
 use crate::units::Time;
 

@@ -7,8 +7,8 @@
 //! since a step can take off only what the steps before it have left in `lost`.
 
 use super::connection::Detail;
+use crate::estimator::inbound::Tally;
 use crate::event::{Totals, Trigger, Warning};
-use crate::inbound::Tally;
 use crate::report::{Figures, InboundFigures};
 
 /// No source can miss more retransmissions. The cap keeps a damaged recording from overflowing sums.

@@ -6,8 +6,8 @@ use super::connection::{Detail, Tracked};
 use super::reconcile;
 use super::run::Run;
 use crate::estimator::Estimate;
+use crate::estimator::inbound::Tally;
 use crate::event::Warning;
-use crate::inbound::Tally;
 use crate::report::{Cause, Connection, Figures, Inbound, InboundFigures, Life, Method};
 use crate::units::Time;
 

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
 use super::*;
-use crate::estimator::script::Script;
 use crate::event::{Listener, Open, Owner, Seq, Status, Totals, Trigger};
 use crate::report::Method;
+use crate::testing::script::Script;
 
 fn open(port: u16) -> Kind {
     Kind::Open(Box::new(Open {

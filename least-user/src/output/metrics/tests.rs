@@ -11,7 +11,7 @@ use super::*;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
 use crate::output::samples::row;
 use crate::report::{Connection, TimeoutCause, Update};
-use crate::script::Script;
+use least_core::testing::script::Script;
 
 fn scrape(totals: &Registry) -> Scrape {
     super::scrape(totals, &Registry::new(None, cap(1)))

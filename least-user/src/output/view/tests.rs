@@ -10,7 +10,7 @@ use crate::event::{Event, Kind, Open, Totals, Trigger, Warning};
 use crate::output::samples::{choice, closed, report_open, row};
 use crate::output::{Format, Scope};
 use crate::report::{Connection, Update};
-use crate::script::Script;
+use least_core::testing::script::Script;
 
 struct Run {
     view: View,
