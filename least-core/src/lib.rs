@@ -20,6 +20,4 @@ mod tracker;
 pub mod units;
 mod warning;
 
-#[doc(hidden)]
-pub use estimator::outbound::ablation;
 pub use tracker::{Tracker, TrackerOptions};

@@ -14,5 +14,3 @@ pub use cli::{command_line, main};
 #[doc(hidden)]
 pub use fuzz::fuzz;
 pub use least_core::{Tracker, TrackerOptions, event, report};
-#[doc(hidden)]
-pub use source::file::events;

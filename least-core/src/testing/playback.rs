@@ -1,17 +1,12 @@
 //! Plays events to the estimators, for tests.
 
-use crate::TrackerOptions;
 use crate::estimator::Estimators;
 use crate::event::{Kind, Nanos};
 
 impl Estimators {
     /// With room for `max_ranges`, and after these events.
     pub(crate) fn after(sack: bool, max_ranges: usize, steps: &[(Nanos, Kind)]) -> Self {
-        let options = TrackerOptions {
-            max_ranges,
-            ..TrackerOptions::default()
-        };
-        let mut estimators = Self::new(sack, &options);
+        let mut estimators = Self::new(sack, max_ranges);
         steps
             .iter()
             .for_each(|(time, kind)| estimators.feed(*time, kind));

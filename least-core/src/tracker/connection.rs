@@ -316,7 +316,7 @@ impl Detail {
         self.outbound.get_or_insert_with(|| {
             Box::new(Outbound {
                 retransmitted: 0,
-                estimators: Estimators::new(sack, options),
+                estimators: Estimators::new(sack, options.max_ranges),
                 diagnosis: Diagnosis::default(),
             })
         })

@@ -1,7 +1,5 @@
 //! The tracker's settings.
 
-use crate::ablation::Ablation;
-
 /// How a [`Tracker`](crate::Tracker) works.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -10,8 +8,6 @@ pub struct TrackerOptions {
     pub max_ranges: usize,
     /// Whether to give an [`Update::Judged`](crate::report::Update::Judged) for each retransmission and timeout.
     pub judgments: bool,
-    #[doc(hidden)]
-    pub ablation: Ablation,
 }
 
 impl Default for TrackerOptions {
@@ -19,7 +15,6 @@ impl Default for TrackerOptions {
         Self {
             max_ranges: 65_536,
             judgments: false,
-            ablation: Ablation::default(),
         }
     }
 }

@@ -8,7 +8,6 @@ use super::capture::{self, Part, Waiting};
 use super::filter::Filter;
 use super::unpack::Unpacked;
 use super::{Sink, recording};
-use crate::event::Event;
 
 /// Passes on the events of a recording or a capture, either of which may be compressed. `name`
 /// goes before its errors.
@@ -64,14 +63,6 @@ fn part(input: Unpacked) -> Result<Part> {
         }
         start => bail!(refusal(start)),
     }
-}
-
-/// All the events of a recording or a capture, for experiments that replay them many times.
-pub fn events(input: impl Read) -> Result<Vec<Event>> {
-    let mut events = Vec::new();
-    let all = Filter::default();
-    read("cannot read the file", input, &all, usize::MAX, &mut events)?;
-    Ok(events)
 }
 
 /// Other tools' captures, by their first bytes.

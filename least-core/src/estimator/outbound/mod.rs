@@ -3,7 +3,6 @@
 //! [`classify`] says what each event is. Two estimators read its findings: [`paper`], the published
 //! algorithm, and [`refined`], which gives `lost` and its range.
 
-pub mod ablation;
 mod classify;
 mod paper;
 mod refined;
@@ -13,7 +12,6 @@ pub(crate) use self::classify::{Class, ClassifiedAck};
 use self::paper::Paper;
 use self::refined::Refined;
 pub(crate) use self::refined::{Estimate, Flights};
-use crate::TrackerOptions;
 use crate::event::{Ack, InFlight, Nanos, Retransmit, Seq};
 use crate::report::Ruling;
 use crate::units::Time;
@@ -26,12 +24,12 @@ pub(crate) struct Estimators {
 }
 
 impl Estimators {
-    pub(crate) fn new(has_sack: bool, options: &TrackerOptions) -> Self {
-        let max_ranges = options.max_ranges.max(1);
+    pub(crate) fn new(has_sack: bool, max_ranges: usize) -> Self {
+        let max_ranges = max_ranges.max(1);
         Self {
             stream: Stream::new(has_sack, max_ranges),
             paper: Paper::new(has_sack, max_ranges),
-            refined: Refined::new(has_sack, max_ranges, options.ablation),
+            refined: Refined::new(has_sack, max_ranges),
         }
     }
 

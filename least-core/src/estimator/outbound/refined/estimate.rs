@@ -17,7 +17,6 @@ use super::flights::{FlightCounter, Flights};
 use super::ledger::{Retransmission, Segment};
 use super::path::{Path, Share};
 use super::prove::{Case, Notice, Proof, Unmatched};
-use crate::ablation::Part;
 use crate::event::{SeqRange, Trigger, Warning, Warnings};
 use crate::report::{Evidence, Ruling, Verdict};
 use crate::units::Offset;
@@ -132,7 +131,7 @@ impl Tally {
         let path = case.path;
         let is_fast = rtx.trigger == Trigger::Fast;
         if rtx.redundant.is_some() {
-            self.expected_drops += DROP_MARGIN * self.loss_rate(segment, path);
+            self.expected_drops += DROP_MARGIN * self.loss_rate(segment);
             if is_fast {
                 self.without_notice.observe(case.notice.is_none());
             }
@@ -140,11 +139,11 @@ impl Tally {
         let is_loss = match proof {
             Proof::RedundantOnly => {
                 self.dropped += self.chance_of_drop(segment, rtx, path);
-                return path.keeps(Part::DroppedCopies) && take_one(&mut self.dropped);
+                return take_one(&mut self.dropped);
             }
             Proof::Unlisted => {
-                self.dropped += 2.0 * self.loss_rate(segment, path);
-                return !path.keeps(Part::Unlisted) || take_one(&mut self.dropped);
+                self.dropped += 2.0 * self.loss_rate(segment);
+                return take_one(&mut self.dropped);
             }
             Proof::NoticeOnly if is_duplicated_by_path(case) => {
                 self.dismissed += 1;
@@ -163,11 +162,9 @@ impl Tally {
             Proof::LostUnlessLate
             | Proof::LostUnlessClosed
             | Proof::LostUnlessNoticeLost
-            | Proof::Unproven => {
-                !(is_fast && path.keeps(Part::HiddenReports) && take_one(&mut self.hidden))
-            }
+            | Proof::Unproven => !(is_fast && take_one(&mut self.hidden)),
             Proof::LateRun => self.was_last_a_loss,
-            Proof::Remainder => !path.keeps(Part::Remainder),
+            Proof::Remainder => false,
             Proof::Lost | Proof::LostUnlessAckLost | Proof::Unanswered => true,
         };
         self.origin.get_or_insert(segment.bytes.start);
@@ -179,7 +176,7 @@ impl Tally {
 
     /// The chance that a redundant retransmission which drew no notice was dropped.
     fn chance_of_drop(&mut self, segment: &Segment, rtx: &Retransmission, path: &Path) -> f64 {
-        let mut h = path.ablation.scale(Part::HiddenAtLeast, HIDDEN_AT_LEAST);
+        let mut h = HIDDEN_AT_LEAST;
         if !(rtx.was_awaited && path.has_dsack) {
             h += path.unseen();
         }
@@ -188,9 +185,9 @@ impl Tally {
         // After a timeout the receiver has been idle, and holds no ACK back.
         let is_after_timeout = rtx.trigger == Trigger::AfterTimeout;
         if (is_sack || is_merged || !path.has_dsack) && !is_after_timeout {
-            h += (path.ablation).scale(Part::HiddenOutOfOrder, HIDDEN_OUT_OF_ORDER);
+            h += HIDDEN_OUT_OF_ORDER;
         }
-        let q = self.loss_rate(segment, path);
+        let q = self.loss_rate(segment);
         let mut chance = if q > h { 1.0 } else { q / (q + h) };
         // Going back after a timeout, the sender resends whole flights. A busy receiver merges
         // their unnamed notices by the dozen, and nothing shows it. So the missing notices stand
@@ -214,18 +211,16 @@ impl Tally {
     }
 
     /// `q`: the share of the transmissions up to `segment` that were lost.
-    fn loss_rate(&self, segment: &Segment, path: &Path) -> f64 {
+    fn loss_rate(&self, segment: &Segment) -> f64 {
         let bytes = segment.bytes.end - self.origin.unwrap_or(segment.bytes.start);
         let retransmitted = self.counts.lost + self.counts.spurious;
         let sent = bytes.max(0) as f64 / f64::from(segment.len()) + retransmitted as f64;
-        let prior = path.ablation.scale(Part::PriorSegments, PRIOR_SEGMENTS);
-        (self.evident as f64 + 0.5) / (sent + prior)
+        (self.evident as f64 + 0.5) / (sent + PRIOR_SEGMENTS)
     }
 
     /// The counts, with room in the range for the exceptions to the proofs.
     pub(super) fn estimate(&self, path: &Path) -> Estimate {
-        let per_seen = path.ablation.scale(Part::HiddenPerSeen, HIDDEN_PER_SEEN);
-        let hidden = |seen: u64| (seen as f64 * per_seen) as u64;
+        let hidden = |seen: u64| (seen as f64 * HIDDEN_PER_SEEN) as u64;
         let count = |proof| self.proofs[proof as usize];
         let mut counts = self.counts;
         counts.lost_min = count(Proof::Lost);
@@ -307,8 +302,7 @@ fn is_duplicated_by_path(case: &Case) -> bool {
         Trigger::AfterTimeout => false,
         _ => case.notice != Some(Notice::Dsack),
     };
-    let path_duplicates = case.path.mostly_duplicates() && case.path.keeps(Part::PathDuplicates);
-    was_overtaken && case.rtx.redundant.is_none() && path_duplicates
+    was_overtaken && case.rtx.redundant.is_none() && case.path.mostly_duplicates()
 }
 
 /// Takes one off a sum that rounds to one or more.

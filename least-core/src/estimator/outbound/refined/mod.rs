@@ -30,7 +30,6 @@ pub(crate) use self::flights::Flights;
 use self::ledger::MAX_BATCH;
 use self::path::Path;
 use self::prove::Prover;
-use super::ablation::Ablation;
 use super::classify::{Batch, ClassifiedAck, Scoreboard, Stream};
 use crate::event::{Nanos, Seq, Totals, Warning};
 use crate::report::Ruling;
@@ -57,10 +56,9 @@ pub(crate) struct Refined {
 }
 
 impl Refined {
-    pub(super) fn new(has_sack: bool, max_ranges: usize, ablation: Ablation) -> Self {
+    pub(super) fn new(has_sack: bool, max_ranges: usize) -> Self {
         let mut prover = Prover::default();
         prover.path.has_sack = has_sack;
-        prover.path.ablation = ablation;
         prover.snd_una = Offset::MIN;
         Self {
             max_ranges,

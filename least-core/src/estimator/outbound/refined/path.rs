@@ -5,7 +5,6 @@
 
 use std::time::Duration;
 
-use crate::ablation::{Ablation, Part};
 use crate::estimator::outbound::classify::{Class, ClassifiedAck, FIN};
 use crate::event::Seq;
 use crate::units::{Offset, Span, Time};
@@ -46,7 +45,6 @@ impl Share {
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Path {
-    pub(super) ablation: Ablation,
     pub(super) has_sack: bool,
     pub(super) has_dsack: bool,
     pub(super) ignores_blocks: bool,
@@ -95,13 +93,8 @@ pub(crate) struct Path {
 }
 
 impl Path {
-    pub(super) fn keeps(&self, rule: Part) -> bool {
-        self.ablation.keeps(rule)
-    }
-
-    /// A share of the shortest round trip, which ablation scales as `constant`.
-    pub(super) fn share_of_rtt(&self, constant: Part, share: f64) -> Duration {
-        let nanos = self.ablation.scale(constant, share) * self.rtt_min.as_nanos() as f64;
+    pub(super) fn share_of_rtt(&self, share: f64) -> Duration {
+        let nanos = share * self.rtt_min.as_nanos() as f64;
         Duration::from_nanos(nanos as u64)
     }
 
@@ -170,7 +163,7 @@ impl Path {
 
     /// Whether so many ACKs never come that the lack of a notice says little.
     pub(super) fn hides_notices(&self) -> bool {
-        self.unseen() >= self.ablation.scale(Part::Thinned, THINNED)
+        self.unseen() >= THINNED
     }
 
     /// Whether the path drops many ACKs. Only the IP IDs show that, since a busy receiver merges

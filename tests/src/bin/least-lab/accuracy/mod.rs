@@ -1,6 +1,5 @@
 //! Scores the live binary's figures against what the link really dropped.
 
-mod ablate;
 mod case;
 mod causes;
 mod outcome;
@@ -55,9 +54,6 @@ pub(crate) struct Options {
     /// Run no transfer: score today's binary on the recordings that --keep saved
     #[arg(long, value_name = "DIR", conflicts_with_all = ["keep", "seed", "rounds", "baseline"])]
     rescore: Option<PathBuf>,
-    /// Score the same transfers again with each rule left out, and each constant scaled
-    #[arg(long, conflicts_with = "capture")]
-    ablate: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -65,9 +61,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Some(jobs) => jobs.get(),
         None => thread::available_parallelism()?.get() * JOBS_PER_CORE,
     };
-    let scratch = tempfile::tempdir()?;
-    let keep = (options.keep.as_deref()).or(options.ablate.then_some(scratch.path()));
-    let outcomes = measure(options, keep, jobs)?;
+    let outcomes = measure(options, options.keep.as_deref(), jobs)?;
     let samples: Vec<_> = outcomes.iter().filter_map(Outcome::sample).collect();
     let mut checks = Vec::new();
     for &set in Set::value_variants() {
@@ -81,14 +75,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     }
     tables::print_checks(&checks);
     let faulty = tables::print_problems(&outcomes);
-    if let Some(directory) = options
-        .rescore
-        .as_deref()
-        .or(keep)
-        .filter(|_| options.ablate)
-    {
-        ablate::print(&samples, directory, jobs)?;
-    }
     if let Some(file) = &options.svg {
         let mut paths = samples.clone();
         paths.retain(|sample| sample.case.set() == Set::Paths);

@@ -6,7 +6,6 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use least_core::event::Event;
 use least_tests::lab::smoltcp::{Server, Service};
 use least_tests::lab::veth::Veth;
 use least_tests::lab::{DEVICE, Lab, Netns, SMOLTCP_V4};
@@ -299,11 +298,6 @@ pub(super) fn load(directory: &Path) -> Result<Vec<Kept>> {
     (paths.iter())
         .map(|path| parse(path).with_context(|| format!("{} is not from --keep", path.display())))
         .collect()
-}
-
-/// What the watch of a kept transfer recorded.
-pub(super) fn events(directory: &Path, case: &Case) -> Result<Vec<Event>> {
-    least_user::events(fs::File::open(file(directory, case, "least"))?)
 }
 
 fn file(directory: &Path, case: &Case, extension: &str) -> PathBuf {

@@ -6,7 +6,6 @@
 use std::collections::VecDeque;
 
 use super::unmatched::Unnamed;
-use crate::ablation::Part;
 use crate::estimator::outbound::classify::{Class, ClassifiedAck};
 use crate::estimator::outbound::refined::{ledger::Ledger, path::Path};
 use crate::units::{Offset, segments};
@@ -39,8 +38,7 @@ impl Dupacks {
     ) -> bool {
         let had_blocks = std::mem::replace(&mut self.had_blocks, ack.has_blocks);
         let edge = ack.acked.start;
-        let missing = ack.missing.filter(|_| path.keeps(Part::MissingAcks));
-        let missing = missing.unwrap_or(0);
+        let missing = ack.missing.unwrap_or(0);
         self.note(ack.skipped.unwrap_or(0), Dupack::Possible, ack);
         match ack.class {
             Class::Stale => {}

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use super::prover::Prover;
 use super::unmatched::Unnamed;
-use crate::ablation::Part;
 use crate::estimator::outbound::classify::{Class, ClassifiedAck, Scoreboard};
 use crate::estimator::outbound::refined::ledger::{MAX_BATCH, RtxId};
 use crate::report::Evidence;
@@ -27,11 +26,9 @@ impl Prover {
             }
         }
         match (ack.class, ack.dsack) {
-            (Class::Dsack, Some(bytes)) if self.path.keeps(Part::Dsack) => self.on_dsack(bytes),
+            (Class::Dsack, Some(bytes)) => self.on_dsack(bytes),
             // Only an arrival draws such an ACK (LEAST, section 4.2).
-            (Class::NoNews, _) if self.path.keeps(Part::NoNews) => {
-                self.on_unnamed(Unnamed::of(ack), board)
-            }
+            (Class::NoNews, _) => self.on_unnamed(Unnamed::of(ack), board),
             _ => {}
         }
         if ack.missing != Some(0) {
@@ -44,9 +41,7 @@ impl Prover {
     /// notices of retransmissions that later data has passed.
     pub(crate) fn expire(&mut self, board: &Scoreboard) {
         while let Some(notice) = self.dupacks.left_over(board.snd_una) {
-            if self.path.keeps(Part::DuplicateAcks) {
-                self.on_unnamed(notice, board);
-            }
+            self.on_unnamed(notice, board);
         }
         let is_passed = |id: &mut RtxId| board.fack > id.snd_nxt && self.dupacks.pending.is_empty();
         while let Some(id) = self.due.pop_front_if(is_passed) {
@@ -89,7 +84,7 @@ impl Prover {
         if has_hole || notice.time <= self.late_until {
             self.unmatched.0.push_back(notice);
             path.has_notice_at_hole = true;
-            let soon = path.share_of_rtt(Part::Prompt, PROMPT);
+            let soon = path.share_of_rtt(PROMPT);
             path.prompt.observe(notice.time <= path.last_ack + soon);
         } else if !path.has_dsack && !notice.flight.is_empty() {
             // With nothing in flight, the ACK would answer a keep-alive or a window probe.

@@ -7,7 +7,6 @@
 use std::time::Duration;
 
 use super::prover::Prover;
-use crate::ablation::Part;
 use crate::estimator::outbound::classify::{ClassifiedAck, FIN, Scoreboard};
 use crate::estimator::outbound::refined::ledger::{FirstAck, Retransmission, RtxId, Segment};
 use crate::estimator::outbound::refined::path::Path;
@@ -39,7 +38,7 @@ impl Prover {
             }
             self.on_covered(bytes, ack, jumps, board);
         }
-        if suspects > 0 && board.fack > ack.old_fack && self.path.keeps(Part::Order) {
+        if suspects > 0 && board.fack > ack.old_fack {
             self.by_order(suspects, ack, board);
         }
     }
@@ -104,7 +103,7 @@ impl Prover {
     fn in_transit_since(&mut self, board: &Scoreboard) -> Option<Time> {
         let start = self.highest_redundant?.start;
         let segment = self.ledger.at(start).filter(|_| start >= board.snd_una)?;
-        (segment.awaits_notice() && self.path.keeps(Part::Leader)).then(|| segment.last().left)
+        segment.awaits_notice().then(|| segment.last().left)
     }
 
     /// Data that was sent ahead of a retransmission arrives ahead of it (RFC 8985, section 3.1). So
@@ -186,12 +185,12 @@ impl Cover<'_> {
             rtx.redundant = if self.at_edge {
                 self.by_echo(rtx, path)
             } else {
-                self.by_jump(rtx, path).or(self.by_timing(rtx, path))
+                self.by_jump(rtx).or(self.by_timing(rtx, path))
             };
             if self.in_transit_since.is_some_and(|since| since <= rtx.left) {
                 rtx.redundant.get_or_insert(Evidence::Order);
             }
-            if was_stalled && path.keeps(Part::StretchAck) {
+            if was_stalled {
                 rtx.redundant.get_or_insert(Evidence::Untold);
             }
             match rtx.redundant {
@@ -209,8 +208,7 @@ impl Cover<'_> {
     /// The ACK that moves the left edge echoes the transmission that did so (RFC 3522, section
     /// 3.2). Where the echo cannot tell the transmissions apart, timing decides.
     fn by_echo(&self, rtx: &Retransmission, path: &Path) -> Option<Evidence> {
-        let is_usable = path.echoes_timestamps && path.keeps(Part::Echo);
-        match self.age(rtx).filter(|_| is_usable) {
+        match self.age(rtx).filter(|_| path.echoes_timestamps) {
             Some(1..) => Some(Evidence::TimestampEcho),
             Some(0) if has_own_timestamp(rtx, path) => None,
             _ => self.by_timing(rtx, path),
@@ -223,19 +221,19 @@ impl Cover<'_> {
             ..OFTEN_REORDERED => TIMING_MARGIN,
             _ => NARROW_TIMING_MARGIN,
         };
-        let margin = path.share_of_rtt(Part::TimingMargin, margin);
+        let margin = path.share_of_rtt(margin);
         let soonest = rtx.left + path.rtt_min.saturating_sub(margin.max(HOST_DELAY));
         // A retransmission is traced once its send returns. An ACK from before that shows the trace
         // to be late, and so tells nothing of the round trip.
         let is_too_soon = (rtx.sent..soonest).contains(&self.ack.time);
-        (is_too_soon && path.keeps(Part::Timing)).then_some(Evidence::Timing)
+        is_too_soon.then_some(Evidence::Timing)
     }
 
     /// Without SACK, the ACK that closes a hole jumps over what the receiver held (LEAST, section
     /// 4.1). But a retransmission that is older than the echo may be what had brought the segment.
-    fn by_jump(&self, rtx: &Retransmission, path: &Path) -> Option<Evidence> {
+    fn by_jump(&self, rtx: &Retransmission) -> Option<Evidence> {
         let is_later = self.age(rtx).is_none_or(|age| age >= 0);
-        (self.jumps && is_later && path.keeps(Part::AckJump)).then_some(Evidence::AckJump)
+        (self.jumps && is_later).then_some(Evidence::AckJump)
     }
 
     /// What the proofs need to know of the ACK. Also counts it in `path` if it was held back.

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use crate::ablation::Part;
 use crate::estimator::outbound::classify::ClassifiedAck;
 use crate::estimator::outbound::refined::{ledger::Segment, path::Path};
 use crate::event::Trigger;
@@ -74,5 +73,5 @@ fn is_too_late(segment: &Segment, path: &Path) -> bool {
     let is_long_after =
         trigger == Trigger::Timeout || trigger == Trigger::AfterTimeout && path.reorderings == 0;
     let is_echoed = segment.first_ack.is_some_and(|ack| ack.echoes_rtx);
-    is_long_after && is_echoed && path.keeps(Part::TooLate)
+    is_long_after && is_echoed
 }
