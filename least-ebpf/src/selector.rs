@@ -57,7 +57,8 @@ pub struct Selector {
     in_disorder: u8,
     /// Whether `next_flight_end` has yet to be acknowledged.
     in_next_flight: u8,
-    /// 1 if ACKs may have bypassed this selector on the fast path, so [`Selector::resume`] is due.
+    /// The TC program sets this to 1 while it lets ACKs bypass the selector, and calls
+    /// [`Selector::resume`] before it next uses it.
     pub is_behind: u8,
     padding: [u8; 2],
 }

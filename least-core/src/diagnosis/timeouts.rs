@@ -39,7 +39,8 @@ struct Pending {
     had_hole: bool,
     /// An earlier segment of the same flight had taken a fast retransmit.
     was_recovering: bool,
-    /// When the ACK for the retransmission itself would come.
+    /// When the ACK for the retransmission itself would come: a round trip later, give or take a
+    /// factor of two, since either estimate of the round trip may be off.
     due: RangeInclusive<Time>,
     learned: Learned,
 }
@@ -71,6 +72,8 @@ impl Pending {
         // lost (RFC 3522, section 3.3).
         let acks_were_lost =
             learned.answer_has_dsack || learned.answer_was_due && !learned.has_notice;
+        // A silent window whose data arrives after all was delayed. The timer then fired too soon,
+        // even if the resent segment was lost: duplicate ACKs would have repaired it.
         if learned.was_redundant && !acks_were_lost || learned.was_overtaken && is_silent {
             TimeoutCause::Spurious
         } else if learned.was_resent_before && !learned.was_redundant && !is_silent {
@@ -131,10 +134,12 @@ impl Timeouts {
     }
 
     pub(super) fn on_ack(&mut self, time: Time, ack: &ClassifiedAck) {
+        // An ACK that a later one has overtaken moves the cumulative ACK backwards.
         if ack.class == Class::Invalid || ack.acked.len() < 0 {
             return;
         }
         let number = ack.acked.end.seq();
+        // A hole stays open while the ACK number stands, unless the source left ACKs out between.
         let shows_hole = ack.has_blocks
             || ack.class == Class::Duplicate && ack.snd_nxt != ack.acked.end
             || ack.skipped.is_none() && self.last_ack == Some((number, true));

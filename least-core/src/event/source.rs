@@ -7,7 +7,7 @@ use crate::warning::Warnings;
 /// Nanoseconds on the source's own clock. Only differences mean anything.
 pub type Nanos = u64;
 
-/// What a source can see. Without this event, it is taken to see the sending side alone.
+/// The event by which a source says what it can see. One that gives none sees only what is sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Source {
@@ -41,11 +41,11 @@ impl Skipped {
 /// What a source missed, over the whole run so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Health {
-    /// Records that did not fit in the ring.
+    /// Records that did not fit in the ring buffer from the kernel.
     pub events_dropped: u64,
-    /// Connections and processes that did not fit in a table, and so have no row.
+    /// Sockets and watched processes for which an eBPF map had no room. Their connections have no row.
     pub connections_missed: u64,
-    /// Runs of a program that the kernel skipped.
+    /// Runs of an eBPF program that the kernel skipped.
     pub programs_skipped: u64,
     /// Doubts about the run as a whole.
     pub warnings: Warnings,

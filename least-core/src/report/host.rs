@@ -50,9 +50,9 @@ impl Add for HostDrops {
 pub struct Handshakes {
     /// The attempts that sent a SYN or a SYN-ACK again.
     pub retried: u64,
-    /// All attempts, indexed by `Outcome as usize`.
+    /// How each of them ended, indexed by `Outcome as usize`.
     pub outcomes: [u64; Outcome::ALL.len()],
-    /// The attempts that came too fast for each to get an update of its own.
+    /// The part of `outcomes` that came in a flood, and so got no `Update::Handshake`.
     pub unlisted: u64,
     /// The SYNs and last ACKs of handshakes that listeners dropped.
     pub listen_overflows: u64,

@@ -31,7 +31,7 @@ impl Method {
 }
 
 summed! {
-    /// The counts for one connection, or the sum over many. All are in segments.
+    /// The counts for one connection, or the sum over many. Plain numbers count segments.
     pub struct Figures {
         /// Data segments put on the path, retransmissions included.
         pub segments_sent: u64,

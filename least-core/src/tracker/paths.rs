@@ -28,12 +28,12 @@ impl Paths {
             Some((address, sum)) if address == peer => sum,
             _ => Flights::default(),
         };
-        if sum.late + sum.unreported > MAX_FLIGHTS {
+        if sum.late + sum.without_notice > MAX_FLIGHTS {
             sum.late /= 2;
-            sum.unreported /= 2;
+            sum.without_notice /= 2;
         }
         sum.late += flights.late;
-        sum.unreported += flights.unreported;
+        sum.without_notice += flights.without_notice;
         *entry = Some((peer, sum));
         sum
     }

@@ -106,7 +106,7 @@ pub(super) struct Watch {
     #[arg(long, value_name = "[ADDR:]PORT", value_parser = values::listen_address)]
     pub(super) listen: Option<SocketAddr>,
 
-    /// The most groups with metrics of their own, 25 series each; further ones are summed as one
+    /// The most groups with metrics of their own; further ones are summed as one
     #[arg(long, value_name = "N", default_value_t = 1000, requires = "listen", help_heading = LIMITS, value_parser = value_parser!(u32).range(1..=1 << 16))]
     pub(super) max_metric_groups: u32,
 

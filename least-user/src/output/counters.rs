@@ -1,7 +1,7 @@
 //! Every figure that programs read, listed once. JSON, CSV, groups and metrics follow from the list.
 //!
-//! To add a counter, give [`Figures`] or [`InboundFigures`] a field and append an entry to
-//! [`COUNTERS`]. A released entry never changes its name or its meaning.
+//! `docs/developing.md` has the steps for a new counter, and `docs/report.md` the meaning of each.
+//! A released entry never changes its name or its meaning.
 
 use std::time::Duration;
 
@@ -42,6 +42,7 @@ pub(super) static COUNTERS: &[Counter] = &[
     field("reordered").inbound(|f| f.reordered.into()),
     field("unacknowledged").outbound(|f| f.unacknowledged.into()),
     field("discarded_by_peer").outbound(|f| f.discarded_by_peer.into()),
+    // By the unrefined algorithm of Allman, Eddy and Ostermann.
     field("lost_paper").outbound(|f| f.lost_paper.into()),
     field("retransmits").outbound(|f| by_trigger(f.causes.retransmits).collect()),
     field("timeouts").outbound(|f| {
@@ -73,8 +74,8 @@ pub(super) static COUNTERS: &[Counter] = &[
     field("warnings")
         .outbound(|f| Value::Codes(f.warnings))
         .inbound(|f| Value::Codes(f.warnings)),
-    // A metric cannot fall, so it takes only the settled part of an estimate. Where ACKs were
-    // missed, the socket's own count can put the estimate below that part.
+    // A metric cannot fall, so it takes only the settled part of an estimate, which no later ACK
+    // can change. Where ACKs were missed, the socket's count of D-SACKs can put `lost` below that.
     NO_FIELD
         .outbound(|f| f.lost_settled.min(f.lost).into())
         .metric(

@@ -66,7 +66,7 @@ pub(super) fn inbound_drops(figures: &InboundFigures, worst: Option<&Place>) -> 
         "This host, not the path, dropped {} that had arrived ({reason}){}{}: look at {advice}.",
         counted(figures.dropped_here(), "segment"),
         worst.map_or_else(String::new, |worst| whose(&worst.open, ", most from")),
-        since(figures.since),
+        since(",", figures.since),
     ))
 }
 
@@ -132,7 +132,7 @@ fn handshakes(summary: &Summary) -> Option<String> {
     Some(format!(
         "{} {what}{}, {} {}{}: {advice}.{}",
         counted(count, "handshake"),
-        since(all.since).replace(',', ""),
+        since("", all.since),
         if count == 1 {
             "on the way"
         } else {
@@ -156,7 +156,7 @@ fn zero_window(summary: &Summary) -> Option<String> {
         .places
         .zero_window
         .as_ref()
-        .filter(|worst| worst.amount >= NOTABLE_MS)?;
+        .filter(|&&Place { amount: millis, .. }| millis >= NOTABLE_MS)?;
     Some(format!(
         "Data waited {} behind a zero window, longest {}: the peer's application is not reading, which is no fault of the network.",
         seconds(summary.figures.zero_window),

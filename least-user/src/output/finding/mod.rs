@@ -86,7 +86,7 @@ fn cause(worst: &Place, summary: &Summary) -> String {
     let text = format!(
         "It was {share} on the way {}{}. {advice}",
         whose(&worst.open, "to"),
-        since(summary.figures.since)
+        since(",", summary.figures.since)
     );
     text.trim_end().to_owned()
 }
@@ -117,6 +117,6 @@ fn inbound(figures: &InboundFigures, worst: Option<&Place>) -> Option<String> {
             &worst.open,
             ", most on the way from"
         )),
-        since(figures.since),
+        since(",", figures.since),
     ))
 }

@@ -21,6 +21,7 @@ pub(super) fn process(open: &Open) -> String {
     comm.map_or_else(String::new, |comm| format!(" ({})", harmless(comm, 16)))
 }
 
-pub(super) fn since(time: Option<SystemTime>) -> String {
-    time.map_or_else(String::new, |time| format!(", since {}", clock(time)))
+/// When a trouble began, to append to a sentence after `comma`, which may be empty.
+pub(super) fn since(comma: &str, time: Option<SystemTime>) -> String {
+    time.map_or_else(String::new, |time| format!("{comma} since {}", clock(time)))
 }

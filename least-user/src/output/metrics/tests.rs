@@ -185,7 +185,7 @@ fn groups_past_the_cap_share_a_bucket() {
     let series = series(&counters);
     assert_eq!(series[r#"segments_sent_total{process="a"}"#], 6.0);
     assert_eq!(series[others], 7.0);
-    assert_eq!(series.len(), fixed.len() + 2 * 25);
+    assert_eq!(series.len(), fixed.len() + 2 * series::SERIES.len());
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A captured frame, and a walk through its link and tunnel headers to the IP packet.
+//! A captured frame, and the cursor with which `links` and `tunnels` read its headers.
 
 use std::hash::{BuildHasher, Hash};
 

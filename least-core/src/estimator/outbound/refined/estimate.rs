@@ -10,6 +10,8 @@
 //! | of a late original, with a notice | a duplicate, and stands for `h / (1 - h)` hidden ones |
 //!
 //! The fractions are summed, and a verdict is reversed whenever a sum rounds to one.
+//!
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use smallvec::{SmallVec, smallvec};
 

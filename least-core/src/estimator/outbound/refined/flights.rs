@@ -4,6 +4,7 @@
 //! among their retransmissions, and one merged ACK can hide dozens of duplicate notices. So the
 //! count of segments without a notice says little. But any one sign of a late original gives the
 //! whole flight away, and most reordered flights show such a sign.
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use super::ledger::Segment;
 use crate::units::Offset;
@@ -17,7 +18,7 @@ pub(crate) struct Flights {
     /// Flights of which some original is known to have come late.
     pub(crate) late: u64,
     /// Flights in which nothing showed that the original of any hole came.
-    pub(crate) unreported: u64,
+    pub(crate) without_notice: u64,
 }
 
 impl Flights {
@@ -25,13 +26,13 @@ impl Flights {
     /// flight in ten shows no sign. This allows for one in three.
     pub(super) fn with_loss(self) -> u64 {
         let reordered = self.late / 2 + REORDERED_WITHOUT_SIGN;
-        self.unreported.saturating_sub(reordered)
+        self.without_notice.saturating_sub(reordered)
     }
 
     /// Whether a hole in a connection's last flight is a loss if no notice follows. A receiver that
     /// closes sends far fewer notices, so this allows for four in five reordered flights to hide.
     pub(super) fn show_loss_at_close(self) -> bool {
-        self.unreported > 4 * self.late + REORDERED_WITHOUT_SIGN
+        self.without_notice > 4 * self.late + REORDERED_WITHOUT_SIGN
     }
 }
 
@@ -52,7 +53,7 @@ impl FlightCounter {
         let is_hole = rtx.follows_hole && !segment.is_unlisted && segment.first_ack.is_some();
         if is_hole && self.current.is_none() {
             self.current = Some((rtx.snd_nxt, false));
-            self.sum.unreported += 1;
+            self.sum.without_notice += 1;
         }
         let was_late = has_notice || rtx.redundant.is_some() || segment.dsacked > 0;
         if was_late && is_hole {
@@ -60,7 +61,7 @@ impl FlightCounter {
         }
         if was_late && let Some((end, false)) = self.current {
             self.current = Some((end, true));
-            self.sum.unreported -= 1;
+            self.sum.without_notice -= 1;
             self.sum.late += 1;
         }
     }

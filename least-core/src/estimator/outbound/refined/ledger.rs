@@ -1,4 +1,5 @@
 //! The retransmitted segments that await a verdict, and what is known of each.
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -51,7 +52,7 @@ pub(crate) struct Retransmission {
     /// The retransmission was redundant, and no ACK was lost where its D-SACK was due.
     pub(super) was_awaited: bool,
     /// This is a tail loss probe with unacknowledged data below it, which alone explains the timer.
-    pub(super) probes_flight: bool,
+    pub(super) probes_whole_flight: bool,
 }
 
 /// The first ACK that covered a segment, cumulatively or by SACK.
@@ -65,15 +66,15 @@ pub(super) struct FirstAck {
     /// or has a D-SACK for another segment.
     pub(super) is_merged: bool,
     /// Some data that was sent before the last retransmission had yet to be acknowledged or SACKed.
-    pub(super) is_early: bool,
+    pub(super) precedes_older_data: bool,
     /// The ACK came on the peer's data or FIN. A duplicate would have drawn a pure ACK at once.
     pub(super) has_data: bool,
     /// The ACK also covers an original below this segment, which may have drawn it.
-    pub(super) follows_original: bool,
+    pub(super) covers_original: bool,
     /// Without SACK, the ACK jumps from this segment over data that the receiver had held.
     pub(super) closes_hole: bool,
     /// Without SACK, the ACK jumps over data that the receiver had held, perhaps this segment too.
-    pub(super) is_jump: bool,
+    pub(super) jumps_held_data: bool,
     /// The receiver had accepted a later timestamp, so PAWS would discard the original.
     pub(super) is_after_paws: bool,
 }

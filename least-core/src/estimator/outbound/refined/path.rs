@@ -2,6 +2,7 @@
 //!
 //! The lack of a duplicate notice is a sign of loss only if notices get through and originals do not
 //! come late. So [`Path`] counts reordering, duplication, and ACKs that are lost or merged.
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use std::time::Duration;
 
@@ -60,12 +61,12 @@ pub(crate) struct Path {
     pub(super) now: Time,
     pub(super) last_ack: Time,
     /// The time of the last ACK that followed a lost ACK, and of the last that may have.
-    pub(super) last_gap: Time,
-    pub(super) last_possible_gap: Time,
+    pub(super) ack_lost_at: Time,
+    pub(super) ack_maybe_lost_at: Time,
     /// The ACK of the sender's FIN, once both ends have closed.
     pub(super) fin_ack: Option<Seq>,
     /// The bytes over which the cumulative ACK last advanced.
-    pub(super) advance: Span,
+    pub(super) last_advance: Span,
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
     /// Some notice can be for a retransmission that was sent to fill a hole.
@@ -107,7 +108,7 @@ impl Path {
         self.is_two_way |= !ack.is_pure;
         self.has_received_data |= !ack.is_pure && ack.news > FIN;
         if ack.class == Class::Advance {
-            self.advance = ack.acked;
+            self.last_advance = ack.acked;
         }
         if let Some(missing) = ack.missing.map(u64::from) {
             self.missing.add(missing, missing + 1);
@@ -116,10 +117,10 @@ impl Path {
             self.missing.part = self.missing.part.saturating_sub(1);
         }
         if ack.missing != Some(0) {
-            self.last_possible_gap = ack.time;
+            self.ack_maybe_lost_at = ack.time;
         }
         if ack.missing > Some(0) {
-            self.last_gap = ack.time;
+            self.ack_lost_at = ack.time;
         }
         // A receiver with D-SACK gives unnamed notices only for what PAWS discards in a hole.
         let had_hole = ack.old_fack > ack.acked.start;

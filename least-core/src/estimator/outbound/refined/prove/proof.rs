@@ -1,7 +1,10 @@
-//! Puts together what is known of one retransmission. The range follows from this alone.
+//! Puts together what is known of one retransmission, and grades it with a [`Proof`]. A proven loss
+//! raises `lost_min`, and all but a proven duplicate raise `lost_max`.
 //!
-//! A duplicate notice shows that nothing was lost. Without a notice, a loss is proven if the previous
+//! A *notice* is an ACK that reveals a duplicate: a D-SACK, or an *unnamed* one, which merely brings
+//! no news. It shows that nothing was lost. Without a notice, a loss is proven if the previous
 //! transmission was seen to be missing, and its late arrival would have drawn a notice that we saw.
+//! A retransmission is *redundant* if an earlier transmission arrived, and may yet be lost itself.
 
 use super::unmatched::Notice;
 use crate::estimator::outbound::classify::FIN;
@@ -34,7 +37,7 @@ pub(crate) enum Proof {
     RedundantOnly,
     /// Open: no ACK told whether the original arrived.
     Unlisted,
-    /// Open: the segment may only carry what no longer fitted in the retransmissions before it.
+    /// Open: the segment may only carry bytes that SACK options pushed out of those before it.
     Remainder,
     /// Open: nothing shows that the previous transmission was lost, and a notice may be hidden.
     Unproven,
@@ -90,10 +93,13 @@ impl Case<'_> {
         let path = self.path;
         let evidence = match notice {
             Notice::Dsack => Evidence::Dsack,
+            // A receiver with D-SACK leaves a duplicate unnamed only if PAWS discarded it.
             Notice::Nearby if path.has_dsack => Evidence::ReceiverDiscard,
             _ if path.has_sack => Evidence::RedundantSack,
             _ => Evidence::DuplicateAck,
         };
+        // A notice is this segment's for sure if two signs agree, or one does on a path that has
+        // made no duplicates. A lone unnamed one needs a path on which originals come late.
         let is_late = path.has_sack && path.reorderings > 0 && !path.mostly_duplicates();
         let proof = match (notice, self.rtx.redundant) {
             (Notice::Dsack, Some(_)) => Proof::Spurious,
@@ -110,7 +116,7 @@ impl Case<'_> {
         let is_unlisted = self.segment.is_unlisted && !ack.echoes_rtx;
         if self.segment.is_remainder && self.index == 0 {
             Proof::Remainder
-        } else if is_unlisted || ack.is_jump && self.path.hides_notices() {
+        } else if is_unlisted || ack.jumps_held_data && self.path.hides_notices() {
             Proof::Unlisted
         } else if self.is_probe_above_hole(ack) {
             if self.path.has_dsack || self.saw_every_ack() {
@@ -132,7 +138,7 @@ impl Case<'_> {
         // arrive among their retransmissions, and one merged ACK hides the notices of the whole run.
         let is_on_one_host = self.rtx.trigger == Trigger::Fast && path.is_short();
         let may_be_late_run = is_on_one_host && self.continues_run && path.may_reorder();
-        let may_lack_dsack = path.lacks_dsack() || ack.is_early && !path.has_dsack;
+        let may_lack_dsack = path.lacks_dsack() || ack.precedes_older_data && !path.has_dsack;
         if may_be_late_run && !path.has_dsack {
             Proof::LateRun
         } else if may_be_late_run || ack.is_merged || !path.has_sack && path.hides_notices() {
@@ -158,7 +164,7 @@ impl Case<'_> {
         // A peer that is slow to read its packets sends a notice long after it was due. So once an
         // unnamed notice has come, it may be for any tail.
         let may_have_notice = path.has_unnamed_notice && !path.has_dsack;
-        let may_be_for_flight = self.rtx.probes_flight && !is_own_ack;
+        let may_be_for_flight = self.rtx.probes_whole_flight && !is_own_ack;
         let would_show_ack_loss = path.has_dsack || path.has_received_data && !path.lacks_dsack();
         if !self.is_notice_overdue(ack) || may_have_notice || may_be_for_flight {
             Proof::Unproven
@@ -183,17 +189,17 @@ impl Case<'_> {
 
     /// Whether the IP IDs show that no ACK has gone missing since the retransmission.
     fn saw_every_ack(&self) -> bool {
-        self.path.last_possible_gap < self.rtx.sent
+        self.path.ack_maybe_lost_at < self.rtx.sent
     }
 
     /// Whether a tail loss probe drew the first SACK of its segment, and no notice since. The
     /// original would have been above the same hole, and so SACKed at once (RFC 5681, section 4.2).
     fn is_probe_above_hole(&self, ack: FirstAck) -> bool {
-        self.rtx.probes_flight
+        self.rtx.probes_whole_flight
             && ack.is_sack
             && self.segment.is_answer(ack)
             && self.path.now > self.segment.notices_until()
-            && self.path.last_gap < self.rtx.sent
+            && self.path.ack_lost_at < self.rtx.sent
             && (self.path.has_dsack || !self.path.has_unnamed_notice)
     }
 
@@ -211,12 +217,12 @@ impl Case<'_> {
     /// data that was sent after the retransmission has had its own ACK.
     fn is_notice_overdue(&self, ack: FirstAck) -> bool {
         let path = self.path;
-        let is_plain = !ack.is_sack && !ack.is_merged && !ack.follows_original;
-        let is_passed =
-            path.advance.start >= self.segment.bytes.end && path.advance.end > self.rtx.snd_nxt;
+        let is_plain = !ack.is_sack && !ack.is_merged && !ack.covers_original;
+        let is_passed = path.last_advance.start >= self.segment.bytes.end
+            && path.last_advance.end > self.rtx.snd_nxt;
         let is_overdue =
             path.now > self.segment.notices_until() || is_passed && path.reorderings == 0;
-        path.has_sack && is_plain && is_overdue && path.last_gap < self.rtx.sent
+        path.has_sack && is_plain && is_overdue && path.ack_lost_at < self.rtx.sent
     }
 
     /// Whether the original may have come after its retransmission, with no D-SACK that we saw.

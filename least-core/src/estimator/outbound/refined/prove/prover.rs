@@ -1,4 +1,5 @@
 //! The state that the rules share, and how a retransmission enters it.
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use std::collections::VecDeque;
 
@@ -61,7 +62,7 @@ impl Prover {
             redundant: is_held.then_some(Evidence::Timing),
             follows_hole,
             was_awaited: false,
-            probes_flight: event.trigger == Trigger::TailProbe && bytes.start > batch.snd_una,
+            probes_whole_flight: event.trigger == Trigger::TailProbe && bytes.start > batch.snd_una,
         });
         if is_held {
             segment.first_ack.get_or_insert(FirstAck {

@@ -52,7 +52,7 @@ impl Prover {
         let edge_end = self.ledger.at(bytes.start).map(|segment| segment.bytes.end);
         let has_original_above =
             edge_end.is_some_and(|end| end + FIN < bytes.end && self.ledger.at(end).is_none());
-        let mut follows_original = false;
+        let mut covers_original = false;
         let mut last_end = bytes.start;
         for segment in self.ledger.overlapping(bytes) {
             if segment.first_ack.is_some() || !board.holds(segment.bytes) {
@@ -61,7 +61,7 @@ impl Prover {
             let at_edge = !is_sack && segment.bytes.start <= bytes.start;
             let originals_below = segment.bytes.start - last_end;
             last_end = segment.bytes.end;
-            follows_original |= !is_sack && originals_below > 0;
+            covers_original |= !is_sack && originals_below > 0;
             let is_stretch = if at_edge {
                 has_original_above && segment.bytes.end < segment.first().snd_nxt
             } else {
@@ -89,12 +89,12 @@ impl Prover {
                 }
             }
             segment.first_ack = Some(FirstAck {
-                follows_original,
+                covers_original,
                 echoes_rtx: echoed.is_some() && has_own_timestamp(segment.last(), &self.path),
                 is_after_paws: Some(segment.bytes.start) < paws_below,
                 ..cover.describe(segment, board.fack, &mut self.path)
             });
-            follows_original |= !is_sack && segment.first().redundant.is_some();
+            covers_original |= !is_sack && segment.first().redundant.is_some();
         }
     }
 
@@ -249,11 +249,11 @@ impl Cover<'_> {
         FirstAck {
             time: self.ack.time,
             is_sack: self.is_sack,
-            is_early: fack + FIN < last.snd_nxt,
+            precedes_older_data: fack + FIN < last.snd_nxt,
             has_data: !self.ack.is_pure,
             is_merged: is_merged || self.ack.dsack.is_some_and(is_other),
             closes_hole: self.jumps && self.at_edge,
-            is_jump: self.jumps && !self.at_edge,
+            jumps_held_data: self.jumps && !self.at_edge,
             ..FirstAck::default()
         }
     }

@@ -1,4 +1,5 @@
 //! Unnamed duplicate notices, which wait for a verdict to claim them.
+//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
 
 use std::collections::VecDeque;
 
