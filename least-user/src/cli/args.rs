@@ -205,9 +205,8 @@ impl Args {
         };
         if common.events && common.format == Some(Format::Csv) {
             let message = "CSV holds one table and has no place for --events; use --format json";
-            Self::command()
-                .error(ErrorKind::ArgumentConflict, message)
-                .exit();
+            let error = Self::command().error(ErrorKind::ArgumentConflict, message);
+            error.exit();
         }
         args
     }
@@ -215,18 +214,14 @@ impl Args {
 
 impl Watch {
     pub(super) fn selection(&self) -> Selection {
+        let unit = self.unit.clone().map(Name::Unit);
+        let container = self.container.clone().map(Name::Container);
+        let pod = self.pod.clone().map(Name::Pod);
         Selection {
             pids: self.pid.clone(),
             own_children: !self.command.is_empty(),
             cgroup: self.cgroup.clone(),
-            names: [
-                self.unit.clone().map(Name::Unit),
-                self.container.clone().map(Name::Container),
-                self.pod.clone().map(Name::Pod),
-            ]
-            .into_iter()
-            .flatten()
-            .collect(),
+            names: [unit, container, pod].into_iter().flatten().collect(),
             netns: self.netns.clone(),
             filter: self.common.filter(),
         }

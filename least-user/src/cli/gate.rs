@@ -22,18 +22,14 @@ pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> R
     if directions.has(Direction::In) {
         judged.push((summary.inbound.lost, summary.inbound.loss_rate()));
     }
-    let highest = judged
-        .iter()
-        .filter_map(|&(_, rate)| rate)
-        .fold(0.0, f64::max);
+    let rates = judged.iter().filter_map(|&(_, rate)| rate);
+    let highest = rates.fold(0.0, f64::max);
     if highest > limit * TOLERANCE {
         log::info!("the loss rate, {}, is above --fail-above", percent(highest));
         return Ok(TOO_LOSSY);
     }
-    if judged
-        .iter()
-        .any(|&(lost, rate)| lost > 0 && rate.is_none())
-    {
+    let lacks_rate = |&(lost, rate): &(_, Option<f64>)| lost > 0 && rate.is_none();
+    if judged.iter().any(lacks_rate) {
         bail!(
             "the recording was cut short, so --fail-above has no loss rate to judge; \
              record again, and end the watch with Ctrl-C or SIGTERM"

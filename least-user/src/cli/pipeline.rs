@@ -143,19 +143,16 @@ impl Pipeline {
             tracker: &self.tracker,
             scope: Scope::rows_of(Directions::Both),
         };
-        self.metrics
-            .as_mut()
-            .map_or(Ok(()), |metrics| open.report_to(metrics))
+        let metrics = self.metrics.as_mut();
+        metrics.map_or(Ok(()), |metrics| open.report_to(metrics))
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {
         if let Some(recording) = &mut self.recording {
             recording.flush();
         }
-        let flushed = self
-            .failure
-            .take()
-            .map_or_else(|| self.printed.flush(), Err);
+        let failure = self.failure.take();
+        let flushed = failure.map_or_else(|| self.printed.flush(), Err);
         flushed.context(WRITE_FAILED)
     }
 

@@ -33,12 +33,9 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     // Rows that stream to the terminal would tear the bar.
     let streams = matches!(common.format, Some(Format::Json | Format::Csv));
     let has_bar = len >= LARGE && !(streams && io::stdout().is_terminal());
+    let bar = has_bar.then(|| bar(len)).transpose()?;
     let run = Run {
-        bar: if has_bar {
-            bar(len)?
-        } else {
-            ProgressBar::hidden()
-        },
+        bar: bar.unwrap_or_else(ProgressBar::hidden),
         pipeline: RefCell::new(Pipeline::new(common)),
         failure: Cell::new(None),
     };
@@ -54,7 +51,7 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     let names: Vec<_> = paths.iter().map(error_prefix).collect();
     let filter = common.filter();
     let limit = common.max_connections as usize;
-    let sink = &mut &run.pipeline;
+    let sink = &mut |event: &Event| run.pipeline.borrow_mut().observe(event);
     let outcome = match &names[..] {
         [name] => input(0).and_then(|(input, _)| file::read(name, input, &filter, limit, sink)),
         _ => file::read_parts(&names, input, &filter, limit, sink),
@@ -105,12 +102,6 @@ fn signals() -> nix::Result<SignalFd> {
     let set = Signal::SIGINT | Signal::SIGTERM;
     SigSet::thread_block(&set)?;
     SignalFd::new(&set)
-}
-
-impl Sink for &RefCell<Pipeline> {
-    fn observe(&mut self, event: &Event) {
-        self.borrow_mut().observe(event);
-    }
 }
 
 /// What the inputs of one run share.

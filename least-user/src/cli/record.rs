@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Uid;
 
@@ -49,10 +49,8 @@ fn open(path: &Path) -> Result<(File, bool)> {
         let is_own =
             found.uid() == Uid::effective().as_raw() || Some(found.uid()) == sudo_id("SUDO_UID");
         let kind = found.file_type();
-        is_own
-            && (kind.is_fifo()
-                || kind.is_char_device()
-                || kind.is_file() && found.len() == 0 && found.nlink() == 1)
+        let is_empty_file = kind.is_file() && found.len() == 0 && found.nlink() == 1;
+        is_own && (kind.is_fifo() || kind.is_char_device() || is_empty_file)
     };
     let taken = || anyhow!("{path:?} exists; remove it, or pick another name");
     let found = path.symlink_metadata().ok();
@@ -107,12 +105,11 @@ impl Recording {
         self.is_disposable = false;
         let is_finished = matches!(self.recorder.take().map(Recorder::finish), Some(Ok(())));
         let is_drained = |spool: &Spool| matches!(spool.drain(false), Ok(0));
-        if !(is_finished && self.spool.iter().all(is_drained)) {
-            bail!(
-                "the recording {:?} is incomplete, since a write failed; what it holds can be read",
-                self.path
-            );
-        }
+        ensure!(
+            is_finished && self.spool.iter().all(is_drained),
+            "the recording {:?} is incomplete, since a write failed; what it holds can be read",
+            self.path
+        );
         Ok(())
     }
 

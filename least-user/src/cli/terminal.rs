@@ -39,7 +39,8 @@ fn area() -> Rect {
     terminal::window_size().map(area).unwrap_or_default()
 }
 
-fn state(fd: BorrowedFd, interest: PollFlags) -> PollFlags {
+/// The events that `fd` has now, without waiting.
+pub(super) fn state(fd: BorrowedFd, interest: PollFlags) -> PollFlags {
     let mut fds = [PollFd::new(fd, interest)];
     let _ = poll(&mut fds, PollTimeout::ZERO);
     fds[0].revents().unwrap_or(PollFlags::empty())

@@ -24,14 +24,9 @@ pub(super) fn view(args: &Watch, subject: &str) -> Option<View> {
     let common = &args.common;
     let plain = common.format.is_some() || common.events || args.interval.is_some();
     let colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    (!plain && args.command.is_empty() && terminal::is_usable()).then(|| {
-        View::new(
-            subject.to_owned(),
-            common.group_by,
-            common.choice().viewed().directions,
-            colour,
-        )
-    })
+    let directions = common.choice().viewed().directions;
+    let is_wanted = !plain && args.command.is_empty() && terminal::is_usable();
+    is_wanted.then(|| View::new(subject.to_owned(), common.group_by, directions, colour))
 }
 
 /// The terminal of the live view, which is restored when this is dropped.

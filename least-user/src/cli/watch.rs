@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::PollFlags;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -18,6 +18,7 @@ use super::command::Running;
 use super::pipeline::Pipeline;
 use super::record::Recording;
 use super::spool::IS_STOPPING;
+use super::terminal;
 use super::viewer::{self, Viewer};
 use crate::output::{GroupLimit, Metrics};
 use crate::source::live::{Live, Name, Selection};
@@ -104,10 +105,8 @@ async fn follow(
     loop {
         let next_poll = Instant::now() + POLL_PERIOD;
         let next_refresh = viewer.as_ref().map(|viewer| viewer.next_refresh);
-        let wake = [end, next_report, next_refresh]
-            .into_iter()
-            .flatten()
-            .fold(next_poll, Instant::min);
+        let deadlines = [end, next_report, next_refresh].into_iter().flatten();
+        let wake = deadlines.fold(next_poll, Instant::min);
         tokio::select! {
             biased;
             () = stop.signalled() => return Ok(()),
@@ -168,15 +167,11 @@ async fn follow(
 
 /// Notices a closed pipe even while there is nothing to write.
 fn ensure_reader() -> std::io::Result<()> {
-    let stdout = std::io::stdout();
-    let mut pipe = [PollFd::new(stdout.as_fd(), PollFlags::empty())];
-    let _ = poll(&mut pipe, PollTimeout::ZERO);
-    match pipe[0].revents() {
-        Some(events) if events.contains(PollFlags::POLLERR) => {
-            Err(std::io::ErrorKind::BrokenPipe.into())
-        }
-        _ => Ok(()),
+    let events = terminal::state(std::io::stdout().as_fd(), PollFlags::empty());
+    if events.contains(PollFlags::POLLERR) {
+        return Err(std::io::ErrorKind::BrokenPipe.into());
     }
+    Ok(())
 }
 
 /// The wait after a sweep that took `cost`. While the last data drains, the end must come soon.
@@ -196,12 +191,10 @@ fn describe(selection: &Selection) -> String {
     for (kind, name) in selection.names.iter().map(Name::parts) {
         parts.push(format!("{kind} {name:?}"));
     }
-    if let Some(path) = &selection.cgroup {
-        parts.push(format!("cgroup {path:?}"));
-    }
-    if let Some(name) = &selection.netns {
-        parts.push(format!("network namespace {name:?}"));
-    }
+    let cgroup = selection.cgroup.as_ref();
+    parts.extend(cgroup.map(|path| format!("cgroup {path:?}")));
+    let netns = selection.netns.as_ref();
+    parts.extend(netns.map(|name| format!("network namespace {name:?}")));
     if parts.is_empty() {
         parts.push("the whole host".into());
     }
@@ -237,10 +230,8 @@ impl Stop {
 
     async fn signalled(&mut self) {
         std::future::poll_fn(|context| {
-            self.asked |= self
-                .signals
-                .iter_mut()
-                .any(|signal| signal.poll_recv(context).is_ready());
+            let mut signals = self.signals.iter_mut();
+            self.asked |= signals.any(|signal| signal.poll_recv(context).is_ready());
             if self.asked {
                 std::task::Poll::Ready(())
             } else {

@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
-use super::Sink;
-use crate::event::{Event, Kind};
+use crate::event::Kind;
 
 /// A connection must match one entry of each list that has any.
 #[derive(Clone, Debug, Default)]
@@ -33,19 +32,5 @@ impl Filter {
             _ => return true,
         };
         self.matches(open.local, open.remote)
-    }
-}
-
-/// Applies a filter to a capture's events, as the kernel does to those of a watch.
-pub(super) struct Filtered<'a, S> {
-    pub(super) filter: &'a Filter,
-    pub(super) sink: &'a mut S,
-}
-
-impl<S: Sink> Sink for Filtered<'_, S> {
-    fn observe(&mut self, event: &Event) {
-        if self.filter.admits(&event.kind) {
-            self.sink.observe(event);
-        }
     }
 }

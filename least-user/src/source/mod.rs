@@ -14,12 +14,19 @@ use crate::event::{Event, Kind, Nanos};
 pub(crate) trait Sink {
     fn observe(&mut self, event: &Event);
 
+    /// Connection 0 is the whole run.
     fn emit(&mut self, time: Nanos, connection: u64, kind: Kind) {
         self.observe(&Event {
             time,
             connection,
             kind,
         });
+    }
+}
+
+impl<F: FnMut(&Event)> Sink for F {
+    fn observe(&mut self, event: &Event) {
+        self(event);
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::rc::Rc;
 
 use anyhow::{Result, ensure};
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError::SkipFrame};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 /// How many first bytes are looked at: enough to tell text from an unknown format.
@@ -141,14 +141,11 @@ impl<R: BufRead> Read for Zstd<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Self(input, decoder) = self;
         while decoder.can_collect() == 0 {
+            let checksum = decoder.get_checksum_from_data();
             let step = if !decoder.is_finished() {
-                decoder
-                    .decode_blocks(&mut *input, BlockDecodingStrategy::UptoBlocks(1))
-                    .map(drop)
-            } else if decoder
-                .get_checksum_from_data()
-                .is_some_and(|sum| Some(sum) != decoder.get_calculated_checksum())
-            {
+                let one_block = BlockDecodingStrategy::UptoBlocks(1);
+                decoder.decode_blocks(&mut *input, one_block).map(drop)
+            } else if checksum.is_some() && checksum != decoder.get_calculated_checksum() {
                 return Err(ErrorKind::InvalidData.into());
             } else if input.fill_buf()?.is_empty() {
                 return Ok(0);
@@ -157,10 +154,7 @@ impl<R: BufRead> Read for Zstd<R> {
             };
             match step {
                 Ok(()) => {}
-                Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                    length,
-                    ..
-                })) => {
+                Err(FrameDecoderError::ReadFrameHeaderError(SkipFrame { length, .. })) => {
                     io::copy(&mut input.take(length.into()), &mut io::sink())?;
                 }
                 Err(FrameDecoderError::WindowSizeTooBig { .. }) => {

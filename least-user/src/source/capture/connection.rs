@@ -97,7 +97,7 @@ impl Side {
         let Some(syn) = self.syn.as_mut().filter(|syn| syn.answered_in.is_none()) else {
             return;
         };
-        if !self.sender.has_data()
+        if !self.sender.has_data
             && let Some(other) = syn.other_seq.take_if(|other| *other + 1 == segment.ack)
         {
             syn.seq = other;
@@ -225,7 +225,7 @@ impl Connection {
             if !own.is_located && !segment.from.is_same_host(segment.to) {
                 own.locate(peer);
             }
-            let has_ids = own.recaptures.has_ids();
+            let has_ids = own.recaptures.has_ids;
             own.sender
                 .on_data(segment, has_ids, &mut own.emitter(time, sink));
         } else if !segment.has(SYN) {
@@ -335,7 +335,7 @@ impl Connection {
             if let Some(in_flight) = own.sender.in_flight().filter(|_| reset_by.is_some()) {
                 emit(Kind::Abandoned(in_flight));
             }
-            if own.sender.has_data() {
+            if own.sender.has_data {
                 let mut status = own.sender.status(time);
                 status.ended_by = match reset_by {
                     _ if has_fins => Some(EndedBy::Fin),

@@ -102,9 +102,8 @@ impl Holes {
     /// The segments of `size` that are missing from `offset` on.
     pub(super) fn segments_from(&self, offset: Offset, size: u32) -> u64 {
         let later = self.holes.iter().filter(|hole| hole.bytes.end > offset);
-        later
-            .map(|hole| ((hole.bytes.end - hole.bytes.start) as u64).div_ceil(size.into()))
-            .sum()
+        let lengths = later.map(|hole| (hole.bytes.end - hole.bytes.start) as u64);
+        lengths.map(|len| len.div_ceil(size.into())).sum()
     }
 
     /// Takes a packet below the highest byte sent, and tells what it is if it begins in a hole.

@@ -37,19 +37,13 @@ pub(super) struct Order {
 
 impl Order {
     pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        let bytes = [bytes[at], bytes[at + 1]];
-        if self.is_big {
-            return u16::from_be_bytes(bytes);
-        }
-        u16::from_le_bytes(bytes)
+        let le = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+        if self.is_big { le.swap_bytes() } else { le }
     }
 
     pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        let bytes = [bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]];
-        if self.is_big {
-            return u32::from_be_bytes(bytes);
-        }
-        u32::from_le_bytes(bytes)
+        let le = u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+        if self.is_big { le.swap_bytes() } else { le }
     }
 }
 

@@ -10,7 +10,7 @@ const DUP_THRESH: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct LimitedTransmit {
-    is_used: Option<bool>,
+    pub(super) is_used: Option<bool>,
     /// The duplicate ACKs that have gone unanswered, outside recovery.
     unanswered: u32,
     /// The window had room for a new segment at the first or second duplicate ACK.
@@ -56,10 +56,6 @@ impl LimitedTransmit {
             self.passed_up = Some(timed_out);
         }
         self.on_advance();
-    }
-
-    pub(super) fn is_used(&self) -> Option<bool> {
-        self.is_used
     }
 
     /// A sender that uses Limited Transmit, and yet kept silent, had nothing to send.

@@ -38,8 +38,8 @@ use self::input::Ending;
 pub(super) use self::parts::{Part, Waiting};
 use self::table::Table;
 use super::Sink;
-use super::filter::{Filter, Filtered};
-use crate::event::{Warning, Warnings};
+use super::filter::Filter;
+use crate::event::{Event, Warning, Warnings};
 
 /// Whether a file with these first bytes is a capture.
 pub(super) fn is_capture(start: &[u8]) -> bool {
@@ -54,7 +54,11 @@ pub(super) fn read(
     sink: &mut impl Sink,
 ) -> Result<()> {
     // A connection is read if either direction matches, and only a matching direction is reported.
-    let sink = &mut Filtered { filter, sink };
+    let sink = &mut |event: &Event| {
+        if filter.admits(&event.kind) {
+            sink.observe(event);
+        }
+    };
     let mut table = Table::new(filter, max_connections);
     let mut census = Census::default();
     let ending = parts::merge(files, |frame| match segment::parse(frame) {

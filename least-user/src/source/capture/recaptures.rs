@@ -49,7 +49,8 @@ pub(super) struct Recaptures {
     /// The highest sequence and acknowledgment numbers.
     highest: Option<(Seq, Seq)>,
     last_id: Option<u16>,
-    has_ids: bool,
+    /// Whether the IP ID differs from one packet to the next.
+    pub(super) has_ids: bool,
     /// How often this capture repeats each packet, going by the last packet for which that was clear.
     usual_recaptures: u8,
     /// The peer's last acknowledgment, and when the peer last sent a duplicate ACK or a SACK.
@@ -58,11 +59,6 @@ pub(super) struct Recaptures {
 }
 
 impl Recaptures {
-    /// Whether the IP ID differs from one packet to the next.
-    pub(super) fn has_ids(&self) -> bool {
-        self.has_ids
-    }
-
     pub(super) fn note_reply(&mut self, reply: &Segment) {
         /// The size of the timestamp option. Longer options on an ACK mean SACK blocks.
         const TIMESTAMPS: usize = 12;

@@ -16,10 +16,13 @@ const WALK_SHARE: u32 = 50;
 
 /// Where the v2 hierarchy is mounted.
 pub(super) fn root() -> Option<&'static Path> {
-    ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"]
-        .into_iter()
-        .map(Path::new)
-        .find(|&path| statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC))
+    let usual = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"].map(Path::new);
+    usual.into_iter().find(|path| is_cgroup(path))
+}
+
+/// Whether `path` is a directory of the v2 hierarchy.
+pub(super) fn is_cgroup(path: &Path) -> bool {
+    path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
 }
 
 #[derive(Default)]

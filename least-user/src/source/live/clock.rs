@@ -14,9 +14,8 @@ static OFFSET: LazyLock<i64> = LazyLock::new(|| {
 });
 
 fn monotonic_offset(offsets: &str) -> Option<i64> {
-    let line = offsets
-        .lines()
-        .find_map(|line| line.strip_prefix("monotonic"))?;
+    let mut lines = offsets.lines();
+    let line = lines.find_map(|line| line.strip_prefix("monotonic"))?;
     let mut numbers = line.split_whitespace().map(str::parse::<i64>);
     let seconds = numbers.next()?.ok()?;
     let nanos = numbers.next()?.ok()?;

@@ -112,12 +112,10 @@ impl Connection {
     }
 
     fn details(&mut self) -> &mut Details {
-        let order = Order::new(self.retrans_mark);
         self.details.get_or_insert_with(|| {
-            Box::new(Details {
-                order,
-                ..Details::default()
-            })
+            let mut details = Box::<Details>::default();
+            details.order.mark = self.retrans_mark;
+            details
         })
     }
 
@@ -204,15 +202,14 @@ impl Connection {
             // The connection is no longer clean.
             self.details();
         }
+        let rtt_min_us = self.sample_rtt(snapshot.rtt_min_us);
         let mut totals = Totals {
             segments_sent: self.sent.into(),
             segments_received: self.received.into(),
             snd_una: Some(Seq(snapshot.snd_una)),
             local_drops: Some(0),
             socket_dsacks: Some(snapshot.dsack_dups.into()),
-            rtt_min: self
-                .sample_rtt(snapshot.rtt_min_us)
-                .map(|us| Duration::from_micros(us.into())),
+            rtt_min: rtt_min_us.map(|us| Duration::from_micros(us.into())),
             ..Totals::default()
         };
         let status = status(snapshot, peer, kernel.jiffy_us);

@@ -70,7 +70,7 @@ impl Connections {
                 if let Some(reason) = self.drop_reasons.get(&dropped.reason) {
                     let what = drops::what(dropped.kind, reason, self.has_tcx);
                     let drop = HostDrop::new(reason.clone(), what, dropped.segments.into());
-                    emitter(dropped.id, sink)(dropped.time, Kind::HostDrop(drop));
+                    sink.emit(dropped.time, dropped.id, Kind::HostDrop(drop));
                 }
             }
             ACK => {
@@ -138,23 +138,25 @@ impl Connections {
             let count = u64::from(snapshot.retries).min(most.unwrap_or(u64::MAX));
             if count > 0 {
                 let listener = Listener::new(open(&snapshot, &mut self.owners, sink), count);
-                emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));
+                sink.emit(
+                    snapshot.time,
+                    snapshot.id,
+                    Kind::Listener(Box::new(listener)),
+                );
             }
         }
     }
 
     /// Applies a snapshot to its connection, unless that has closed since.
     pub(super) fn update(&mut self, snapshot: &Snapshot, watch_ends: bool, sink: &mut impl Sink) {
-        let Some(connection) = self
-            .known
-            .get_mut(&snapshot.id)
-            .filter(|known| !known.is_closed && snapshot.flags & flag::ATTEMPT == 0)
-        else {
+        let is_attempt = snapshot.flags & flag::ATTEMPT != 0;
+        let known = self.known.get_mut(&snapshot.id);
+        let Some(connection) = known.filter(|known| !known.is_closed && !is_attempt) else {
             return;
         };
         if snapshot.flags & flag::FOREIGN != 0 {
             self.known.remove(&snapshot.id);
-            return emitter(snapshot.id, sink)(snapshot.time, Kind::Forget);
+            return sink.emit(snapshot.time, snapshot.id, Kind::Forget);
         }
         let owner = hash(&snapshot.owner);
         let new_owner = (std::mem::replace(&mut connection.owner, owner) != owner)
@@ -205,7 +207,7 @@ impl Connections {
         {
             self.lingering.pop();
             self.known.remove(&id);
-            emitter(id, sink)(until, Kind::Close);
+            sink.emit(until, id, Kind::Close);
         }
     }
 

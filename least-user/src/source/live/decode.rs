@@ -5,21 +5,15 @@ use std::net::{Ipv6Addr, SocketAddr};
 use least_ebpf::record::{self, Address, ack_flag, flag, segment_flag};
 
 use crate::event::{
-    Ack, Arrival, EndedBy, Event, InFlight, Kind, Nanos, Outcome, Resume, Retransmit, Seq,
-    SeqRange, Trigger,
+    Ack, Arrival, EndedBy, InFlight, Kind, Nanos, Outcome, Resume, Retransmit, Seq, SeqRange,
+    Trigger,
 };
 use crate::source::Sink;
 use crate::source::options::Options;
 
-/// Gives a function that passes one connection's events to `sink`. Connection 0 is the whole watch.
+/// Gives a function that passes one connection's events to `sink`.
 pub(super) fn emitter(connection: u64, sink: &mut impl Sink) -> impl FnMut(Nanos, Kind) {
-    move |time, kind| {
-        sink.observe(&Event {
-            time,
-            connection,
-            kind,
-        })
-    }
+    move |time, kind| sink.emit(time, connection, kind)
 }
 
 pub(super) fn address(address: Address, port: u16) -> SocketAddr {
@@ -34,6 +28,8 @@ pub(super) fn retransmit(
     jiffy_us: u32,
 ) -> Retransmit {
     let trigger = trigger(record);
+    let is_timeout = trigger == Trigger::Timeout;
+    let rto_us = record.rto.saturating_mul(jiffy_us);
     Retransmit {
         range: SeqRange::new(record.seq, record.seq.wrapping_add(record.len)),
         segment_size: if record.segments > 1 {
@@ -49,11 +45,7 @@ pub(super) fn retransmit(
         rtt_min_us,
         srtt_us: record.srtt_us,
         paced_us: record.paced_us,
-        waited_us: if trigger == Trigger::Timeout {
-            record.rto.saturating_mul(jiffy_us)
-        } else {
-            0
-        },
+        waited_us: if is_timeout { rto_us } else { 0 },
     }
 }
 

@@ -9,9 +9,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify, WatchDescriptor};
-use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 
-use super::cgroups;
+use super::cgroups::{self, is_cgroup};
 use super::names::{self, Name};
 use super::selection::Selection;
 use crate::event::Workload;
@@ -65,12 +64,9 @@ impl Members {
         if members.selected.is_empty() {
             let is_unknown =
                 |name: &&Name| !passed_over.iter().any(|it| name.matches(&it.0, &it.1));
-            match members.names.iter().find(is_unknown) {
-                Some(name) => {
-                    bail!(name.unknown(passed_over.iter().filter_map(|it| name.of(&it.1))))
-                }
-                None => bail!("nothing that runs has all those names; give fewer"),
-            }
+            let unknown = members.names.iter().find(is_unknown);
+            let name = unknown.context("nothing that runs has all those names; give fewer")?;
+            bail!(name.unknown(passed_over.iter().filter_map(|it| name.of(&it.1))));
         }
         members.unnamed.clear();
         Ok(Some(members))
@@ -89,24 +85,18 @@ impl Members {
     pub(super) fn refresh(&mut self) -> bool {
         let now = Instant::now();
         let mut new = std::mem::take(&mut self.unnamed);
-        let events = self
-            .inotify
-            .as_ref()
-            .and_then(|inotify| inotify.read_events().ok());
+        let inotify = self.inotify.as_ref();
+        let events = inotify.and_then(|inotify| inotify.read_events().ok());
         for event in events.unwrap_or_default() {
-            let parent = self.watched.get(&event.wd);
-            let child = parent
-                .zip(event.name)
-                .map(|(parent, name)| format!("{parent}/{}", name.display()));
-            match child {
-                Some(child) if event.mask.contains(AddWatchFlags::IN_CREATE) => {
-                    new.push((child, now))
+            if let Some((parent, name)) = self.watched.get(&event.wd).zip(event.name) {
+                let child = format!("{parent}/{}", name.display());
+                if event.mask.contains(AddWatchFlags::IN_CREATE) {
+                    new.push((child, now));
+                } else {
+                    self.unwatch(&child);
                 }
-                Some(gone) => self.unwatch(&gone),
-                None if event.mask.contains(AddWatchFlags::IN_Q_OVERFLOW) => {
-                    self.next_walk = Some(now)
-                }
-                None => {}
+            } else if event.mask.contains(AddWatchFlags::IN_Q_OVERFLOW) {
+                self.next_walk = Some(now);
             }
         }
         if self.next_walk.take_if(|due| *due <= now).is_some() {
@@ -191,9 +181,6 @@ fn id_of(mount: &Path, path: &str) -> Option<u64> {
 /// Takes a directory, or a path as `/proc/PID/cgroup` gives it. Gives the mount, and the path in it.
 fn split(given: &Path) -> Result<(PathBuf, String)> {
     let mounted = cgroups::root().map(|root| root.join(given.strip_prefix("/").unwrap_or(given)));
-    let is_cgroup = |path: &Path| {
-        path.is_dir() && statfs(path).is_ok_and(|fs| fs.filesystem_type() == CGROUP2_SUPER_MAGIC)
-    };
     let mut candidates = [Some(given.to_owned()), mounted].into_iter().flatten();
     let Some(directory) = candidates.find(|path| is_cgroup(path)) else {
         bail!(

@@ -40,7 +40,6 @@ pub(crate) use self::btf::Kernel;
 pub(crate) use self::check::check;
 use self::clock::{jiffy_us, now};
 use self::connections::Connections;
-use self::decode::emitter;
 use self::members::Members;
 pub(crate) use self::names::Name;
 use self::namespaces::{Namespaces, Wanted};
@@ -105,7 +104,7 @@ impl Live {
         source.unix_time = since_epoch.as_nanos() as Nanos;
         source.sees_inbound = true;
         source.sees_drops = kernel.has_drop_reasons();
-        emitter(0, sink)(now(), Kind::Source(source));
+        sink.emit(now(), 0, Kind::Source(source));
         live.publish_health(now(), sink);
         live.maps.tables.make_room(0)?;
         live.select_cgroups()?;

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -29,9 +30,7 @@ pub(super) fn inside<T: Send>(
             })?;
             work()
         })?;
-        thread
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        thread.join().unwrap_or_else(|panic| resume_unwind(panic))
     })
 }
 
@@ -49,16 +48,14 @@ pub(super) fn of_thread(tid: u32) -> PathBuf {
 /// The namespaces that `ip netns` and container runtimes keep mounted.
 pub(super) fn mounted() -> FxHashMap<u32, PathBuf> {
     let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mounts = String::from_utf8_lossy(&mounts);
     let parse = |line: &str| {
         let mut fields = line.split(' ').skip(3);
         let inode = fields.next()?.strip_prefix("net:[")?.strip_suffix(']')?;
         let path = fields.next()?.replace("\\040", " ");
         Some((inode.parse().ok()?, path.into()))
     };
-    String::from_utf8_lossy(&mounts)
-        .lines()
-        .filter_map(parse)
-        .collect()
+    mounts.lines().filter_map(parse).collect()
 }
 
 /// Every namespace that is mounted or has a process.

@@ -13,19 +13,12 @@ const MAX_HELD: usize = 256;
 #[derive(Default)]
 pub(super) struct Order {
     /// `total_retrans`, as far as retransmissions have been accounted for.
-    mark: Seq,
+    pub(super) mark: Seq,
     /// The ACKs that wait for a retransmission's record, each with the `total_retrans` that it saw.
     held: Vec<(Seq, Nanos, Ack)>,
 }
 
 impl Order {
-    pub(super) fn new(mark: Seq) -> Self {
-        Self {
-            mark,
-            held: Vec::new(),
-        }
-    }
-
     /// Passes an ACK on, or holds it if its `total_retrans`, `mark`, is ahead of the records.
     pub(super) fn on_ack(
         &mut self,

@@ -41,9 +41,8 @@ fn sum(netstat: &str) -> Option<u64> {
     let mut lines = netstat.lines().filter(|line| line.starts_with("TcpExt:"));
     let names = lines.next()?.split(' ');
     let values = lines.next()?.split(' ');
-    let wanted = names
-        .zip(values)
-        .filter(|(name, _)| COUNTERS.contains(name));
+    let counters = names.zip(values);
+    let wanted = counters.filter(|(name, _)| COUNTERS.contains(name));
     wanted.map(|(_, value)| value.parse::<u64>().ok()).sum()
 }
 

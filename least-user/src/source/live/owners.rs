@@ -7,7 +7,6 @@ use least_ebpf::record;
 use rustc_hash::FxHashMap;
 
 use super::cgroups::Cgroups;
-use super::decode::emitter;
 use super::names;
 use crate::event::{Kind, Names, Nanos, Owner};
 use crate::source::Sink;
@@ -57,7 +56,7 @@ impl Owners {
             let retry = named.lacks_name.then_some(time + RETRY);
             (self.next_lookup).insert(owner.cgroup, retry.unwrap_or(Nanos::MAX));
             let names = Names::new(Arc::clone(path), named.workload);
-            emitter(0, sink)(time, Kind::Names(Box::new(names)));
+            sink.emit(time, 0, Kind::Names(Box::new(names)));
         }
         known.clone()
     }

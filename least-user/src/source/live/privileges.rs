@@ -5,32 +5,34 @@ use least_ebpf::config::FIRST_PID_NAMESPACE;
 
 use super::nsfs::own_namespace;
 
-const NET_ADMIN: u32 = 12;
-const NET_RAW: u32 = 13;
-const SYS_PTRACE: u32 = 19;
-const SYS_ADMIN: u32 = 21;
-const PERFMON: u32 = 38;
-const BPF: u32 = 39;
+/// A capability's bit and its name.
+type Capability = (u32, &'static str);
 
-/// The names of the `wanted` capabilities that this process lacks; none if it has `implied_by`.
-fn lacking(wanted: &[(u32, &'static str)], implied_by: Option<u32>) -> Vec<&'static str> {
+const NET_ADMIN: Capability = (12, "CAP_NET_ADMIN");
+const NET_RAW: Capability = (13, "CAP_NET_RAW");
+const SYS_PTRACE: Capability = (19, "CAP_SYS_PTRACE");
+const SYS_ADMIN: Capability = (21, "CAP_SYS_ADMIN");
+const PERFMON: Capability = (38, "CAP_PERFMON");
+const BPF: Capability = (39, "CAP_BPF");
+
+/// The names of the `wanted` capabilities that this process lacks.
+fn lacking(wanted: &[Capability]) -> Vec<&'static str> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
     // If the set is unreadable, assume all, and let the kernel refuse what it will.
-    let held = effective
-        .and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok())
-        .unwrap_or(!0);
-    let has = |capability: u32| held >> capability & 1 != 0;
-    let lacks = |&&(capability, _): &&(u32, _)| !has(capability) && !implied_by.is_some_and(has);
-    wanted.iter().filter(lacks).map(|&(_, name)| name).collect()
+    let held = effective.and_then(|hex| u64::from_str_radix(hex.trim(), 16).ok());
+    let held = held.unwrap_or(!0);
+    let lacked = wanted.iter().filter(|(bit, _)| held >> bit & 1 == 0);
+    lacked.map(|&(_, name)| name).collect()
 }
 
 pub(super) fn to_watch() -> Result<()> {
-    let mut lacks = lacking(
-        &[(BPF, "CAP_BPF"), (PERFMON, "CAP_PERFMON")],
-        Some(SYS_ADMIN),
-    );
-    lacks.extend(lacking(&[(NET_ADMIN, "CAP_NET_ADMIN")], None));
+    // `CAP_SYS_ADMIN` implies `CAP_BPF` and `CAP_PERFMON`.
+    let lacks = if lacking(&[SYS_ADMIN]).is_empty() {
+        lacking(&[NET_ADMIN])
+    } else {
+        lacking(&[BPF, PERFMON, NET_ADMIN])
+    };
     ensure!(
         lacks.is_empty(),
         "not enough privileges to load eBPF programs (lacking {}); run it with sudo",
@@ -42,7 +44,7 @@ pub(super) fn to_watch() -> Result<()> {
 /// For kernels without TCX.
 pub(super) fn to_tap() -> Result<()> {
     ensure!(
-        lacking(&[(NET_RAW, "CAP_NET_RAW")], None).is_empty(),
+        lacking(&[NET_RAW]).is_empty(),
         "arriving packets go unseen, since without TCX (6.6 has it) that takes CAP_NET_RAW; run it with sudo"
     );
     Ok(())
@@ -59,10 +61,7 @@ pub(super) fn to_see_all_processes() -> Result<()> {
 }
 
 pub(super) fn to_enter_namespaces() -> Result<()> {
-    let lacks = lacking(
-        &[(SYS_ADMIN, "CAP_SYS_ADMIN"), (SYS_PTRACE, "CAP_SYS_PTRACE")],
-        None,
-    );
+    let lacks = lacking(&[SYS_ADMIN, SYS_PTRACE]);
     ensure!(
         lacks.is_empty(),
         "only this network namespace can be watched (lacking {}); run it with sudo",

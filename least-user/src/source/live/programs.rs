@@ -43,7 +43,7 @@ pub(super) const NAT: Tracepoints = &[("least_nat", "net_dev_queue")];
 pub(super) const ETHERNET: &str = "least_ethernet";
 pub(super) const OTHER_LINK: &str = "least_other";
 
-const TAP: &str = "least_tap";
+pub(super) const TAP: &str = "least_tap";
 const TAPPED: &str = "least_tapped";
 
 pub(super) const EACH_TASK: &str = "least_tasks";
@@ -101,7 +101,7 @@ impl Programs {
         config.verbose = (log::max_level() >= log::Level::Debug).into();
         let processes = if config.by_pid != 0 { MAX_PROCESSES } else { 1 };
         log::debug!("kernel's layout read");
-        let mut programs = EbpfLoader::new()
+        let object = EbpfLoader::new()
             .btf(None)
             .override_global("CONFIG", bytes_of(&config), true)
             .override_global("LAYOUT", bytes_of(&kernel.layout), true)
@@ -109,11 +109,9 @@ impl Programs {
             .map_max_entries("TARGETS", processes)
             .map_max_entries("SEEDS", seeds.max(1) as u32)
             .load(OBJECT)
-            .map(|object| Self {
-                object,
-                has_tcx: kernel.has_tcx,
-            })
             .map_err(|error| refused(&error.into()))?;
+        let has_tcx = kernel.has_tcx;
+        let mut programs = Self { object, has_tcx };
 
         log::debug!("maps made");
         let mut tables = Tables::new(|name| programs.take(name), limits.max_connections)?;
@@ -172,27 +170,17 @@ impl Programs {
     }
 
     fn take(&mut self, name: &str) -> Result<Map> {
-        self.object
-            .take_map(name)
-            .with_context(|| format!("the eBPF object has no map {name}"))
+        let map = self.object.take_map(name);
+        map.with_context(|| format!("the eBPF object has no map {name}"))
     }
 
-    fn get<'a, P>(&'a mut self, name: &str) -> Result<&'a mut P>
+    pub(super) fn get<'a, P>(&'a mut self, name: &str) -> Result<&'a mut P>
     where
         &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
     {
         let program = self.object.program_mut(name);
-        Ok(program
-            .with_context(|| format!("the eBPF object has no program {name}"))?
-            .try_into()?)
-    }
-
-    pub(super) fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
-        self.get(name)
-    }
-
-    pub(super) fn tap(&mut self) -> Result<&mut SocketFilter> {
-        self.get(TAP)
+        let program = program.with_context(|| format!("the eBPF object has no program {name}"))?;
+        Ok(program.try_into()?)
     }
 
     pub(super) fn attach(&mut self, tracepoints: Tracepoints) -> Result<()> {
@@ -217,9 +205,8 @@ impl Programs {
         let misses = |(_, program): (_, &Program)| {
             let descriptor = program.fd().ok()?.as_fd().as_raw_fd();
             let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{descriptor}")).ok()?;
-            let count = info
-                .lines()
-                .find_map(|line| line.strip_prefix("recursion_misses:"))?;
+            let mut lines = info.lines();
+            let count = lines.find_map(|line| line.strip_prefix("recursion_misses:"))?;
             count.trim().parse::<u64>().ok()
         };
         let is_traced = |(_, program): &(_, &Program)| matches!(program, Program::BtfTracePoint(_));

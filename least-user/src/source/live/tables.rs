@@ -108,9 +108,8 @@ fn sockets_on_host() -> Option<u32> {
 
 /// Explains a failure to make the maps.
 pub(super) fn refused(error: &anyhow::Error) -> anyhow::Error {
-    let cause = error
-        .chain()
-        .find_map(|cause| cause.downcast_ref::<io::Error>());
+    let mut causes = error.chain();
+    let cause = causes.find_map(|cause| cause.downcast_ref::<io::Error>());
     log::debug!("{error:?}");
     match cause.and_then(io::Error::raw_os_error) {
         Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => anyhow!(

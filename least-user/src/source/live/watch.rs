@@ -5,7 +5,6 @@ use least_ebpf::config::{counter, hooked, target};
 
 use super::clock::now;
 use super::connections::Connections;
-use super::decode::emitter;
 use super::members::Members;
 use super::namespaces::Namespaces;
 use super::programs::{self, Maps, Programs};
@@ -81,7 +80,7 @@ impl Live {
 
     pub(super) fn publish_health(&mut self, time: Nanos, sink: &mut impl Sink) {
         self.published = self.health;
-        emitter(0, sink)(time, Kind::Health(self.health));
+        sink.emit(time, 0, Kind::Health(self.health));
     }
 
     /// Attaches the NAT program, but only once NAT is possible, since it runs for every packet sent.

@@ -43,7 +43,7 @@ pub(super) struct Sender {
     limited_transmit: LimitedTransmit,
     /// A SYN or data has fixed `start`, `una` and `nxt`.
     is_started: bool,
-    has_data: bool,
+    pub(super) has_data: bool,
     /// Where the capture takes up the stream.
     start: Offset,
     una: Offset,
@@ -101,10 +101,6 @@ impl Sender {
         start.or(self.highest_ack.map(|(ack, _)| ack)) == Some(seq + 1)
     }
 
-    pub(super) fn has_data(&self) -> bool {
-        self.has_data
-    }
-
     pub(super) fn has_acks(&self) -> bool {
         self.highest_ack.is_some()
     }
@@ -132,9 +128,8 @@ impl Sender {
         self.start = Offset(seq.0.into());
         self.highest_ack
             .take_if(|(ack, _)| ack.since(seq).unsigned_abs() > MAX_JUMP);
-        self.una = self
-            .start
-            .locate(self.highest_ack.map_or(seq, |(ack, _)| ack));
+        let acked = self.highest_ack.map_or(seq, |(ack, _)| ack);
+        self.una = self.start.locate(acked);
         self.nxt = self.start.max(self.una);
         self.sacked = Offset(i64::MIN);
         self.upstream.resume(self.nxt.seq());

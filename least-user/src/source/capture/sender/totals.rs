@@ -58,7 +58,7 @@ impl Sender {
             snd_una: is_acked.then_some(self.una.seq()),
             control_retransmits: self.control_retransmits,
             rtt_min: whole_rtt.or(self.flight.rtt_min()),
-            limited_transmit: self.limited_transmit.is_used(),
+            limited_transmit: self.limited_transmit.is_used,
             avoidable_timeouts: (is_acked && is_at_sender)
                 .then(|| self.limited_transmit.avoidable_timeouts()),
             ..Totals::default()

@@ -5,7 +5,7 @@ mod types;
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bytemuck::Zeroable;
 use least_ebpf::layout::{ABSENT, FIELDS, Layout};
 use rustc_hash::FxHashMap;
@@ -54,17 +54,15 @@ impl Kernel {
             let outer = path.next().and_then(|name| structs.get(name.as_bytes()));
             let found = outer.and_then(|&outer| types.field(outer, path));
             let fitting = found.filter(|&(_, bits)| field.bits == 0 || field.bits == bits);
-            let absent = field.optional.then_some(ABSENT);
-            *offset = fitting
-                .map(|(offset, _)| offset)
-                .or(absent)
-                .with_context(|| {
-                    format!(
-                        "this kernel has no field {} of the expected size; \
+            *offset = match fitting {
+                Some((offset, _)) => offset,
+                None if field.optional => ABSENT,
+                None => bail!(
+                    "this kernel has no field {} of the expected size; \
                      use a kernel from 5.10 on with TCP, cgroups and network namespaces",
-                        field.path
-                    )
-                })?;
+                    field.path
+                ),
+            };
         }
         // The first parameter of a `btf_trace_*` type is a context, and no argument of the tracepoint.
         let arguments = |tracepoint: &str| {
@@ -74,9 +72,9 @@ impl Kernel {
             let (_, typedef) = types.named(TYPEDEF).find(is_it)?;
             types.parameters(typedef)?.checked_sub(1)
         };
-        let reasons = types
-            .named(ENUM)
-            .filter(|(name, _)| name == b"skb_drop_reason");
+        let enums = types.named(ENUM);
+        let reasons = enums.filter(|(name, _)| name == b"skb_drop_reason");
+        let reasons = reasons.flat_map(|(_, found)| types.variants(found));
         let reason = |(name, value): (&[u8], u32)| {
             let name = str::from_utf8(name.strip_prefix(b"SKB_DROP_REASON_")?).ok()?;
             Some((value, name.into()))
@@ -87,10 +85,7 @@ impl Kernel {
             has_tcx: structs.contains_key(b"tcx_link".as_slice()),
             sweeps_lock: structs.contains_key(b"bpf_tcp_iter_state".as_slice()),
             drop_arguments: arguments("kfree_skb").unwrap_or(0) as u32,
-            drop_reasons: reasons
-                .flat_map(|(_, found)| types.variants(found))
-                .filter_map(reason)
-                .collect(),
+            drop_reasons: reasons.filter_map(reason).collect(),
         })
     }
 

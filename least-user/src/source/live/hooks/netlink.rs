@@ -35,58 +35,53 @@ pub(super) struct Link {
     pub(super) is_port: bool,
 }
 
-/// A socket in the network namespace of the thread that opened it.
-pub(super) struct Rtnetlink(pub(super) Socket);
+/// Opens a socket in the calling thread's network namespace, subscribed to the `RTMGRP_*` groups given.
+pub(super) fn open(groups: u32) -> io::Result<Socket> {
+    let mut socket = Socket::new(NETLINK_ROUTE)?;
+    socket.bind(&SocketAddr::new(0, groups))?;
+    socket.set_non_blocking(groups != 0)?;
+    Ok(socket)
+}
 
-impl Rtnetlink {
-    /// Opens a socket that is subscribed to the `RTMGRP_*` groups given.
-    pub(super) fn open(groups: u32) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, groups))?;
-        socket.set_non_blocking(groups != 0)?;
-        Ok(Self(socket))
-    }
-
-    /// Lists the interfaces.
-    pub(super) fn links(&self) -> io::Result<Vec<Link>> {
-        const SIZE: usize = HEADER_SIZE + size_of::<LinkHeader>();
-        let mut request = [0; SIZE];
-        let mut header = NetlinkBuffer::new(&mut request);
-        header.set_length(SIZE as u32);
-        header.set_message_type(libc::RTM_GETLINK);
-        header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
-        self.0.send(&request, 0)?;
-        let mut links = Vec::new();
-        loop {
-            for (kind, payload) in messages(&self.0.recv_from_full()?.0) {
-                match (kind, split::<i32>(payload)) {
-                    (NLMSG_DONE | NLMSG_ERROR, Some((code @ ..0, _))) => {
-                        return Err(io::Error::from_raw_os_error(-code));
-                    }
-                    (NLMSG_DONE | NLMSG_ERROR, _) => return Ok(links),
-                    _ => links.extend(link(payload)),
+/// Lists the interfaces.
+pub(super) fn links(socket: &Socket) -> io::Result<Vec<Link>> {
+    const SIZE: usize = HEADER_SIZE + size_of::<LinkHeader>();
+    let mut request = [0; SIZE];
+    let mut header = NetlinkBuffer::new(&mut request);
+    header.set_length(SIZE as u32);
+    header.set_message_type(libc::RTM_GETLINK);
+    header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
+    socket.send(&request, 0)?;
+    let mut links = Vec::new();
+    loop {
+        for (kind, payload) in messages(&socket.recv_from_full()?.0) {
+            match (kind, split::<i32>(payload)) {
+                (NLMSG_DONE | NLMSG_ERROR, Some((code @ ..0, _))) => {
+                    return Err(io::Error::from_raw_os_error(-code));
                 }
+                (NLMSG_DONE | NLMSG_ERROR, _) => return Ok(links),
+                _ => links.extend(link(payload)),
             }
         }
     }
+}
 
-    /// Reads all notifications, and gives the interfaces that they say have gone.
-    ///
-    /// An error means that some were missed.
-    pub(super) fn removed_links(&self) -> io::Result<Vec<u32>> {
-        let mut gone = Vec::new();
-        loop {
-            match self.0.recv_from_full() {
-                Ok((datagram, _)) => gone.extend(
-                    messages(&datagram)
-                        .filter(|(kind, _)| *kind == libc::RTM_DELLINK)
-                        .filter_map(|(_, payload)| split::<LinkHeader>(payload))
-                        // A bridge also sends this, under its own family, when a port leaves it.
-                        .filter_map(|(link, _)| (link.family == 0).then_some(link.index)),
-                ),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(gone),
-                Err(error) => return Err(error),
-            }
+/// Reads all notifications, and gives the interfaces that they say have gone.
+///
+/// An error means that some were missed.
+pub(super) fn removed_links(socket: &Socket) -> io::Result<Vec<u32>> {
+    let mut gone = Vec::new();
+    loop {
+        match socket.recv_from_full() {
+            Ok((datagram, _)) => gone.extend(
+                messages(&datagram)
+                    .filter(|(kind, _)| *kind == libc::RTM_DELLINK)
+                    .filter_map(|(_, payload)| split::<LinkHeader>(payload))
+                    // A bridge also sends this, under its own family, when a port leaves it.
+                    .filter_map(|(link, _)| (link.family == 0).then_some(link.index)),
+            ),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(gone),
+            Err(error) => return Err(error),
         }
     }
 }
@@ -132,7 +127,6 @@ fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
 }
 
 fn text(value: Option<&[u8]>) -> String {
-    String::from_utf8_lossy(value.unwrap_or_default())
-        .trim_end_matches('\0')
-        .to_owned()
+    let text = String::from_utf8_lossy(value.unwrap_or_default());
+    text.trim_end_matches('\0').to_owned()
 }

@@ -9,10 +9,11 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result};
+use aya::programs::SocketFilter;
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
-use crate::source::live::programs::Programs;
+use crate::source::live::programs::{Programs, TAP};
 
 /// Gives a socket for IPv4 and one for IPv6. The calling thread must be in the namespace.
 pub(super) fn open(programs: &mut Programs) -> Result<Vec<OwnedFd>> {
@@ -21,10 +22,8 @@ pub(super) fn open(programs: &mut Programs) -> Result<Vec<OwnedFd>> {
         let flags = SockFlag::SOCK_CLOEXEC;
         let socket = socket(AddressFamily::Packet, SockType::Datagram, flags, None)
             .context("cannot open a packet socket; use a kernel built with CONFIG_PACKET")?;
-        programs
-            .tap()?
-            .attach(&socket)
-            .context("cannot give a packet socket its filter; raise net.core.optmem_max")?;
+        let attached = programs.get::<SocketFilter>(TAP)?.attach(&socket);
+        attached.context("cannot give a packet socket its filter; raise net.core.optmem_max")?;
         bind(&socket, protocol as u16).context("cannot bind a packet socket")?;
         Ok(socket)
     };

@@ -7,36 +7,36 @@ use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, ProgramInfo, SchedClassifier, TcAttachType};
 use rustc_hash::FxHashMap;
 
-use super::netlink::{Link, Rtnetlink};
+use super::netlink::{self, Link};
 use crate::source::live::programs::{ETHERNET, OTHER_LINK, Programs};
 
 /// Dropping this detaches everything. Its methods must be called from inside the namespace.
 pub(crate) struct Tcx {
-    monitor: Rtnetlink,
+    monitor: netlink_sys::Socket,
     interfaces: FxHashMap<u32, SchedClassifierLink>,
 }
 
 impl Tcx {
     pub(super) fn open() -> Result<Self> {
         Ok(Self {
-            monitor: Rtnetlink::open(libc::RTMGRP_LINK as u32)?,
+            monitor: netlink::open(libc::RTMGRP_LINK as u32)?,
             interfaces: FxHashMap::default(),
         })
     }
 
     /// Readable when [`Tcx::reconcile`] has something to do.
     pub(super) fn notifications(&self) -> BorrowedFd<'_> {
-        self.monitor.0.as_fd()
+        self.monitor.as_fd()
     }
 
     /// Attaches and detaches as the interfaces now require. Goes on past an interface that fails.
     pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
-        match self.monitor.removed_links() {
+        match netlink::removed_links(&self.monitor) {
             Ok(gone) => self.interfaces.retain(|index, _| !gone.contains(index)),
             Err(error) => log::debug!("missed news of interfaces: {error}"),
         }
-        let rtnetlink = Rtnetlink::open(0)?;
-        let mut links = rtnetlink.links()?;
+        let rtnetlink = netlink::open(0)?;
+        let mut links = netlink::links(&rtnetlink)?;
         links.retain(wants_hook);
         self.interfaces
             .retain(|&index, _| links.iter().any(|link| link.index == index));
@@ -47,7 +47,7 @@ impl Tcx {
                 continue;
             };
             let is_same = |now: &Link| now.index == link.index && now.name == link.name;
-            if rtnetlink.links()?.iter().any(is_same) {
+            if netlink::links(&rtnetlink)?.iter().any(is_same) {
                 outcome = Err(error).context(format!("cannot attach to interface {:?}", link.name));
             }
         }
@@ -61,11 +61,9 @@ impl Tcx {
             return Ok(());
         }
         log::debug!("attaching to interface {:?}", link.name);
-        let program = programs.classifier(if has_ethernet_header(link) {
-            ETHERNET
-        } else {
-            OTHER_LINK
-        })?;
+        let is_ethernet = has_ethernet_header(link);
+        let name = if is_ethernet { ETHERNET } else { OTHER_LINK };
+        let program = programs.get::<SchedClassifier>(name)?;
         self.interfaces.remove(&link.index);
         let first = TcAttachOptions::TcxOrder(LinkOrder::first());
         let id = program.attach_with_options(&link.name, TcAttachType::Ingress, first)?;

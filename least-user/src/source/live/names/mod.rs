@@ -33,9 +33,8 @@ pub(super) fn name(path: &str, root: &Path) -> Named {
     let disk = Disk(root);
     let id = path::container_id(path);
     let uid = path::pod_uid(path);
-    let found = id
-        .and_then(|id| disk.container(id, path::user_id(path)))
-        .unwrap_or_default();
+    let found = id.and_then(|id| disk.container(id, path::user_id(path)));
+    let found = found.unwrap_or_default();
     let container = found.container.or_else(|| {
         let mut names = path.split('/').skip(1);
         let (namespace, name) = names.next().zip(names.next()).filter(|_| id.is_none())?;
@@ -48,11 +47,8 @@ pub(super) fn name(path: &str, root: &Path) -> Named {
         name.map(|name| cut(&name, MAX_NAME))
             .or(id.map(|id| cut(id, SHORT_ID)))
     };
-    let workload = Workload::new(
-        path::unit(path).map(Arc::from),
-        or_short(container, id),
-        or_short(pod, uid.as_deref()),
-    );
+    let unit = path::unit(path).map(Arc::from);
+    let workload = Workload::new(unit, or_short(container, id), or_short(pod, uid.as_deref()));
     Named {
         workload,
         lacks_name,
@@ -83,15 +79,12 @@ impl Name {
         let is_id = |id: Option<&str>| {
             name.len() >= MIN_ID_PREFIX && id.is_some_and(|id| id.starts_with(name))
         };
+        let is_named = self.of(workload) == Some(name);
         match self {
             Self::Unit(_) => path::units(path)
                 .any(|unit| unit == name || unit.strip_suffix(".service") == Some(name)),
-            Self::Container(_) => {
-                self.of(workload) == Some(name) || is_id(path::container_id(path))
-            }
-            Self::Pod(_) => {
-                self.of(workload) == Some(name) || is_id(path::pod_uid(path).as_deref())
-            }
+            Self::Container(_) => is_named || is_id(path::container_id(path)),
+            Self::Pod(_) => is_named || is_id(path::pod_uid(path).as_deref()),
         }
     }
 

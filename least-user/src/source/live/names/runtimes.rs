@@ -72,14 +72,11 @@ impl Disk<'_> {
     }
 
     fn docker(&self, id: &str, user_data: Option<&Path>) -> Option<Found> {
-        let moved = self
-            .json("etc/docker/daemon.json")
-            .and_then(|it| Some(it["data-root"].as_str()?.into()));
+        let daemon = self.json("etc/docker/daemon.json");
+        let moved = daemon.and_then(|it| Some(it["data-root"].as_str()?.into()));
         let usual = ["var/lib/docker", "var/snap/docker/common/var-lib-docker"].map(PathBuf::from);
-        let mut roots = moved
-            .into_iter()
-            .chain(usual)
-            .chain(user_data.map(|data| data.join("docker")));
+        let rootless = user_data.map(|data| data.join("docker"));
+        let mut roots = moved.into_iter().chain(usual).chain(rootless);
         let config = roots
             .find_map(|root| self.json(root.join(format!("containers/{id}/config.v2.json"))))?;
         labelled(&config["Config"]["Labels"])
@@ -118,17 +115,13 @@ impl Disk<'_> {
     /// A user's home, from `/etc/passwd`. The name service may hang just when the network does.
     fn home(&self, user: u32) -> Option<PathBuf> {
         let users = String::from_utf8(self.read("etc/passwd")?).ok()?;
-        let mut users = users
-            .lines()
-            .map(|line| line.split(':').collect::<Vec<_>>());
+        let mut users = users.lines().map(|line| Vec::from_iter(line.split(':')));
         Some(users.find(|fields| fields.len() == 7 && fields[2].parse() == Ok(user))?[5].into())
     }
 
     fn list(&self, directory: &str) -> impl Iterator<Item = String> + use<> {
-        let entries = fs::read_dir(self.0.join(directory))
-            .into_iter()
-            .flatten()
-            .flatten();
+        let listing = fs::read_dir(self.0.join(directory));
+        let entries = listing.into_iter().flatten().flatten();
         entries.filter_map(|entry| entry.file_name().into_string().ok())
     }
 
@@ -167,16 +160,14 @@ fn labelled(labels: &Value) -> Option<Found> {
         "io.kubernetes.cri.sandbox-namespace",
     ]);
     let pod = any(&["io.kubernetes.pod.name", "io.kubernetes.cri.sandbox-name"]);
-    let found = Found {
-        container: any(&[
-            "io.kubernetes.container.name",
-            "io.kubernetes.cri.container-name",
-            "nerdctl/name",
-        ])
-        .map(String::from),
-        pod: namespace
-            .zip(pod)
-            .map(|(namespace, pod)| format!("{namespace}/{pod}")),
-    };
-    (found.container.is_some() || found.pod.is_some()).then_some(found)
+    let pod = namespace
+        .zip(pod)
+        .map(|(namespace, pod)| format!("{namespace}/{pod}"));
+    let container = any(&[
+        "io.kubernetes.container.name",
+        "io.kubernetes.cri.container-name",
+        "nerdctl/name",
+    ]);
+    let container = container.map(String::from);
+    (container.is_some() || pod.is_some()).then_some(Found { container, pod })
 }
