@@ -3,7 +3,7 @@
 use crate::seq::{Seq, SeqRange};
 
 /// A packet, or a GRO batch, that left a hole, came from below the highest sequence number, broke
-/// the sequence of IP IDs or ended a pause. A source leaves out all other packets.
+/// the sequence of IP IDs, ended a pause or is unordered. A source leaves out all other packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Arrival {
@@ -15,7 +15,8 @@ pub struct Arrival {
     pub expected: Seq,
     /// Its IP ID, if the peer's IP IDs are sequential.
     pub ip_id: Option<u16>,
-    /// How many IP IDs were skipped before it; negative if the packet was overtaken.
+    /// How many IP IDs were skipped before it; negative if the packet was overtaken. Without
+    /// `ip_id` this is the mere difference, which counts no packets.
     pub id_step: i16,
     /// The timestamp option's value.
     pub tsval: Option<u32>,

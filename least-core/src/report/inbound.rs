@@ -8,7 +8,7 @@ use super::sum::summed;
 use crate::event::{InboundMethod, Open, Warnings, Workload};
 
 summed! {
-    /// The inbound counts for one connection, or the sum over many. All are in segments.
+    /// The inbound counts for one connection, or the sum over many. Plain numbers count segments.
     pub struct InboundFigures {
         /// Data segments that reached the socket, duplicates included.
         pub segments_received: u64,

@@ -42,7 +42,7 @@ pub(crate) fn tick() -> u32 {
     unsafe { generated::bpf_jiffies64() as u32 }
 }
 
-/// Converts microseconds to ticks, rounded up.
+/// Converts microseconds to ticks, and adds one for the part of a tick that has already passed.
 #[inline(always)]
 pub(crate) fn ticks(micros: u32) -> u32 {
     whole_ticks(micros) + 1

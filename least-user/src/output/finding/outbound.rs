@@ -32,10 +32,9 @@ fn retransmissions(figures: &Figures, can_clear_path: bool) -> String {
         lost_max,
         ..
     } = *figures;
-    let refused = figures
-        .local_drops
-        .unwrap_or(0)
-        .max(figures.data_dropped_here);
+    // A send that failed may show in both counts, so they are not added.
+    let failed_sends = figures.local_drops.unwrap_or(0);
+    let refused = failed_sends.max(figures.data_dropped_here);
     let amount = match figures.loss_rate() {
         Some(rate) => format!("{} of the segments", percent(rate)),
         None => counted(lost, "segment"),
@@ -57,6 +56,7 @@ fn retransmissions(figures: &Figures, can_clear_path: bool) -> String {
             counted(figures.discarded_by_peer, "segment")
         )
     } else if lost_min == 0 && lost_max >= retransmitted && figures.causes.spurious_for_acks == 0 {
+        // Where lost ACKs explain the retransmissions, the next sentence says so instead.
         "The evidence cannot tell whether these retransmissions were needed.".to_owned()
     } else if lost < figures.spurious() {
         // Rounded down, so that one loss is never called 100%.

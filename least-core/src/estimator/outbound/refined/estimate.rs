@@ -11,7 +11,7 @@
 //!
 //! The fractions are summed, and a verdict is reversed whenever a sum rounds to one.
 //!
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use smallvec::{SmallVec, smallvec};
 

@@ -4,7 +4,7 @@
 //! among their retransmissions, and one merged ACK can hide dozens of duplicate notices. So the
 //! count of segments without a notice says little. But any one sign of a late original gives the
 //! whole flight away, and most reordered flights show such a sign.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use super::ledger::Segment;
 use crate::units::Offset;

@@ -1,5 +1,5 @@
 //! The retransmitted segments that await a verdict, and what is known of each.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -2,7 +2,7 @@
 //!
 //! The lack of a duplicate notice is a sign of loss only if notices get through and originals do not
 //! come late. So [`Path`] counts reordering, duplication, and ACKs that are lost or merged.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::time::Duration;
 
@@ -17,7 +17,8 @@ const THINNED: f64 = 0.25;
 const MIN_THINNED: u64 = 8;
 /// The path is taken to duplicate packets if over this share of unexplained notices is prompt.
 const MOSTLY_PROMPT: f64 = 0.7;
-/// The share of duplicate ACKs that a receiver which has agreed to SACK is assumed to compress.
+/// A receiver with SACK compresses duplicate ACKs. Where its blocks must be ignored, nothing shows
+/// how many, so an even share is assumed.
 const COMPRESSED: f64 = 0.5;
 
 /// How often something happened, out of how many chances.
@@ -51,7 +52,7 @@ pub(crate) struct Path {
     pub(super) ignores_blocks: bool,
     /// The peer has sent data or a FIN.
     pub(super) is_two_way: bool,
-    /// The peer has sent data for sure.
+    /// The peer has sent data, or has answered ours with a FIN. So it does more than acknowledge.
     pub(super) has_received_data: bool,
     pub(super) rtt_min: Duration,
     pub(super) srtt: Duration,
@@ -73,7 +74,7 @@ pub(crate) struct Path {
     pub(super) has_notice_at_hole: bool,
     /// Of the retransmissions that were acknowledged too soon for `rtt_min`, those with a notice.
     pub(super) timed: Share,
-    /// Some ACK has brought no news, so a duplicate has arrived, however late.
+    /// Some ACK has brought no news, so a duplicate has arrived at some time.
     pub(super) has_unnamed_notice: bool,
     /// Some retransmission has been shown to be redundant, by more than timing.
     pub(super) has_redundant_rtx: bool,

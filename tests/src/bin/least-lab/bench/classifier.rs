@@ -136,7 +136,7 @@ pub(super) fn per_packet(scale: Scale) -> Result<Vec<Line>> {
     })?;
     let attended = time(scale, |(ports, numbers)| {
         let astray = (ports, numbers.map(|number| number ^ 1 << 31));
-        vec![("a packet that needs a look", ipv4(TCP, &tcp(astray, 0)))]
+        vec![("a packet on the slow path", ipv4(TCP, &tcp(astray, 0)))]
     })?;
     let judged =
         (usual.into_iter()).map(|time| line(time).target("+40 ns or less", time.1 <= 40.0));

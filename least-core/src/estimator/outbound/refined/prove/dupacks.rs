@@ -2,7 +2,7 @@
 //!
 //! A receiver with a hole answers each arrival at once (RFC 5681, section 4.2). A segment that it
 //! keeps is later jumped over, so a duplicate ACK that no jump accounts for is a duplicate notice.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::collections::VecDeque;
 

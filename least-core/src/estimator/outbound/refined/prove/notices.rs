@@ -2,7 +2,7 @@
 //!
 //! A D-SACK names its segment. An unnamed notice goes to the oldest redundant retransmission that
 //! can have drawn it. Failing that it stays unmatched, and may be a late original's.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::time::Duration;
 

@@ -1,5 +1,5 @@
 //! The state that the rules share, and how a retransmission enters it.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::collections::VecDeque;
 

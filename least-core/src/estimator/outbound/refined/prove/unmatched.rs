@@ -1,5 +1,5 @@
 //! Unnamed duplicate notices, which wait for a verdict to claim them.
-//! Notice, redundant and unlisted are defined in `refined/mod.rs`.
+//! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use std::collections::VecDeque;
 
