@@ -92,7 +92,7 @@ pub mod table {
     pub const SMALL: u32 = 0;
     /// The index of the map that is added when the small one may fill up.
     pub const LARGE: u32 = 1;
-    /// The size of a socket's entry, whose key is its address.
+    /// The size of the programs' `Socket`, whose key is its address. They assert all three sizes.
     pub const SOCKET_SIZE: usize = 160;
     /// The size of a flow's entry, whose key is a [`Tuple`](crate::record::Tuple).
     pub const FLOW_SIZE: usize = 168;

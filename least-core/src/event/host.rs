@@ -17,7 +17,7 @@ pub struct Status {
     pub inbound_method: InboundMethod,
     /// How the connection ended, if it has.
     pub ended_by: Option<EndedBy>,
-    /// SACK is known to be agreed, which overrules `Open`.
+    /// SACK is known to be agreed. This overrules `Open`, which a source may give before it knows.
     pub sack: bool,
     /// The next byte that the socket expects from the peer.
     pub rcv_nxt: Option<Seq>,

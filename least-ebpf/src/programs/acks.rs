@@ -37,6 +37,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     if selector.is_behind != 0 {
         selector.resume(cursor.inflow.last_ack, cursor.last_window);
     } else if packet.has_id != 0 {
+        // A connection keeps its IP version, so the previous packet had an IP ID too.
         ack.flags |= ack_flag::PREVIOUS_IP_ID;
     }
     if selector.has_skipped != 0 {
@@ -62,7 +63,7 @@ pub(crate) fn follow(flow: &mut Flow, cursor: &mut Cursor, parsed: &Parsed, skb:
     if is_wanted {
         send(flow, parsed, skb, ack);
     }
-    // Without SACK, a run of duplicate ACKs may begin with what looks like a window update.
+    // Without SACK, the first duplicate ACK looks like a window update if the reader has made room.
     let needs_next = is_wanted
         || sender.awaits_notice
         || flow.selector.is_following(recovery.retransmits)

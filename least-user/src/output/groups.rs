@@ -110,8 +110,8 @@ impl Group {
         }
     }
 
-    /// A `group` object was released with the sender's fields alone, so inbound figures are summed
-    /// under those.
+    /// JSON's `group` object has only the sender's fields, and scripts rely on that. So inbound
+    /// figures are summed under those names.
     fn add_inbound(&mut self, inbound: &InboundFigures) {
         let counts = Counts::inbound(inbound);
         let mut figures = Figures::default();

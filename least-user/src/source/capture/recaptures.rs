@@ -51,7 +51,7 @@ pub(super) struct Recaptures {
     last_id: Option<u16>,
     /// Whether the IP ID differs from one packet to the next.
     pub(super) has_ids: bool,
-    /// How often this capture repeats each packet, going by the last packet for which that was clear.
+    /// How often this capture repeats each packet, going by the last one that left `recent`.
     usual_recaptures: u8,
     /// The peer's last acknowledgment, and when the peer last sent a duplicate ACK or a SACK.
     peer_ack: Seq,
@@ -161,6 +161,8 @@ impl Recaptures {
             // Without IP IDs, duplicate ACKs may be alike in every bit, and come at once.
             self.has_ids
         } else if self.has_ids {
+            // With IP IDs and timestamps both, a real retransmission would differ in one of them.
+            // Without timestamps, a small stack may resend a stored packet when an ACK asks for it.
             has_clock || !is_asked || age < AT_ONCE
         } else {
             !is_asked && (age < BEFORE_PROBE || !is_tail)

@@ -56,6 +56,7 @@ impl Owners {
             let retry = named.lacks_name.then_some(time + RETRY);
             (self.next_lookup).insert(owner.cgroup, retry.unwrap_or(Nanos::MAX));
             let names = Names::new(Arc::clone(path), named.workload);
+            // Names belong to no connection, so the number is unused.
             sink.emit(time, 0, Kind::Names(Box::new(names)));
         }
         known.clone()

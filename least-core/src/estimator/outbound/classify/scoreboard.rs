@@ -13,7 +13,8 @@ use crate::units::{Offset, Span};
 /// Linux sends up to this much at once, and moves `snd_nxt` only afterwards. Over veth the ACK can
 /// come in between.
 pub(super) const MAX_BATCH_BYTES: i64 = 512 << 10;
-/// A FIN takes one sequence number, and is no data.
+/// A FIN takes one sequence number, and is no data. The events do not tell whether one was sent,
+/// so a rule allows for it wherever an acknowledged FIN could pass for an original that arrived.
 pub(crate) const FIN: i64 = 1;
 /// The size of a segment until the first retransmission tells it.
 const ETHERNET_MSS: i64 = 1460;

@@ -18,7 +18,8 @@ use crate::units::{Offset, Span, Time};
 const HOST_DELAY: Duration = Duration::from_micros(100);
 /// Timestamps tick each millisecond at the fastest that RFC 7323 recommends (section 5.4).
 const TICK: Duration = Duration::from_millis(1);
-/// The shortest round trip seen may exceed the shortest possible by this share.
+/// The shortest round trip seen may exceed the shortest possible by this share. The margins are
+/// our own choice; no standard gives one.
 const TIMING_MARGIN: f64 = 0.5;
 /// A path that has reordered so often is likely to do so again, and gets the narrow margin.
 const OFTEN_REORDERED: u64 = 4;
@@ -94,6 +95,7 @@ impl Prover {
                 is_after_paws: Some(segment.bytes.start) < paws_below,
                 ..cover.describe(segment, board.fack, &mut self.path)
             });
+            // Even a guess will do here, since `covers_original` only ever withholds a proof.
             covers_original |= !is_sack && segment.first().redundant.is_some();
         }
     }
@@ -160,10 +162,13 @@ struct Cover<'a> {
 
 impl Cover<'_> {
     /// If the ACK echoes a retransmission of the segment, gives that retransmission's `snd_nxt`.
-    /// Echoes are trusted only once one has been young enough to be of a segment that was sent.
+    /// A peer may echo nonsense, so its echoes are trusted only from the first plausible one on.
     fn read_echo(&self, segment: &Segment, path: &mut Path) -> Option<Offset> {
         let mut all = segment.retransmissions.iter();
-        let is_plausible = |rtx| self.age(rtx).is_some_and(|age| age as u32 <= rtx.max_age);
+        let is_plausible = |rtx| {
+            self.age(rtx)
+                .is_some_and(|age| age >= 0 && age as u32 <= rtx.max_age)
+        };
         path.echoes_timestamps |= all.clone().any(is_plausible);
         let echoed = all.find(|rtx| self.at_edge && self.age(rtx) == Some(0))?;
         Some(echoed.snd_nxt)
