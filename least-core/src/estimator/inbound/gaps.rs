@@ -163,7 +163,13 @@ fn follows_timer(arrival: &Classified) -> bool {
     // unless it is short and the peer's earlier writes were still unacknowledged.
     let is_short_write = arrival.size < arrival.full_size && event.is_one_way;
     let was_alone = arrival.is_in_order() && !event.is_amid && !is_short_write;
-    let wait = if was_alone { MIN_RTO } else { 2 * arrival.rtt };
+    // A probe resends the last segment, so a hole's filler follows a timer only after a timeout.
+    let fills_hole = arrival.payload.end < arrival.hole.start;
+    let wait = if was_alone || fills_hole {
+        MIN_RTO
+    } else {
+        2 * arrival.rtt
+    };
     // Before a lone short write, no more IDs can be missing than its timeouts and one probe took.
     let is_lone = arrival.is_in_order() && !event.is_amid && arrival.size < arrival.full_size;
     let lacks_too_many = is_lone && i64::from(event.id_step) > arrival.timeouts() as i64 + 1;

@@ -422,3 +422,11 @@ fn a_second_id_that_is_missing_at_a_hole_after_a_timeout_was_a_retransmission() 
     assert_eq!(lost_after(210), 2);
     assert_eq!(lost_after(10), 1);
 }
+
+#[test]
+fn a_jump_in_the_ids_before_a_fast_retransmit_is_no_lost_flight() {
+    // Segment 1 is lost. Before it is resent, other connections take 50 IDs of a shared counter.
+    let resent_after = |ms| lost(Numbers, &[(0, 0, 0, 0), (1, 2, 2, 1), (ms, 1, 53, 30)])[0];
+    assert_eq!(resent_after(30), 1);
+    assert_eq!(resent_after(250), 51);
+}
