@@ -59,6 +59,7 @@ pub enum Kind {
     /// sender's, as it reached the capture point.
     Arrival(Arrival),
     /// What is known of the connection besides its `Totals`.
+    /// It comes before the `Totals` of the same moment.
     Status(Status),
     /// This host's kernel dropped some of the connection's packets.
     HostDrop(HostDrop),

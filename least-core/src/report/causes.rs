@@ -163,7 +163,7 @@ summed! {
         pub retransmits: [u64; 5],
         /// Spurious segments, indexed by `Trigger as usize`.
         pub spurious: [u64; 5],
-        /// The spurious segments of connections that lost ACKs, and showed next to no reordering.
+        /// The spurious segments that are put down to lost ACKs, as reordering is too rare to explain them.
         pub spurious_for_acks: u64,
         /// Timeouts, indexed by `TimeoutCause as usize`.
         pub timeouts: [u64; 6],

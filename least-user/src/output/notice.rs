@@ -16,6 +16,7 @@ pub(crate) fn notice(summary: &Summary) -> Option<String> {
     let received = summary.segments_received;
     let segments = counted(received, "segment");
     let handshakes = &summary.handshakes;
+    // A source that tells of any of these sees the inbound side, and the finding speaks for it.
     let has_other_news = summary.inbound_connections > 0
         || handshakes.example.is_some()
         || handshakes.listen_overflows > 0;

@@ -56,7 +56,7 @@ pub(super) struct Update {
     /// The bytes that the ACK is the first to acknowledge.
     pub(super) news: i64,
     pub(super) dsack: Option<Span>,
-    /// The ACK is older than the scoreboard: its newest block has grown since.
+    /// The ACK's lack of news reveals no duplicate: its newest block has grown since, or is invalid.
     pub(super) is_outdated: bool,
 }
 
@@ -147,7 +147,7 @@ impl Scoreboard {
         let is_valid = self.check_blocks(event, flight);
         let last_blocks = std::mem::replace(&mut self.last_blocks, blocks.into());
         if !is_valid || !self.has_sack() {
-            // The ACK is no proof that nothing new arrived.
+            // Once all blocks are ignored, the ACK is judged by the rules for a peer without SACK.
             update.is_outdated = self.has_sack();
             return update;
         }
@@ -168,6 +168,7 @@ impl Scoreboard {
             update.is_outdated = newest.is_some_and(|it| self.holds(it.start.to(it.end + 1)));
             return update;
         }
+        // A receiver lists all the blocks that fit (RFC 2018, section 4), unless a D-SACK takes room.
         if blocks.len() < self.sacked.ranges.len() && update.dsack.is_none() {
             self.max_blocks = blocks.len();
         }
@@ -185,6 +186,7 @@ impl Scoreboard {
         let dsack = event.dsack();
         let is_valid = dsack.is_none_or(|block| self.is_valid_dsack(block, flight))
             && held.clone().all(|it| is_valid_block(it, flight));
+        // The source may have missed the handshake.
         self.sack_agreed = true;
         self.last_dsack = dsack;
         if !is_valid {
