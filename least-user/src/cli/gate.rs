@@ -9,7 +9,7 @@ const TOO_LOSSY: u8 = 3;
 /// The limit is a decimal fraction, which a float holds only nearly.
 const TOLERANCE: f64 = 1.0 + 1e-12;
 
-/// It fails where there is no rate to judge, since a gate must not pass what it did not see.
+/// The exit status. A missing loss rate is an error, since a gate must not pass what it did not see.
 pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> Result<u8> {
     ensure!(
         directions != Directions::In || summary.source.sees_inbound,

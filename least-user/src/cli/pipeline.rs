@@ -1,7 +1,7 @@
 //! Takes a source's events through the tracker to the outputs.
 //!
 //! There are up to three outputs: the report on standard output, the metrics and the live view.
-//! Each gets only the rows and events in its [`Scope`], so none of them knows of `--direction`.
+//! Each gets only the rows and events in its [`Scope`], so none of them filters by direction.
 
 use std::fs::File;
 use std::io;

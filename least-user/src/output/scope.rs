@@ -1,4 +1,4 @@
-//! Which rows and events each output gets. `--direction` is read here and nowhere else.
+//! Which rows and events each output gets. The pipeline applies these scopes, by `--direction`.
 
 use super::row::{Item, Row};
 use crate::report::Direction;
@@ -37,13 +37,13 @@ impl Directions {
 /// What one output gets.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {
-    /// The directions that its totals and its finding speak of.
+    /// The directions that the output's totals and finding speak of.
     pub(crate) directions: Directions,
     pub(super) outbound_rows: bool,
     pub(super) inbound_rows: bool,
     /// Inbound rows with nothing amiss are left out, since beside the outbound ones they are noise.
     only_troubled_inbound: bool,
-    /// It gets the verdict on each retransmission and timeout.
+    /// The output gets the verdict on each retransmission and timeout.
     events: bool,
 }
 
