@@ -137,6 +137,15 @@ pub struct Traced {
     pub refused: u32,
 }
 
+/// Whether this error of `__tcp_retransmit_skb` means that TCP put the retransmission off, and not
+/// that the host refused it: the last transmission is still queued, or the window has shrunk.
+#[inline(always)]
+pub fn is_postponed(error: i32) -> bool {
+    const EAGAIN: i32 = 11;
+    const EBUSY: i32 = 16;
+    error == -EAGAIN || error == -EBUSY
+}
+
 /// Bits of [`Snapshot::flags`].
 pub mod flag {
     /// The socket has closed, and this is its last snapshot.

@@ -2,7 +2,7 @@
 
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
-use least_ebpf::record::{Retransmit, flag};
+use least_ebpf::record::{Retransmit, flag, is_postponed};
 use least_ebpf::timers::late_packet_wait;
 
 use crate::kernel::{Ptr, Sock, now};
@@ -43,7 +43,14 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
     let Some(socket) = Socket::of(sock).filter(|socket| socket.stage == stage::OPEN) else {
         return;
     };
-    // Unchanged if the other program has handled this event, or if TCP gave up before it tried to send.
+    let error: i32 = match loaded(&CONFIG.traces_failures) {
+        0 => 0,
+        _ => ctx.arg(2),
+    };
+    if is_postponed(error) {
+        return;
+    }
+    // The count is unchanged if the other program has handled this event.
     let total_retrans = sock.u32(&LAYOUT.total_retrans);
     if core::mem::replace(&mut socket.last_retrans, total_retrans) == total_retrans {
         return;
@@ -58,7 +65,7 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
     record.segments = cb.get(&LAYOUT.cb_segs);
     let segments = u32::from(record.segments);
     let traced = &mut socket.traced;
-    if loaded(&CONFIG.traces_failures) != 0 && ctx.arg::<i32>(2) != 0 {
+    if error != 0 {
         traced.refused = traced.refused.wrapping_add(segments);
     } else if record.len == 0 {
         traced.control = traced.control.wrapping_add(segments);

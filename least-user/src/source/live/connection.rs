@@ -390,6 +390,13 @@ mod tests {
     }
 
     #[test]
+    fn a_retransmission_that_tcp_puts_off_is_no_refused_send() {
+        const NET_XMIT_DROP: i32 = 1;
+        let errors = [-libc::EBUSY, -libc::EAGAIN, -libc::EPERM, NET_XMIT_DROP];
+        assert_eq!(errors.map(record::is_postponed), [true, true, false, false]);
+    }
+
+    #[test]
     fn a_send_in_progress_is_not_taken_for_a_refused_one() {
         let busy = Snapshot {
             refused_bytes: 9000,
