@@ -139,7 +139,8 @@ impl Case<'_> {
         let is_on_one_host = self.rtx.trigger == Trigger::Fast && path.is_short();
         let may_be_late_run = is_on_one_host && self.continues_run && path.may_reorder();
         let may_lack_dsack = path.lacks_dsack() || ack.precedes_older_data && !path.has_dsack;
-        if may_be_late_run && !path.has_dsack {
+        let is_merged_run = is_on_one_host && self.continues_run && ack.is_merged;
+        if (may_be_late_run || is_merged_run) && !path.has_dsack {
             Proof::LateRun
         } else if may_be_late_run || ack.is_merged || !path.has_sack && path.hides_notices() {
             Proof::LostUnlessLate

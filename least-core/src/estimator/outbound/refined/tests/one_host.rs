@@ -82,6 +82,15 @@ fn a_run_that_waited_on_another_cpu_is_not_proven_lost() {
 }
 
 #[test]
+fn a_run_under_one_ack_with_newer_data_is_not_proven_lost() {
+    // The newer data erases the D-SACK, so this may be the connection's first late batch.
+    let script = sent(41).ack(1).sack(35..41).resend_batch(1..35, Fast);
+    let merged = script.clone().send(41..60).at(1).ack(60);
+    assert_eq!(with_sack(&merged).lost, [0, 34, 34]);
+    assert_eq!(with_sack(&script.at(1).ack(41)).lost, [34, 34, 34]);
+}
+
+#[test]
 fn a_notice_that_overtakes_the_ack_before_it_still_counts() {
     let script = (1..=7).fold(sent(9), |script, id| script.ack(1).id(id));
     let script = script.resend(1, Fast).at(1).ack(9);
