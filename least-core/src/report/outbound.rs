@@ -89,6 +89,12 @@ impl Figures {
         (self.retransmitted - self.lost).saturating_sub(self.discarded_by_peer)
     }
 
+    /// `lost_settled`, unless the socket's count of D-SACKs has put `lost` below that.
+    #[doc(hidden)]
+    pub fn settled_loss(&self) -> u64 {
+        self.lost_settled.min(self.lost)
+    }
+
     /// `lost` as a fraction of `segments_sent`, if anything was sent and that count is recent enough.
     pub fn loss_rate(&self) -> Option<f64> {
         loss_rate(self.lost, self.lost_uncounted, self.segments_sent)

@@ -45,12 +45,8 @@ pub(super) struct Pipeline {
 
 impl Sink for Pipeline {
     fn observe(&mut self, event: &Event) {
-        if let Kind::Source(source) = event.kind
-            && source.is_capture
-            && self.choice.directions == Some(Directions::In)
-        {
-            log::warn!("a capture has a row for each sender, so --direction in lists them all");
-            self.choice.directions = Some(Directions::Both);
+        if matches!(event.kind, Kind::Source(source) if source.is_capture) {
+            self.choice.fit_to_capture();
         }
         if let Some(recording) = &mut self.recording {
             recording.record(event);
@@ -221,8 +217,7 @@ impl Pipeline {
             output::notice(summary).inspect(|notice| log::info!("{notice}"));
         }
         if self.choice.format == Format::Csv {
-            let directions = self.choice.directions.unwrap_or(Directions::Both);
-            for sentence in output::other_troubles(summary, directions) {
+            for sentence in output::other_troubles(summary, self.choice.shown()) {
                 log::info!("{sentence}");
             }
             for warning in summary.figures.warnings.iter() {

@@ -75,13 +75,11 @@ pub(super) static COUNTERS: &[Counter] = &[
         .outbound(|f| Value::Codes(f.warnings))
         .inbound(|f| Value::Codes(f.warnings)),
     // A metric cannot fall, so it takes only the settled part of an estimate, which no later ACK
-    // can change. Where ACKs were missed, the socket's count of D-SACKs can put `lost` below that.
-    NO_FIELD
-        .outbound(|f| f.lost_settled.min(f.lost).into())
-        .metric(
-            LOST,
-            "Segments that never reached the receiver, once settled.",
-        ),
+    // can change.
+    NO_FIELD.outbound(|f| f.settled_loss().into()).metric(
+        LOST,
+        "Segments that never reached the receiver, once settled.",
+    ),
     NO_FIELD
         .outbound(|f| f.spurious_settled.min(f.spurious()).into())
         .metric(

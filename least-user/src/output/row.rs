@@ -89,6 +89,14 @@ impl Row {
         }
     }
 
+    /// The loss that a metric may count, which no later ACK can take back.
+    pub(super) fn settled_loss(&self) -> u64 {
+        match self {
+            Self::Out(row) => row.figures.settled_loss(),
+            Self::In(row) => row.figures.lost_settled,
+        }
+    }
+
     pub(super) fn counts(&self) -> Counts {
         match self {
             Self::Out(row) => Counts::outbound(&row.figures),

@@ -89,6 +89,19 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
+    /// A capture has no inbound rows, so `--direction in` would list nothing.
+    pub(crate) fn fit_to_capture(&mut self) {
+        if self.directions == Some(Directions::In) {
+            log::warn!("a capture has a row for each sender, so --direction in lists them all");
+            self.directions = Some(Directions::Both);
+        }
+    }
+
+    /// The directions that people are told of.
+    pub(crate) fn shown(self) -> Directions {
+        self.directions.unwrap_or(Directions::Both)
+    }
+
     /// What groups sum, CSV lists and `--fail-above` judges. Scripts rely on outbound alone as
     /// the default there.
     pub(crate) fn summed(self) -> Scope {
@@ -97,7 +110,7 @@ impl Choice {
 
     /// The scope of the report on standard output.
     pub(crate) fn printed(self) -> Scope {
-        let mut scope = Scope::rows_of(self.directions.unwrap_or(Directions::Both));
+        let mut scope = Scope::rows_of(self.shown());
         match self.format {
             Format::Json => {}
             Format::Csv => scope = self.summed(),
@@ -114,7 +127,7 @@ impl Choice {
 
     /// The scope of the live view, which sums its groups itself.
     pub(crate) fn viewed(self) -> Scope {
-        let mut scope = Scope::rows_of(self.directions.unwrap_or(Directions::Both));
+        let mut scope = Scope::rows_of(self.shown());
         if self.directions.is_none() {
             scope.inbound_rows = !self.is_grouped;
             scope.only_troubled_inbound = true;

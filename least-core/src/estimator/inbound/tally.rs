@@ -4,11 +4,10 @@
 //! uncertain sign only where the connection has shown that such a sign can be trusted.
 
 use super::classify::Stream;
+use crate::estimator::margin::HIDDEN_PER_SEEN;
 use crate::event::Nanos;
 use crate::units::Time;
 
-/// The range assumes that for each reordering that shows, at most so many do not.
-const HIDDEN_PER_SEEN: u64 = 4;
 /// A counter is taken to be shared if more than one ID in so many is missing where no hole is.
 /// With several connections at work on one counter, each lacks half of the IDs or more.
 const PACKETS_PER_MISSING_ID: u64 = 3;

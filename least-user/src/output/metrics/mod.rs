@@ -20,7 +20,7 @@ use self::registry::Registry;
 use self::server::Server;
 use super::groups::GroupBy;
 use super::report::{Output, Report};
-use super::row::{Item, Row};
+use super::row::Item;
 use crate::Tracker;
 use crate::event::{Event, Kind, Outcome};
 
@@ -69,7 +69,7 @@ impl Output for Metrics {
     fn take(&mut self, item: &Item) -> io::Result<()> {
         if let Item::Row(row) = item {
             self.all.closed(row);
-            if has_settled_loss(row) {
+            if row.settled_loss() > 0 {
                 self.by_peer.closed(row);
             }
         }
@@ -80,7 +80,7 @@ impl Output for Metrics {
     fn report(&mut self, report: &Report) -> io::Result<()> {
         let mut lossy = Vec::new();
         self.all.refresh(report.open.iter().inspect(|row| {
-            if has_settled_loss(row) {
+            if row.settled_loss() > 0 {
                 lossy.push(row.clone());
             }
         }));
@@ -95,12 +95,5 @@ fn scrape(all: &Registry, by_peer: &Registry) -> Scrape {
     Scrape {
         all: all.snapshot.clone(),
         by_peer: by_peer.snapshot.clone(),
-    }
-}
-
-fn has_settled_loss(row: &Row) -> bool {
-    match row {
-        Row::Out(row) => row.figures.lost_settled.min(row.figures.lost) > 0,
-        Row::In(row) => row.figures.lost_settled > 0,
     }
 }

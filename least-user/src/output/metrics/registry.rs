@@ -164,7 +164,7 @@ impl Registry {
         if let Row::Out(row) = row
             && let Some(cause) = row.cause
         {
-            let lost = row.figures.lost_settled.min(row.figures.lost);
+            let lost = row.figures.settled_loss();
             sums[FIRST_CAUSE + cause as usize] += lost.saturating_sub(counted.lost_with_cause);
             counted.lost_with_cause = counted.lost_with_cause.max(lost);
         }

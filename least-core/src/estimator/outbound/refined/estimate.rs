@@ -19,12 +19,11 @@ use super::flights::{FlightCounter, Flights};
 use super::ledger::{Retransmission, Segment};
 use super::path::{Path, Share};
 use super::prove::{Case, Notice, Proof, Unmatched};
+use crate::estimator::margin::HIDDEN_PER_SEEN;
 use crate::event::{SeqRange, Trigger, Warning, Warnings};
 use crate::report::{Evidence, Ruling, Verdict};
 use crate::units::Offset;
 
-/// The range assumes that for each late original or duplicate that shows, at most so many do not.
-const HIDDEN_PER_SEEN: f64 = 4.0;
 /// Within a host two neighbours can come late with no sign, unless the receiver has D-SACK.
 const LATE_WITHOUT_SIGN: u64 = 2;
 /// Until it is measured, `q` is as if half a segment had been lost among so many.
@@ -209,7 +208,7 @@ impl Tally {
             // An unnamed notice is hidden by any ACK that the receiver was holding back.
             share = share.max(path.holding.value());
         }
-        share.min(HIDDEN_PER_SEEN / (1.0 + HIDDEN_PER_SEEN))
+        share.min(HIDDEN_PER_SEEN as f64 / (HIDDEN_PER_SEEN + 1) as f64)
     }
 
     /// `q`: the share of the transmissions up to `segment` that were lost.
@@ -222,7 +221,7 @@ impl Tally {
 
     /// The counts, with room in the range for the exceptions to the proofs.
     pub(super) fn estimate(&self, path: &Path) -> Estimate {
-        let hidden = |seen: u64| (seen as f64 * HIDDEN_PER_SEEN) as u64;
+        let hidden = |seen: u64| seen.saturating_mul(HIDDEN_PER_SEEN);
         let count = |proof| self.proofs[proof as usize];
         let mut counts = self.counts;
         counts.lost_min = count(Proof::Lost);

@@ -7,6 +7,7 @@
 //! `refined/mod.rs` defines the words, such as notice and redundant.
 
 use super::ledger::Segment;
+use crate::estimator::margin::HIDDEN_PER_SEEN;
 use crate::units::Offset;
 
 /// So many flights may have been reordered before any of them shows it.
@@ -32,7 +33,7 @@ impl Flights {
     /// Whether a hole in a connection's last flight is a loss if no notice follows. A receiver that
     /// closes sends far fewer notices, so this allows for four in five reordered flights to hide.
     pub(super) fn show_loss_at_close(self) -> bool {
-        self.without_notice > 4 * self.late + REORDERED_WITHOUT_SIGN
+        self.without_notice > HIDDEN_PER_SEEN * self.late + REORDERED_WITHOUT_SIGN
     }
 }
 
