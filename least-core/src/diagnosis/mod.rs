@@ -54,6 +54,7 @@ impl Diagnosis {
         if ruling.is_lost_retransmit() {
             causes.lost_retransmits += 1;
         }
+        // A remainder is sent because segments shrank, so its trigger explains nothing.
         if ruling.verdict == Verdict::Spurious && ruling.evidence != Evidence::Remainder {
             causes.spurious[ruling.trigger as usize] += 1;
         }

@@ -126,11 +126,8 @@ impl Summary {
             place.cause = row.cause;
             place.policed_bps = row.policed_bps;
         }
-        Place::offer(
-            &mut places.zero_window,
-            &row.open,
-            figures.zero_window.as_millis() as u64,
-        );
+        let closed_ms = figures.zero_window.as_millis() as u64;
+        Place::offer(&mut places.zero_window, &row.open, closed_ms);
         if figures.warnings.contains(Warning::PeerNotAccepting) {
             Place::offer(&mut places.not_accepting, &row.open, 1);
         }
@@ -160,17 +157,12 @@ impl Summary {
             Warning::Unknown,
         ];
         let has = |gap| self.figures.warnings.contains(gap) || self.inbound.warnings.contains(gap);
-        let Source {
-            sees_inbound,
-            sees_drops,
-            is_capture,
-            ..
-        } = self.source;
+        let source = self.source;
         GAPS.into_iter().any(has)
             || self.health.events_dropped > 0
-            || self.segments_received > 0 && !sees_inbound && !is_capture
+            || self.segments_received > 0 && !source.sees_inbound && !source.is_capture
             // What this host drops, the peer sends again, and that looks like a duplicate.
-            || self.inbound.duplicates > 0 && !sees_drops
+            || self.inbound.duplicates > 0 && !source.sees_drops
     }
 
     /// Whether packets were lost, in either direction.

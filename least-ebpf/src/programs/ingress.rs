@@ -109,7 +109,7 @@ fn needs_slow_path<const DIRECT: bool>(skb: Skb, network: u32) -> bool {
     !skb.is_for_another_device()
 }
 
-/// Finds the packet's connection, and tells whether there is one.
+/// Gives the packet to its connection, if it has one, and tells whether that connection took it.
 #[inline(never)]
 fn slow_path(skb: Skb, network: u32) -> bool {
     zeroed!(let parsed: Parsed);
@@ -229,10 +229,12 @@ fn is_seen_twice(
 /// Whether the packet's numbers are the socket's. Behind SYNPROXY they are not yet.
 #[inline(always)]
 fn fits_socket(sock: Sock, packet: &Packet) -> bool {
+    /// Old duplicates lag the receive window by up to a send buffer, which can be this large.
+    const MARGIN: u32 = 64 << 20;
     let oldest = sock.u32(&LAYOUT.snd_una).wrapping_sub(MAX_LAG);
     let offset = packet.seq.wrapping_sub(sock.u32(&LAYOUT.rcv_nxt));
     let window = sock.u32(&LAYOUT.rcv_wnd);
     after(packet.ack, oldest)
         && !after(packet.ack, sock.u32(&LAYOUT.write_seq))
-        && offset.wrapping_add(4 * MAX_LAG) < window.saturating_add(8 * MAX_LAG)
+        && offset.wrapping_add(MARGIN) < window.saturating_add(2 * MARGIN)
 }

@@ -14,7 +14,7 @@ use crate::verifier::hide_from_verifier;
 
 /// The largest window that TCP can offer (RFC 7323, section 2.3).
 pub(crate) const MAX_WINDOW: u32 = 1 << 30;
-/// A packet whose numbers lag a connection's by more bytes than this is not that connection's.
+/// The most bytes by which a packet that other packets have overtaken is taken to lag them.
 pub(crate) const MAX_LAG: u32 = 1 << 24;
 const OPTION_END: u8 = 0;
 const OPTION_NOP: u8 = 1;

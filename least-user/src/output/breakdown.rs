@@ -62,16 +62,12 @@ pub(super) fn others(summary: &Summary) -> Breakdown {
         .iter()
         .take(LISTENERS)
         .map(|it| (it.open.local.to_string(), it.overflows));
+    let disorder = disorder.into_iter().filter(|_| inbound.is_troubled());
+    let outcomes = outcomes.into_iter().zip(summary.handshakes.outcomes);
     without_empty([
-        (
-            "Inbound",
-            list(disorder.into_iter().filter(|_| inbound.is_troubled())),
-        ),
+        ("Inbound", list(disorder)),
         ("Inbound drops", drops(inbound.host_drops.as_ref())),
-        (
-            "Handshakes",
-            list(outcomes.into_iter().zip(summary.handshakes.outcomes)),
-        ),
+        ("Handshakes", list(outcomes)),
         ("Listen drops", list(listeners)),
     ])
 }
@@ -89,11 +85,8 @@ fn drops(drops: Option<&HostDrops>) -> String {
 }
 
 fn histogram(histogram: &Histogram) -> String {
-    list(
-        histogram
-            .buckets()
-            .map(|(sizes, count)| (format!("{sizes}:"), count)),
-    )
+    let buckets = histogram.buckets();
+    list(buckets.map(|(sizes, count)| (format!("{sizes}:"), count)))
 }
 
 fn list(counts: impl Iterator<Item = (impl AsRef<str>, u64)>) -> String {

@@ -240,12 +240,8 @@ impl From<&Histogram> for Value<'_> {
 
 impl<'a, 'name: 'a> FromIterator<(&'name str, u64)> for Value<'a> {
     fn from_iter<I: IntoIterator<Item = (&'name str, u64)>>(counts: I) -> Self {
-        Self::ByName(
-            counts
-                .into_iter()
-                .map(|(name, count)| (name as &str, count))
-                .collect(),
-        )
+        let counts = counts.into_iter();
+        Self::ByName(counts.map(|(name, count)| (name as &str, count)).collect())
     }
 }
 

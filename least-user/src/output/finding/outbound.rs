@@ -84,13 +84,9 @@ fn retransmissions(figures: &Figures, can_clear_path: bool) -> String {
 }
 
 fn unacknowledged(figures: &Figures) -> Option<String> {
-    let segments = counted(
-        Some(figures.unacknowledged).filter(|&count| count > 0)?,
-        "segment",
-    );
-    Some(format!(
-        "{segments} went unacknowledged, and may be lost too."
-    ))
+    let segments = counted(figures.unacknowledged, "segment");
+    let text = format!("{segments} went unacknowledged, and may be lost too.");
+    (figures.unacknowledged > 0).then_some(text)
 }
 
 fn middlebox(figures: &Figures) -> Option<String> {
@@ -110,6 +106,7 @@ fn why_needless(figures: &Figures) -> &'static str {
             .sum();
         count >= figures.spurious() - figures.spurious() / 4
     };
+    // A timeout is spurious only if the data was late, and not if its ACK was lost.
     let spurious_timeouts = causes.timeouts[TimeoutCause::Spurious as usize];
     if causes.spurious_for_acks > figures.spurious() / 2
         && spurious_timeouts <= causes.timeout_count() / 2

@@ -66,12 +66,8 @@ fn by_group(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
                 sample_of(series, &mut metric, labels, value)?;
             }
         }
-        excesses.push((
-            head,
-            snapshot.overcounted[first..][..all_series.len()]
-                .iter()
-                .sum(),
-        ));
+        let overcounted = &snapshot.overcounted[first..][..all_series.len()];
+        excesses.push((head, overcounted.iter().sum()));
     }
     let help = "The part of a counter that later proved too much, in that counter's unit.";
     let mut metric = out.encode_descriptor("overcounted", help, None, Counter)?;

@@ -34,22 +34,12 @@ pub(super) static SERIES: LazyLock<Vec<Series>> = LazyLock::new(|| {
         cause,
         is_time: false,
     };
+    let retried = "Handshakes that sent a SYN or a SYN-ACK again.";
+    let failed = "Attempts to connect that made no connection.";
     let mut all = vec![
         series(("connections", "Connections that sent data."), None),
-        series(
-            (
-                "handshakes_retried",
-                "Handshakes that sent a SYN or a SYN-ACK again.",
-            ),
-            None,
-        ),
-        series(
-            (
-                "handshakes_failed",
-                "Attempts to connect that made no connection.",
-            ),
-            None,
-        ),
+        series(("handshakes_retried", retried), None),
+        series(("handshakes_failed", failed), None),
     ];
     let by_cause = (
         "segments_lost_by_cause",

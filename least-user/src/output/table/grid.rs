@@ -37,20 +37,14 @@ pub(super) fn lines(rows: &[Entry], title: &str, notes: &Notes) -> Vec<String> {
     }
     let cells: Vec<_> = rows.iter().map(|row| cells(row, notes)).collect();
     // A column that is empty on every row gets no width, and is left out.
-    let widths =
-        std::array::from_fn(
-            |column| match cells.iter().map(|row| width(&row[column])).max() {
-                None | Some(0) => 0,
-                Some(widest) => widest.max(COLUMNS[column].0.len()),
-            },
-        );
+    let widest = |column: usize| cells.iter().map(|row| width(&row[column])).max();
+    let widths = std::array::from_fn(|column| match widest(column) {
+        None | Some(0) => 0,
+        Some(widest) => widest.max(COLUMNS[column].0.len()),
+    });
     let heading = COLUMNS.map(|(title, _)| title.to_owned());
-    let mut lines = lay_out(
-        &heading,
-        &widths,
-        title,
-        rows[0].receiver.as_ref().map(|_| "RECEIVER"),
-    );
+    let receiver = rows[0].receiver.as_ref().map(|_| "RECEIVER");
+    let mut lines = lay_out(&heading, &widths, title, receiver);
     for (row, cells) in rows.iter().zip(&cells) {
         lines.extend(lay_out(cells, &widths, &row.name, row.receiver.as_deref()));
     }
@@ -95,9 +89,9 @@ fn lay_out(
     }
     let receiver = receiver.map_or_else(String::new, |receiver| format!("-> {receiver}"));
     let both = format!("{sender} {receiver}");
-    let sender_fits = column + sender.len() <= WIDTH;
-    if !receiver.is_empty() && (column + both.len() <= WIDTH || !sender_fits && both.len() <= WIDTH)
-    {
+    let fits = |column, text| column + width(text) <= WIDTH;
+    let share_next_line = !fits(column, sender) && fits(0, &both);
+    if !receiver.is_empty() && (fits(column, &both) || share_next_line) {
         row.put(column, &both);
     } else {
         row.put(column, sender);

@@ -51,7 +51,8 @@ pub(super) struct Recaptures {
     last_id: Option<u16>,
     /// Whether the IP ID differs from one packet to the next.
     pub(super) has_ids: bool,
-    /// How often this capture repeats each packet, going by the last one that left `recent`.
+    /// How often this capture repeats each packet, going by the latest evidence: a packet that
+    /// has left `recent`, or one whose recaptures are being counted now.
     usual_recaptures: u8,
     /// The peer's last acknowledgment, and when the peer last sent a duplicate ACK or a SACK.
     peer_ack: Seq,
@@ -165,6 +166,8 @@ impl Recaptures {
             // Without timestamps, a small stack may resend a stored packet when an ACK asks for it.
             has_clock || !is_asked || age < AT_ONCE
         } else {
+            // Before a timeout, TCP resends only what a later duplicate ACK asks for (RACK too
+            // needs one), or else the tail as a probe.
             !is_asked && (age < BEFORE_PROBE || !is_tail)
         };
         if !(is_sure || is_due(seen) || segment.is_retry && age < BEFORE_TIMEOUT) {

@@ -138,11 +138,7 @@ impl Connections {
             let count = u64::from(snapshot.retries).min(most.unwrap_or(u64::MAX));
             if count > 0 {
                 let listener = Listener::new(open(&snapshot, &mut self.owners, sink), count);
-                sink.emit(
-                    snapshot.time,
-                    snapshot.id,
-                    Kind::Listener(Box::new(listener)),
-                );
+                emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));
             }
         }
     }
