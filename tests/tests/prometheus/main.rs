@@ -1,7 +1,9 @@
 //! The metrics under a real Prometheus. Needs root; `cargo xtask prometheus` sets the variables.
 
+mod operator;
 mod packaging;
 mod scrape;
+mod server;
 
 use std::env;
 use std::path::PathBuf;

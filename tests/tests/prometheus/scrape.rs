@@ -1,24 +1,22 @@
 //! The tool, Prometheus and every client run in the sender's namespace, and talk over its loopback.
 
 use std::fs;
-use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::io::Read;
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::symlink;
-use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 use least_tests::lab::{Config, Lab, Netns, RECEIVER_V4};
 use least_tests::peer::{Peer, Step};
+use least_tests::wait_until;
 use least_tests::watch::Watch;
 use least_tests::wire::script::{hold_until_resent, lose};
-use least_tests::{DEADLINE, wait_until};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::packaging::RULES;
+use crate::server::{self, get, send};
 use crate::{given, source};
-
-const PROMETHEUS: &str = "127.0.0.1:9090";
 
 /// The tool, with no more capabilities than the systemd unit leaves it.
 fn as_the_service(netns: &Netns) -> Result<Command> {
@@ -52,39 +50,12 @@ fn serve(netns: &Netns, pid: u32, group_by: &str) -> Result<(Watch, SocketAddr)>
     Ok((watch, address.parse()?))
 }
 
-fn send(netns: &Netns, to: SocketAddr, request: &str) -> Result<TcpStream> {
-    let mut stream = netns.enter(|| Ok(TcpStream::connect(to)?))?;
-    stream.set_read_timeout(Some(DEADLINE))?;
-    stream.write_all(request.as_bytes())?;
-    Ok(stream)
-}
-
-fn get(netns: &Netns, from: SocketAddr, path: &str) -> Result<String> {
-    let stream = send(netns, from, &format!("GET {path} HTTP/1.0\r\n\r\n"))?;
-    let response = io::read_to_string(stream)?;
-    Ok(response.split_once("\r\n\r\n").context("no body")?.1.into())
-}
-
-fn start_prometheus(netns: &Netns, target: SocketAddr, dir: &Path) -> Result<Watch> {
-    let config = format!(
-        "global: {{ scrape_interval: 250ms }}\n\
-         scrape_configs: [{{ job_name: least-bpf, static_configs: [{{ targets: ['{target}'] }}] }}]"
-    );
-    fs::write(dir.join("config.yml"), config)?;
-    let mut command = netns.command(given("PROMETHEUS")?);
-    command.args(["--config.file=config.yml", "--storage.tsdb.path=data"]);
-    command.arg(format!("--web.listen-address={PROMETHEUS}"));
-    Watch::spawn(command.current_dir(dir))
-}
-
 /// The value that Prometheus gives for an expression.
 fn query(netns: &Netns, expression: &str) -> Result<f64> {
-    let encoded: String = expression.bytes().map(|b| format!("%{b:02x}")).collect();
-    let path = format!("/api/v1/query?query={encoded}");
-    let answer: Value = serde_json::from_str(&get(netns, PROMETHEUS.parse()?, &path)?)?;
-    let value = answer["data"]["result"][0]["value"][1].as_str();
+    let series = server::series(netns, expression)?;
+    let value = series.first().and_then(|first| first["value"][1].as_str());
     Ok(value
-        .with_context(|| format!("{expression} gave {answer}"))?
+        .with_context(|| format!("{expression} gave nothing"))?
         .parse()?)
 }
 
@@ -133,7 +104,8 @@ fn prometheus_learns_what_the_link_dropped_despite_stuck_clients() -> Result<()>
     let (watch, address) = serve(netns, sender.pid(), "remote")?;
     assert!(address.ip().is_loopback());
     let dir = tempfile::tempdir()?;
-    let _prometheus = start_prometheus(netns, address, dir.path())?;
+    let job = json!({"job_name": "least-bpf", "static_configs": [{"targets": [address]}]});
+    let _prometheus = server::start(netns, &job, &json!({}), dir.path())?;
     let is = |expression: &str, value| Ok(query(netns, expression).is_ok_and(|got| got == value));
     wait_until("the first scrape", || {
         is("sum(least_bpf_segments_lost_total)", 0.0)
