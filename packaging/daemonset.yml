@@ -1,5 +1,6 @@
-# Serves each node's metrics on port 19464, by pod. Push the image from `cargo xtask dist` to your
-# registry, and name it below. It needs no service account, and no runtime's socket.
+# Serves each node's metrics on port 19464, by pod. Import the image from `cargo xtask dist` on each
+# node, or push it to your registry and name it below. It needs no service account, and no runtime's
+# socket. podmonitor.yml has Prometheus Operator scrape it.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -18,7 +19,7 @@ spec:
       tolerations: [{ operator: Exists }]
       containers:
         - name: least-bpf
-          image: least-bpf:0.1.0
+          image: localhost/least-bpf:0.1.0
           args: [--listen, "0.0.0.0:19464", --group-by, pod]
           ports: [{ name: metrics, containerPort: 19464 }]
           resources:
@@ -28,6 +29,8 @@ spec:
             readOnlyRootFilesystem: true
             # The runtimes' profile forbids a look at unconfined processes' namespaces.
             appArmorProfile: { type: Unconfined }
+            # SELinux's usual type for containers, container_t, may not load eBPF programs.
+            seLinuxOptions: { type: spc_t }
             seccompProfile: { type: RuntimeDefault }
             capabilities:
               drop: [ALL]

@@ -78,7 +78,7 @@ enum Task {
         #[command(flatten)]
         options: live::Options,
     },
-    /// Test names, restarts, the unit and the image in a VM with systemd and podman
+    /// Test names, restarts, the unit and the image in a VM with systemd, podman and containerd
     Services,
     /// Build the static binary, a tarball, a .deb and an image, for this machine and arm64, in target/dist
     Dist {

@@ -36,7 +36,7 @@ pub(crate) fn run(is_full: bool) -> Result<()> {
             vm::run(version, &options)
         }));
     }
-    steps.extend(is_full.then(|| step("systemd and podman", vm::services::run)));
+    steps.extend(is_full.then(|| step("systemd, podman and containerd", vm::services::run)));
     sum_up(&steps)
 }
 

@@ -45,7 +45,13 @@ pub(crate) fn build(binary: &Path, architecture: &str, archive: &Path) -> Result
     });
     let (mut manifest, _) = blob("manifest.v1+json", manifest.to_string().into())?;
     let tag = format!("{NAME}:{VERSION}");
-    manifest["annotations"] = json!({"org.opencontainers.image.ref.name": tag});
+    // containerd stores an imported name as it is, but prefixes a default registry to a name from the
+    // kubelet that has no host. Only a name with a host is the same on both sides.
+    let qualified = format!("localhost/{tag}");
+    manifest["annotations"] = json!({
+        "io.containerd.image.name": qualified,
+        "org.opencontainers.image.ref.name": tag,
+    });
     let files = [
         ("oci-layout", json!({"imageLayoutVersion": "1.0.0"})),
         (
@@ -55,7 +61,7 @@ pub(crate) fn build(binary: &Path, architecture: &str, archive: &Path) -> Result
         // Docker reads only this before version 25.
         (
             "manifest.json",
-            json!([{"Config": config_path, "RepoTags": [tag], "Layers": [layer_path]}]),
+            json!([{"Config": config_path, "RepoTags": [tag, qualified], "Layers": [layer_path]}]),
         ),
     ];
     for (name, content) in &files {

@@ -1,4 +1,4 @@
-//! A VM with Debian's systemd and podman, for names, restarts, our own unit and our image.
+//! A VM with Debian's systemd, podman and containerd, for names, restarts, our own unit and our image.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -20,6 +20,8 @@ const PACKAGES: &[&str] = &[
     "dbus-system-bus-common",
     "podman",
     "crun",
+    "containerd",
+    "curl",
     "busybox-static",
 ];
 
@@ -54,6 +56,11 @@ const FILES: &[(&str, &str)] = &[
         "etc/containers/storage.conf",
         "[storage]\ndriver = \"vfs\"\nrunroot = \"/run/containers/storage\"\ngraphroot = \"/var/lib/containers/storage\"\n",
     ),
+    // The VM has no modules, and so no overlayfs.
+    (
+        "etc/containerd/config.toml",
+        "version = 2\n[plugins.\"io.containerd.grpc.v1.cri\".containerd]\nsnapshotter = \"native\"\n",
+    ),
 ];
 
 pub(crate) fn run() -> Result<()> {
@@ -84,14 +91,13 @@ pub(crate) fn run() -> Result<()> {
     fs::copy(&binary, root.join("usr/local/bin/least-bpf"))?;
     dist::image(&binary, "x86_64", &root.join("root/image.tar"))?;
     let packaging = dirs::workspace().join("packaging");
-    fs::copy(
-        packaging.join("least-bpf.service"),
-        root.join("etc/systemd/system/least-bpf.service"),
-    )?;
-    fs::copy(
-        packaging.join("daemonset.yml"),
-        root.join("root/daemonset.yml"),
-    )?;
+    for (name, directory) in [
+        ("least-bpf.service", "etc/systemd/system"),
+        ("rootless.conf", "root"),
+        ("daemonset.yml", "root"),
+    ] {
+        fs::copy(packaging.join(name), root.join(directory).join(name))?;
+    }
     let archive = initramfs::pack(&root, scratch.path())?;
     let mut qemu = qemu(
         &kernel,
@@ -104,7 +110,7 @@ pub(crate) fn run() -> Result<()> {
         .within(Duration::from_mins(10))
         .stream()?;
     eprintln!(
-        "xtask: tests under systemd and podman: {} passed",
+        "xtask: tests under systemd, podman and containerd: {} passed",
         verdict(&console)?
     );
     Ok(())
@@ -112,7 +118,8 @@ pub(crate) fn run() -> Result<()> {
 
 /// The packages' files. No script of theirs runs, so `FILES` stands in for those.
 fn debian() -> Result<PathBuf> {
-    dirs::cached("vm", "services", |root: &Path| {
+    // The name changes with the list, so that an older cache is not taken for this one.
+    dirs::cached("vm", &PACKAGES.join("+"), |root: &Path| {
         let archive = Archive::open("bookworm", "amd64")?;
         let packages = archive.closure(PACKAGES)?;
         fs::create_dir_all(root)?;
