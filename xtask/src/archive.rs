@@ -89,6 +89,21 @@ impl Archive {
             .collect())
     }
 
+    /// What apt would install for these packages on an empty machine. Where a dependency has
+    /// alternatives this takes one, and [`Self::closure`] takes them all.
+    pub(crate) fn needed_for(&self, packages: &[&str]) -> Result<Vec<String>> {
+        let plan = self
+            .apt("apt-get")
+            .args(["install", "--simulate", "--no-install-recommends"])
+            .args(packages)
+            .read()?;
+        Ok(plan
+            .lines()
+            .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next())
+            .map(String::from)
+            .collect())
+    }
+
     /// Downloads these packages, and puts their files below `root`.
     pub(crate) fn unpack(self, packages: &[String], root: &Path) -> Result<()> {
         self.apt("apt-get")

@@ -121,7 +121,7 @@ fn debian() -> Result<PathBuf> {
     // The name changes with the list, so that an older cache is not taken for this one.
     dirs::cached("vm", &PACKAGES.join("+"), |root: &Path| {
         let archive = Archive::open("bookworm", "amd64")?;
-        let packages = archive.closure(PACKAGES)?;
+        let packages = archive.needed_for(PACKAGES)?;
         fs::create_dir_all(root)?;
         archive.unpack(&packages, root)?;
         for dir in ["dev", "mnt", "proc", "root", "run", "sys", "tmp", "var/tmp"] {
