@@ -166,7 +166,7 @@ for test in a_unit_is_followed_through_a_restart an_unknown_name_lists_the_near_
     else
         echo "test $test ... FAILED"
         tail /tmp/log
-        journalctl --quiet --lines 5 --unit least-bpf --unit runtime
+        journalctl --no-pager --quiet --lines 5 --unit least-bpf --unit runtime
         failed=$((failed + 1))
     fi
 done
