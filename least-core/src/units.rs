@@ -14,6 +14,12 @@ impl Time {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
+
+    /// The first and the last of this time and those of `between`.
+    pub(crate) fn widen(self, between: Option<[Self; 2]>) -> [Self; 2] {
+        let [first, last] = between.unwrap_or([self; 2]);
+        [first.min(self), last.max(self)]
+    }
 }
 
 impl Add<Duration> for Time {

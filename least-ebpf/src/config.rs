@@ -38,8 +38,8 @@ pub struct Config {
     pub drop_arguments: u32,
     /// 1 if the iterator over sockets holds each one's lock.
     pub sweeps_lock: u32,
-    /// 1 at the index of each `skb_drop_reason` that means the loss of a packet that TCP wanted.
-    pub loss_reasons: [u8; 256],
+    /// The [`drop_trait`]s of each `skb_drop_reason`; 0 if it never means a loss.
+    pub drop_traits: [u8; 256],
     /// Local or remote ports, in network order.
     pub ports: [u16; MAX_FILTERS],
     /// The peers' networks.
@@ -54,6 +54,36 @@ pub struct Network {
     pub address: Address,
     /// The bits that must match.
     pub mask: Address,
+}
+
+/// Bits of [`Config::drop_traits`]. A reason with any of them can mean that TCP has lost a packet.
+pub mod drop_trait {
+    /// It always does, and nothing else is special.
+    pub const LOSS: u8 = 1 << 0;
+    /// It comes as a packet arrives, before the kernel has noted by which device.
+    pub const ON_ARRIVAL: u8 = 1 << 1;
+    /// The packet lay in a socket's queue, whose links have overwritten the pointer to its device.
+    pub const QUEUED_IN_SOCKET: u8 = 1 << 2;
+    /// It means a loss only if it comes from certain functions.
+    pub const IF_BY_CALLER: u8 = 1 << 3;
+    /// It means a loss only for new data whose timestamp is far too old.
+    pub const IF_ANCIENT: u8 = 1 << 4;
+}
+
+/// A key of the `HOMES` map, whose value is the watched namespace that has the address.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Home {
+    /// An address of one of its interfaces.
+    pub address: Address,
+    /// That namespace, or [`Home::ANYWHERE`]. Each address is entered in both ways, since several
+    /// namespaces can have it.
+    pub netns: u32,
+}
+
+impl Home {
+    /// Stands for whichever namespace has the address.
+    pub const ANYWHERE: u32 = 0;
 }
 
 /// Values of the `TARGETS` and `SEEDS` maps.

@@ -168,6 +168,14 @@ impl Inflow {
         self.sequential_waits >= WAITS_THAT_SHOW_OWN_IDS
     }
 
+    /// Whether the peer's data stopped in mid-write, and at `tick` has not gone on for the time of
+    /// three timeouts, which take 1 + 2 + 4 times the least.
+    #[inline(always)]
+    pub fn is_cut_off(&self, tick: u32) -> bool {
+        let pause = tick.wrapping_sub(self.last_data) as i32;
+        (self.is_mid_write != 0) & (pause > 7 * i32::from(self.rto_ticks))
+    }
+
     #[inline(always)]
     fn pause_before(&self, packet: &Packet) -> u32 {
         // Another CPU's packet may have read the clock later, and been taken first.

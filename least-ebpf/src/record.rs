@@ -5,10 +5,10 @@
 use bytemuck::{Pod, Zeroable};
 
 const _: () = assert!(
-    size_of::<Dropped>() < size_of::<Retransmit>()
-        && size_of::<Retransmit>() < size_of::<Segment>()
-        && size_of::<Segment>() < size_of::<Ack>()
-        && size_of::<Ack>() < size_of::<Snapshot>()
+    size_of::<Segment>() < size_of::<Retransmit>()
+        && size_of::<Retransmit>() < size_of::<Ack>()
+        && size_of::<Ack>() < size_of::<Dropped>()
+        && size_of::<Dropped>() < size_of::<Snapshot>()
 );
 
 /// An IPv6 address, or an IPv4-mapped one, in network order.
@@ -188,6 +188,10 @@ pub mod flag {
     pub const LISTENER: u32 = 1 << 18;
     /// The socket was in use on another CPU, so its counters may be out of step with each other.
     pub const SOCKET_BUSY: u32 = 1 << 19;
+    /// The listener's accept queue has been half full or more.
+    pub const QUEUE_CROWDED: u32 = 1 << 20;
+    /// It closed while no process held it or had ever done so.
+    pub const UNHELD: u32 = 1 << 21;
 }
 
 /// One batch of data that went on the path again.
@@ -220,6 +224,10 @@ pub struct Retransmit {
     pub total_retrans: u32,
     /// How long after `time` pacing lets it leave, in microseconds.
     pub paced_us: u32,
+    /// The ticks since the peer last sent data or an ACK.
+    pub quiet: u32,
+    /// If the path's MTU has fallen since the last retransmission, the segment size before; else 0.
+    pub former_mss: u32,
     /// The number of packets.
     pub segments: u16,
     /// The payload of each packet, if there are several.
@@ -266,8 +274,8 @@ pub struct Segment {
     pub packets: u32,
     /// As in [`Snapshot`].
     pub out_of_order: u32,
-    /// Gives this kind of record a size of its own.
-    pub padding: [u32; 3],
+    /// Unused.
+    pub padding: u32,
     /// The size of the peer's segments, as the socket guesses it.
     pub rcv_mss: u16,
     /// The number of packets.
@@ -298,20 +306,46 @@ pub mod segment_flag {
     pub const LATE: u32 = 1 << 6;
 }
 
-/// Data of a connection that this host's kernel dropped.
+/// A packet of a watched end that this machine's kernel dropped.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Dropped {
     /// When the packet was dropped.
     pub time: u64,
-    /// The connection.
+    /// The connection. For a SYN or a SYN-ACK it means nothing.
     pub id: u64,
+    /// The addresses as the watched end has them, without its namespace.
+    pub tuple: Tuple,
+    /// The name of the packet's device, ended by a zero byte; empty if it had none.
+    pub device: [u8; 16],
     /// The `skb_drop_reason`.
     pub reason: u32,
+    /// The inode of the namespace in which it was dropped; 0 if unknown.
+    pub netns: u32,
     /// The number of packets.
     pub segments: u16,
-    /// 0 for data on its way out, 1 for data from the peer, and 2 for a pure ACK from the peer.
-    pub kind: u16,
+    /// See [`drop_flag`].
+    pub flags: u16,
+    /// Gives this kind of record a size of its own.
+    pub padding: [u32; 3],
+}
+
+/// Bits of [`Dropped::flags`]. A packet with neither `DATA` nor `HANDSHAKE` is a pure ACK or a FIN.
+pub mod drop_flag {
+    /// The packet had payload.
+    pub const DATA: u16 = 1 << 0;
+    /// It was a SYN or a SYN-ACK.
+    pub const HANDSHAKE: u16 = 1 << 1;
+    /// It was on its way to the watched end.
+    pub const INBOUND: u16 = 1 << 2;
+    /// It had yet to leave the watched end's namespace, or had come into it.
+    pub const OWN_NAMESPACE: u16 = 1 << 3;
+    /// Its other end is watched too, and gets a record of its own.
+    pub const BOTH_WATCHED: u16 = 1 << 4;
+    /// The kernel gave no reason, and the code that dropped it is a qdisc's.
+    pub const BY_QDISC: u16 = 1 << 5;
+    /// The same, but the code is that which resolves neighbours.
+    pub const BY_NEIGHBOUR: u16 = 1 << 6;
 }
 
 /// The most bytes of options in a TCP header.

@@ -1,21 +1,28 @@
 //! Why segments were resent, and what that cost.
 //!
 //! The estimator's verdicts feed three views of the loss: [`timeouts`] explains each firing of the
-//! timer, [`pattern`] measures how losses are spread, and [`runs`] keeps what [`cause`] needs.
+//! timer, [`pattern`] measures how losses are spread, and [`runs`] keeps what [`cause`] needs. Two
+//! causes show in a single episode and need no pattern: a [`stall`], and a smaller [`mtu`].
 
 mod cause;
+mod mtu;
 mod pattern;
 mod policer;
 mod runs;
+mod stall;
 #[cfg(test)]
 mod tests;
 mod timeouts;
 
+use std::time::Duration;
+
+use self::mtu::Mtu;
 use self::pattern::Pattern;
 use self::runs::Runs;
+use self::stall::{Stall, Stalls};
 use self::timeouts::Timeouts;
 use crate::estimator::outbound::{ClassifiedAck, Estimate};
-use crate::event::{Nanos, Retransmit, Seq, Status, Trigger};
+use crate::event::{Nanos, Retransmit, Seq, Status, Totals, Trigger};
 use crate::report::{Cause, Causes, Evidence, Ruling, Timeout, Verdict};
 use crate::units::{Offset, Time};
 
@@ -26,8 +33,11 @@ pub(crate) struct Diagnosis {
     timeouts: Timeouts,
     pattern: Pattern,
     runs: Runs,
-    /// When the first lost segment was resent.
-    pub(crate) since: Option<Nanos>,
+    stalls: Stalls,
+    mtu: Mtu,
+    /// The first and the last retransmission that stood for a loss, and the same of the needless ones.
+    pub(crate) lost_between: Option<[Time; 2]>,
+    pub(crate) needless_between: Option<[Time; 2]>,
     /// Some segment was resent for which no ACK had room to tell whether it had arrived.
     has_unlisted: bool,
     /// The last segment repaired, and whether that took no timeout.
@@ -35,9 +45,25 @@ pub(crate) struct Diagnosis {
 }
 
 impl Diagnosis {
+    pub(crate) fn on_quiet(&mut self, quiet: Duration) {
+        self.stalls.on_quiet(quiet);
+    }
+
+    pub(crate) fn on_too_big(&mut self, former_size: u32) {
+        self.mtu.on_icmp(former_size);
+    }
+
+    pub(crate) fn on_totals(&mut self, totals: &Totals) {
+        if let Some(snd_una) = totals.snd_una {
+            self.stalls.on_snd_una(snd_una);
+        }
+    }
+
     pub(crate) fn on_retransmit(&mut self, time: Nanos, rtx: &Retransmit) {
         self.causes.retransmits[rtx.trigger as usize] += u64::from(rtx.segments());
-        self.runs.on_retransmit(rtx);
+        let shrunk_from = self.stalls.on_retransmit(Time(time), rtx);
+        self.mtu.on_retransmit(rtx, shrunk_from);
+        self.runs.on_retransmit(rtx, self.stalls.timeouts());
         if let Some(unjudged) = self.timeouts.on_retransmit(Time(time), rtx) {
             self.causes.count_timeout(&unjudged);
         }
@@ -46,6 +72,7 @@ impl Diagnosis {
     pub(crate) fn on_ack(&mut self, time: Nanos, ack: &ClassifiedAck) {
         self.timeouts.on_ack(Time(time), ack);
         self.runs.on_ack(Time(time), ack);
+        self.stalls.on_ack(ack);
     }
 
     /// Takes verdicts in stream order, and for each segment oldest first.
@@ -60,15 +87,20 @@ impl Diagnosis {
         }
         self.timeouts.on_ruling(ruling);
         self.has_unlisted |= ruling.evidence == Evidence::Untold;
-        if ruling.verdict.is_loss() {
-            self.since = Some(ruling.sent.min(self.since.unwrap_or(Nanos::MAX)));
-        }
+        let between = if ruling.verdict.is_loss() {
+            &mut self.lost_between
+        } else {
+            &mut self.needless_between
+        };
+        *between = Some(Time(ruling.sent).widen(*between));
         if ruling.verdict != Verdict::Needed {
             return;
         }
         if ruling.attempt == 1 {
             self.pattern.on_loss(ruling, causes);
-            self.runs.on_loss(ruling);
+            if !self.mtu.claims(ruling) {
+                self.runs.on_loss(ruling);
+            }
         }
         if ruling.evidence != Evidence::Unanswered {
             self.count_repair(ruling);
@@ -124,13 +156,25 @@ impl Diagnosis {
         causes
     }
 
+    /// The stall in which the connection is or has ended, if it has lasted too long for chance.
+    pub(crate) fn unanswered(&self, status: &Status) -> Option<Stall> {
+        self.stalls.unanswered(status)
+    }
+
+    pub(crate) fn mtu_remainders(&self) -> u64 {
+        self.mtu.remainders()
+    }
+
     /// What the loss looks like, and a policer's rate.
     pub(crate) fn cause(
         &self,
         estimate: &Estimate,
         status: &Status,
     ) -> (Option<Cause>, Option<u64>) {
-        match cause::name(&self.runs, estimate, status) {
+        if let Some(stall) = self.unanswered(status) {
+            return (Some(stall.cause(status.mean_acked)), None);
+        }
+        match cause::name(&self.runs, self.mtu.cause(), estimate) {
             Some(Cause::Policer) => (Some(Cause::Policer), policer::bits_on_wire(&self.runs)),
             cause => (cause, None),
         }

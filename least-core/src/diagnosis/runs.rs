@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::estimator::outbound::{Class, ClassifiedAck};
-use crate::event::{Retransmit, Seq, Trigger};
+use crate::event::{Retransmit, Seq};
 use crate::report::Ruling;
 use crate::units::{Offset, Time, micros};
 
@@ -17,10 +17,6 @@ const MAX_RUNS: usize = 128;
 const MAX_PENDING: usize = 512;
 /// A shorter run is a burst, even if it is all that was in flight.
 const MIN_FLIGHT: u32 = 8;
-/// One timeout is common. So many in a row for one segment show that it cannot get through.
-const STUCK_TIMEOUTS: u32 = 2;
-/// Every path carries a segment of this size (RFC 9293, section 3.7.1).
-const ALWAYS_FITS: u32 = 536;
 
 /// The ACK that first showed a hole.
 #[derive(Clone, Copy)]
@@ -52,7 +48,7 @@ pub(super) struct Run {
 impl Run {
     /// Whether the run took three quarters of what was in flight.
     pub(super) fn is_flight(&self) -> bool {
-        self.segments >= MIN_FLIGHT && self.segments >= self.flight.outstanding / 4 * 3
+        self.segments >= MIN_FLIGHT.max(self.flight.outstanding / 4 * 3)
     }
 }
 
@@ -62,6 +58,8 @@ pub(super) struct Flight {
     end: Seq,
     pub(super) srtt: Duration,
     outstanding: u32,
+    /// The most timeouts in a row before the flight was repaired.
+    pub(super) backoff: u32,
 }
 
 #[derive(Clone, Default)]
@@ -74,14 +72,11 @@ pub(super) struct Runs {
     pub(super) rtt_min: Duration,
     /// The largest segment resent.
     pub(super) segment_size: u32,
-    /// The unacknowledged segment that the timer last resent: its start, size and timeouts in a row.
-    stuck: Option<(Seq, u32, u32)>,
-    /// The sender made a stuck segment smaller, as path MTU discovery by RFC 4821 does.
-    has_shrunk: bool,
 }
 
 impl Runs {
-    pub(super) fn on_retransmit(&mut self, rtx: &Retransmit) {
+    /// `backoff` counts the timeouts since the cumulative ACK last moved.
+    pub(super) fn on_retransmit(&mut self, rtx: &Retransmit, backoff: u32) {
         let start = rtx.range.start;
         let size = rtx.range.len() / rtx.segments();
         self.segment_size = self.segment_size.max(size);
@@ -91,14 +86,12 @@ impl Runs {
                 end: rtx.snd_nxt,
                 srtt: micros(rtx.srtt_us),
                 outstanding: rtx.outstanding,
+                backoff: 0,
             };
             keep(&mut self.flights, MAX_PENDING, flight);
         }
-        if rtx.trigger == Trigger::Timeout {
-            let before = self.stuck.filter(|&(stuck, ..)| stuck == start);
-            let (_, last_size, timeouts) = before.unwrap_or_default();
-            self.has_shrunk |= timeouts >= STUCK_TIMEOUTS && size < last_size;
-            self.stuck = Some((start, size, timeouts.saturating_add(1)));
+        if let Some(flight) = self.flights.back_mut() {
+            flight.backoff = flight.backoff.max(backoff);
         }
     }
 
@@ -109,7 +102,6 @@ impl Runs {
 
     pub(super) fn on_ack(&mut self, time: Time, ack: &ClassifiedAck) {
         let number = ack.acked.end.seq();
-        self.stuck.take_if(|(start, ..)| number.after(*start));
         // Without SACK, only the first duplicate ACK of a recovery tells how much has arrived.
         if let Some((hole, arrived)) = ack.hole
             && !(ack.class == Class::Duplicate && self.is_recovering(number))
@@ -147,18 +139,6 @@ impl Runs {
             flight,
         };
         keep(&mut self.recent, MAX_RUNS, run);
-    }
-
-    /// Whether the timer has fired again and again, and no ACK has come of it.
-    pub(super) fn is_silent(&self) -> bool {
-        matches!(self.stuck, Some((_, _, STUCK_TIMEOUTS..)))
-    }
-
-    /// `mean_acked` is the mean size of the segments that got through before.
-    pub(super) fn is_black_hole(&self, mean_acked: Option<u32>) -> bool {
-        let (_, size, _) = self.stuck.unwrap_or_default();
-        let is_first_large = size > ALWAYS_FITS && mean_acked.is_some_and(|mean| mean <= size / 2);
-        self.has_shrunk || self.is_silent() && is_first_large
     }
 }
 

@@ -250,6 +250,8 @@ fn a_whole_flight_is_an_outage() {
 #[test]
 fn silence_is_a_black_hole_if_only_smaller_segments_ever_got_through() {
     let script = timeout(11).at(600).resend(1, Timeout);
+    assert_eq!(name(&script, Some(100)).0, None);
+    let script = script.at(1400).resend(1, Timeout);
     assert_eq!(name(&script, Some(100)).0, Some(Cause::MtuBlackHole));
     assert_eq!(name(&script, Some(1000)).0, Some(Cause::Outage));
 }
@@ -276,4 +278,62 @@ fn loss_of_which_none_is_proven_gets_no_name() {
     };
     assert_eq!(name(1), Some(Cause::Random));
     assert_eq!(name(0), None);
+}
+
+#[test]
+fn a_flight_that_acks_repair_with_no_timeout_is_no_outage() {
+    let script = Script::sent(1..31).rtt(10).at(10).ack(1).sack(27..31);
+    let script = script.resend_batch(1..27, Fast).at(20).ack(31);
+    assert_eq!(name(&script, None).0, None);
+}
+
+#[test]
+fn on_a_short_path_an_outage_must_outlast_the_first_timeout() {
+    let once = Script::sent(1..21)
+        .rtt_micros(20)
+        .at(200)
+        .resend(1, Timeout);
+    let repaired = |script: Script| {
+        let script = script.at(601).ack(2).resend_batch(2..21, AfterTimeout);
+        name(&script.at(602).ack(21), None).0
+    };
+    assert_eq!(repaired(once.clone()), None);
+    assert_eq!(
+        repaired(once.at(600).resend(1, Timeout)),
+        Some(Cause::Outage)
+    );
+}
+
+#[test]
+fn chance_behind_a_fairly_steady_queue_may_be_either() {
+    let script = losses(by_chance(), |index| 6 + index % 5);
+    assert_eq!(name(&script, None).0, None);
+}
+
+#[test]
+fn a_black_hole_that_probing_got_past_is_the_cause_only_until_other_loss_follows() {
+    let halved = |rtx: &mut crate::event::Retransmit| rtx.segment_size = 500;
+    let script = timeout(5)
+        .at(600)
+        .resend(1, Timeout)
+        .at(1400)
+        .resend(1, Timeout);
+    let script = script.amend_resend(halved).at(1410).ack(2);
+    let mut script = script
+        .resend_batch(2..5, AfterTimeout)
+        .amend_resend(halved)
+        .at(1420)
+        .ack(5);
+    assert_eq!(name(&script, None).0, Some(Cause::MtuBlackHole));
+    for lost in [5, 15, 25, 35] {
+        script = script
+            .send(lost..lost + 10)
+            .ack(lost)
+            .sack(lost + 1..lost + 10);
+        script = script
+            .resend(lost, Fast)
+            .at(1500 + u64::from(lost) * 10)
+            .ack(lost + 10);
+    }
+    assert_eq!(name(&script, None).0, None);
 }

@@ -81,8 +81,9 @@ structs! {
     }
     Health { events_dropped connections_missed programs_skipped warnings }
     InFlight { range segments }
-    HostDrop { reason what segments }
-    Handshake { open outcome syn_retransmits delay - workload }
+    DropSite { netns device is_between_watched }
+    HostDrop { reason what segments + site }
+    OtherDrop { reason packet is_inbound packets local remote site }
     Listener { open overflows - workload }
     Skipped { what packets }
     Workload { unit container pod }
@@ -96,7 +97,7 @@ structs! {
     Status {
         inbound_method ended_by sack rcv_nxt zero_window_ms was_probed unaccepted past_window
         mean_acked inbound_warnings
-        + packets_received out_of_order possible_tails has_separate_ids
+        + packets_received out_of_order possible_tails has_separate_ids was_never_accepted
     }
 }
 
@@ -117,7 +118,8 @@ macro_rules! enums {
 enums! {
     Trigger { 0 Fast 1 TailProbe 2 Timeout 3 AfterTimeout 4 Other }
     EndedBy { 0 Fin 1 PeerReset 2 LocalReset 3 Timeout }
-    Outcome { 0 Established 1 Refused 2 TimedOut 3 Unreachable 4 Abandoned 5 Pending }
+    Outcome { 0 Established 1 Refused 2 TimedOut 3 Unreachable 4 Abandoned 5 Pending 6 NoLocalPort }
+    Packet { 0 Data 1 Ack 2 Handshake }
     InboundMethod { 0 Timing 1 Timestamps 2 IpId }
     Dropped { 0 Outbound 1 Inbound 2 InboundUnseen 3 Ack }
 }
@@ -193,6 +195,34 @@ impl Field for SocketAddr {
     }
 }
 
+/// A reader takes an outcome that it does not know for damage. So `NoLocalPort` is stored as
+/// `Unreachable` and a flag, which older readers pass over.
+impl Field for Handshake {
+    fn put(&self, out: &mut Vec<u8>) {
+        let lacks_port = self.outcome == Outcome::NoLocalPort;
+        let outcome = if lacks_port {
+            Outcome::Unreachable
+        } else {
+            self.outcome
+        };
+        self.open.put(out);
+        outcome.put(out);
+        self.syn_retransmits.put(out);
+        self.delay.put(out);
+        lacks_port.put(out);
+    }
+
+    fn get(bytes: &mut &[u8]) -> Option<Self> {
+        let open = Field::get(bytes)?;
+        let outcome = Field::get(bytes)?;
+        let mut handshake = Self::new(open, outcome, Field::get(bytes)?, Field::get(bytes)?);
+        if get_appended(bytes)? {
+            handshake.outcome = Outcome::NoLocalPort;
+        }
+        Some(handshake)
+    }
+}
+
 impl Field for Sacks {
     fn put(&self, out: &mut Vec<u8>) {
         (self.blocks().len() as u8).put(out);
@@ -259,6 +289,9 @@ records! {
     16 Listener(listener),
     17 Skipped(skipped),
     18 Names(names),
+    19 OtherDrop(drop),
+    20 Quiet(time),
+    21 TooBig(former_size),
 }
 
 impl<T: Field> Field for Box<T> {

@@ -1,6 +1,5 @@
-//! What a source observes besides data and ACKs: drops, handshakes, stalls and ends.
+//! What a source observes besides data and ACKs: handshakes, stalls and ends.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::connection::Open;
@@ -42,6 +41,8 @@ pub struct Status {
     pub possible_tails: u32,
     /// The peer's other connections have shown that each has an IP ID counter of its own.
     pub has_separate_ids: bool,
+    /// Its listener closed before any process had accepted it, and so reset it.
+    pub was_never_accepted: bool,
 }
 
 /// How a connection ended.
@@ -66,43 +67,6 @@ impl EndedBy {
     pub fn code(self) -> &'static str {
         ["fin", "peer_reset", "local_reset", "timeout"][self as usize]
     }
-}
-
-/// Packets of a connection that this host's kernel dropped.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct HostDrop {
-    /// The kernel's drop reason, such as `NETFILTER_DROP`.
-    pub reason: Arc<str>,
-    /// What the packets were.
-    pub what: Dropped,
-    /// How many segments they stood for.
-    pub segments: u32,
-}
-
-impl HostDrop {
-    /// So many `segments` of `what`.
-    pub fn new(reason: Arc<str>, what: Dropped, segments: u32) -> Self {
-        Self {
-            reason,
-            what,
-            segments,
-        }
-    }
-}
-
-/// What kind of packet a [`HostDrop`] is of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Dropped {
-    /// Data on its way out.
-    Outbound,
-    /// Data from the peer, after the source had seen it.
-    Inbound,
-    /// Data from the peer, before the source could see it.
-    InboundUnseen,
-    /// A pure ACK from the peer.
-    Ack,
 }
 
 /// An attempt to connect that was retried or has failed.
@@ -155,10 +119,12 @@ pub enum Outcome {
     Abandoned,
     /// It is still being retried.
     Pending,
+    /// No local port was free, so no SYN was sent.
+    NoLocalPort,
 }
 
 impl Outcome {
-    /// Every outcome, in the order of its number.
+    /// The outcomes of an attempt that sent a SYN, in the order of their numbers.
     pub const ALL: [Self; 6] = [
         Self::Established,
         Self::Refused,
@@ -177,6 +143,7 @@ impl Outcome {
             "unreachable",
             "abandoned",
             "pending",
+            "no_local_port",
         ][self as usize]
     }
 

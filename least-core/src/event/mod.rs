@@ -3,13 +3,17 @@
 #[doc(hidden)]
 pub mod codec;
 mod connection;
+mod drops;
 mod host;
 mod inbound;
 mod outbound;
 mod source;
 mod workload;
 
+use std::time::Duration;
+
 pub use self::connection::*;
+pub use self::drops::*;
 pub use self::host::*;
 pub use self::inbound::*;
 pub use self::outbound::*;
@@ -71,4 +75,14 @@ pub enum Kind {
     Skipped(Skipped),
     /// What runs in a cgroup. `connection` is unused.
     Names(Box<Names>),
+    /// This machine dropped a packet that no `HostDrop` tells of. A handshake's needs no `Open`.
+    #[doc(hidden)]
+    OtherDrop(Box<OtherDrop>),
+    /// Comes before a `Retransmit`, if the peer has sent nothing for [`IDLE_PAUSE`] or longer.
+    #[doc(hidden)]
+    Quiet(Duration),
+    /// Comes before the `Retransmit` by which the sender answers an ICMP "too big". It holds the size
+    /// that segments had before.
+    #[doc(hidden)]
+    TooBig(u32),
 }

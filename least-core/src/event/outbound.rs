@@ -1,6 +1,13 @@
 //! What the sending end observes: its retransmissions, and the ACKs for its data.
 
+use std::time::Duration;
+
 use crate::seq::{Seq, SeqRange};
+
+/// A pause in which a NAT or a load balancer may forget a connection. RFC 5382 asks them to wait two
+/// hours, but many are set to a minute or less.
+#[doc(hidden)]
+pub const IDLE_PAUSE: Duration = Duration::from_secs(10);
 
 /// Why the sender retransmitted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -19,12 +19,16 @@ pub enum Cause {
     Outage,
     /// Large packets vanish, and small ones do not.
     MtuBlackHole,
-    /// This host dropped more than the path did.
+    /// This machine dropped more than the path did.
     ThisHost,
+    /// ICMP told the sender of a smaller MTU, and it resent in smaller segments.
+    PathMtu,
+    /// The peer fell silent after a long pause, as when a NAT forgets a connection.
+    IdleTimeout,
 }
 
 impl Cause {
-    /// Every cause, in the order of its number.
+    /// The first six causes, in the order of their numbers. [`Cause::EVERY`] has all.
     pub const ALL: [Self; 6] = [
         Self::Policer,
         Self::FullQueue,
@@ -32,6 +36,18 @@ impl Cause {
         Self::Outage,
         Self::MtuBlackHole,
         Self::ThisHost,
+    ];
+
+    /// Every cause, in the order of its number. It grows with new releases.
+    pub const EVERY: &[Self] = &[
+        Self::Policer,
+        Self::FullQueue,
+        Self::Random,
+        Self::Outage,
+        Self::MtuBlackHole,
+        Self::ThisHost,
+        Self::PathMtu,
+        Self::IdleTimeout,
     ];
 
     /// The name that reports use.
@@ -43,7 +59,14 @@ impl Cause {
             "outage",
             "mtu_black_hole",
             "this_host",
+            "path_mtu",
+            "idle_timeout",
         ][self as usize]
+    }
+
+    /// Whether it can explain why a peer answers no more.
+    pub(super) fn is_of_stall(self) -> bool {
+        matches!(self, Self::Outage | Self::MtuBlackHole | Self::IdleTimeout)
     }
 }
 

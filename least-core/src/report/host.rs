@@ -25,6 +25,12 @@ impl HostDrops {
         self.0.entry(reason).or_default().add(&segments);
     }
 
+    pub(crate) fn merge(&mut self, more: &Self) {
+        for (reason, &segments) in &more.0 {
+            self.add(reason, segments);
+        }
+    }
+
     /// Each reason and its count, by name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, u64)> {
         self.0.iter().map(|(reason, &count)| (&**reason, count))
@@ -38,9 +44,7 @@ impl HostDrops {
 
 impl Add for HostDrops {
     fn add(&mut self, more: &Self) {
-        for (reason, &segments) in &more.0 {
-            HostDrops::add(self, reason, segments);
-        }
+        self.merge(more);
     }
 }
 
@@ -50,8 +54,12 @@ impl Add for HostDrops {
 pub struct Handshakes {
     /// The attempts that sent a SYN or a SYN-ACK again.
     pub retried: u64,
-    /// How each of them ended, indexed by `Outcome as usize`.
+    /// How each of them ended, in the order of [`Outcome::ALL`].
     pub outcomes: [u64; Outcome::ALL.len()],
+    /// The attempts that found no free local port.
+    pub no_local_port: u64,
+    /// The SYNs and SYN-ACKs that this machine dropped, in whatever namespace.
+    pub dropped_here: u64,
     /// The part of `outcomes` that came in a flood, and so got no `Update::Handshake`.
     pub unlisted: u64,
     /// The SYNs and last ACKs of handshakes that listeners dropped.
@@ -68,9 +76,8 @@ impl Handshakes {
         let failures = Outcome::ALL
             .into_iter()
             .filter(|outcome| outcome.is_failure());
-        failures
-            .map(|outcome| self.outcomes[outcome as usize])
-            .sum()
+        let counts = failures.map(|outcome| self.outcomes[outcome as usize]);
+        counts.sum::<u64>() + self.no_local_port
     }
 
     /// `at` is when the attempt came to its outcome.
@@ -78,7 +85,10 @@ impl Handshakes {
         if handshake.syn_retransmits > 0 {
             self.retried += 1;
         }
-        self.outcomes[handshake.outcome as usize] += 1;
+        match handshake.outcome {
+            Outcome::NoLocalPort => self.no_local_port += 1,
+            outcome => self.outcomes[outcome as usize] += 1,
+        }
         let began = at.and_then(|at| at.checked_sub(handshake.delay.unwrap_or_default()));
         least(&mut self.since, &began);
         let is_worse =

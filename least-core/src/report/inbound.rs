@@ -28,8 +28,12 @@ summed! {
         pub reordered: u64,
         /// What arrived and was dropped here, if the kernel can say.
         pub host_drops: Option<HostDrops>,
+        /// The part of `lost` that another network namespace of this machine dropped.
+        pub dropped_elsewhere: u64,
         /// When the first loss or drop showed.
         pub since: Option<SystemTime> => least,
+        /// When the last did.
+        pub until: Option<SystemTime> => most,
         /// Reasons to trust these figures less.
         pub warnings: Warnings,
     }
@@ -84,4 +88,6 @@ pub struct Inbound {
     pub life: Life,
     /// No later row will be given for this connection.
     pub is_final: bool,
+    /// How many separate losses there were.
+    pub(crate) holes: u64,
 }

@@ -4,6 +4,7 @@
 //! sent, and an [`Inbound`] for what it received. A [`Summary`] sums them over the run.
 
 mod causes;
+mod findings;
 mod host;
 mod inbound;
 mod outbound;
@@ -14,6 +15,9 @@ mod update;
 mod verdict;
 
 pub use causes::*;
+#[doc(hidden)]
+pub use findings::{Code, Drops, Facts, Finding, Loss, Prelude, prelude};
+pub(crate) use findings::{Faults, during};
 pub use host::*;
 pub use inbound::*;
 pub use outbound::*;

@@ -49,6 +49,11 @@ summed! {
         /// Segments that reached the peer's host, which discarded them. They are in `retransmitted`
         /// and in `lost_max`, and are neither lost nor spurious.
         pub discarded_by_peer: u64,
+        /// The extra segments that resent data took because the path's MTU had fallen. They are in
+        /// `retransmitted`, and are neither lost nor spurious.
+        pub mtu_remainders: u64,
+        /// The part of `lost` that another network namespace of this machine dropped.
+        pub dropped_elsewhere: u64,
         /// In a recording that was cut short, the part of `lost` that is newer than `segments_sent`.
         pub lost_uncounted: u64,
         /// The published algorithm's figure.
@@ -65,13 +70,12 @@ summed! {
         pub host_drops: Option<HostDrops>,
         /// The part of `host_drops` that was data.
         pub data_dropped_here: u64,
-        /// The part of `host_drops` that was ACKs.
-        #[doc(hidden)]
-        pub acks_dropped_here: HostDrops,
         /// For how long the peer's window was closed while data waited.
         pub zero_window: Duration,
         /// When the first lost segment was resent.
         pub since: Option<SystemTime> => least,
+        /// When the last lost segment was resent.
+        pub until: Option<SystemTime> => most,
         /// Timeouts that Limited Transmit could have avoided; known from captures only.
         pub avoidable_timeouts: Option<u64>,
         /// The shortest round trip.
@@ -86,7 +90,8 @@ summed! {
 impl Figures {
     /// Needless retransmissions: those that reached a receiver which had the data already.
     pub fn spurious(&self) -> u64 {
-        (self.retransmitted - self.lost).saturating_sub(self.discarded_by_peer)
+        let neither = self.discarded_by_peer.saturating_add(self.mtu_remainders);
+        (self.retransmitted - self.lost).saturating_sub(neither)
     }
 
     /// `lost_settled`, unless the socket's count of D-SACKs has put `lost` below that.
@@ -125,4 +130,11 @@ pub struct Connection {
     pub life: Life,
     /// No later row will be given for this connection.
     pub is_final: bool,
+    /// The first and the last of the retransmissions that the peer has left unanswered, if these are
+    /// too many for chance and no drop on this machine explains them.
+    pub(crate) silence: Option<[Option<SystemTime>; 2]>,
+    /// The first and the last needless retransmission.
+    pub(crate) needless_between: [Option<SystemTime>; 2],
+    /// Some namespace of this machine dropped ACKs for its data.
+    pub(crate) were_acks_dropped_here: bool,
 }

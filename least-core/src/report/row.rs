@@ -34,6 +34,8 @@ pub struct Life {
     pub ended_at: Option<SystemTime>,
     /// How it ended.
     pub ended_by: Option<EndedBy>,
+    /// When something last happened to it, unless it is clean.
+    pub(crate) seen_at: Option<SystemTime>,
 }
 
 /// `lost` over `sent`, unless more than a tenth of the loss is `uncounted`: it happened among

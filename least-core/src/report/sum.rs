@@ -79,6 +79,7 @@ pub(super) fn least<T: Copy + Ord>(kept: &mut Option<T>, other: &Option<T>) {
     *kept = kept.iter().chain(other).copied().min();
 }
 
-pub(super) fn most(kept: &mut u32, other: &u32) {
+/// Keeps the greater of two values. An unknown one is less than any other.
+pub(super) fn most<T: Copy + Ord>(kept: &mut T, other: &T) {
     *kept = (*kept).max(*other);
 }

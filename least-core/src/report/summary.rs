@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::causes::Cause;
+use super::findings::{Faults, Finding};
 use super::host::Handshakes;
 use super::inbound::{Inbound, InboundFigures};
 use super::outbound::{Connection, Figures};
@@ -42,6 +43,7 @@ pub struct Summary {
     pub stalled_readers: u64,
     /// The worst connection for each kind of trouble.
     pub places: Places,
+    pub(crate) faults: Faults,
 }
 
 /// The connection that had most of each kind of trouble, if any had it.
@@ -99,7 +101,7 @@ impl Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Conclusion {
-    /// Some loss is proven, or this host dropped data.
+    /// Some loss is proven, or this machine dropped data or handshakes.
     Loss,
     /// None is possible, and nothing went unseen.
     NoLoss,
@@ -122,6 +124,7 @@ impl Summary {
         let places = &mut self.places;
         self.connections += 1;
         self.figures += figures;
+        self.faults.add_outbound(row);
         if let Some(place) = Place::offer(&mut places.outbound, &row.open, figures.lost) {
             place.cause = row.cause;
             place.policed_bps = row.policed_bps;
@@ -138,7 +141,28 @@ impl Summary {
     pub fn add_inbound(&mut self, row: &Inbound) {
         self.inbound_connections += 1;
         self.inbound += &row.figures;
+        self.faults.add_inbound(row);
         Place::offer(&mut self.places.inbound, &row.open, row.figures.missing());
+    }
+
+    /// Each distinct fault, the worst first.
+    #[doc(hidden)]
+    pub fn findings(&self) -> Vec<Finding> {
+        self.faults.findings()
+    }
+
+    /// The cause of the connection that lost most. A pattern is named only if the other connections
+    /// to that peer bear it out.
+    #[doc(hidden)]
+    pub fn cause(&self) -> Option<Cause> {
+        let worst = self.places.outbound.as_ref()?;
+        let by_all = self.faults.cause_of_loss_to(worst.open.remote.ip());
+        match worst.cause? {
+            Cause::Policer | Cause::FullQueue | Cause::Random | Cause::Outage => {
+                by_all.unwrap_or(worst.cause)
+            }
+            cause => Some(cause),
+        }
     }
 
     /// Whether there was data whose fate the source could not see.
@@ -173,11 +197,14 @@ impl Summary {
             sent.data_dropped_here,
             sent.local_drops.unwrap_or(0),
             received.dropped_here(),
+            sent.dropped_elsewhere,
+            received.dropped_elsewhere,
             self.handshakes.listen_overflows,
+            self.handshakes.dropped_here,
         ];
         let has_data = self.connections + self.inbound_connections > 0;
         let is_doubtful = sent.lost_max > 0 || received.lost_max > 0 || self.handshakes.retried > 0;
-        if sent.lost_min > 0 || received.lost_min > 0 || dropped != [0; 4] {
+        if sent.lost_min > 0 || received.lost_min > 0 || dropped != [0; 7] {
             Conclusion::Loss
         } else if is_doubtful || !has_data || self.has_blind_spots() {
             Conclusion::Uncertain

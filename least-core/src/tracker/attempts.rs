@@ -2,11 +2,11 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::run::Run;
-use crate::event::{Handshake, Listener, Outcome};
-use crate::report::{Handshakes, Summary, Update};
+use crate::event::{Handshake, Listener, OtherDrop, Outcome};
+use crate::report::{Code, Direction, Facts, Faults, Finding, Handshakes, Summary, Update};
 use crate::units::Time;
 
 /// A token bucket limits the updates about handshakes: 1,000 at once, and then ten a second.
@@ -19,6 +19,13 @@ const MAX_COUNTED: usize = 1 << 18;
 /// The most listeners that a summary lists.
 const MAX_LISTED: usize = 100;
 
+struct Overflowing {
+    key: u64,
+    listener: Listener,
+    /// When its count was first and last seen to rise.
+    between: [Option<SystemTime>; 2],
+}
+
 #[derive(Default)]
 pub(super) struct Attempts {
     ended: Handshakes,
@@ -26,8 +33,8 @@ pub(super) struct Attempts {
     /// Each listener's last count. Events carry running counts, so an entry is never evicted:
     /// its listener's next event would be counted from zero.
     overflows: BTreeMap<u64, u64>,
-    /// The listeners with the most overflows, the worst first, with their keys.
-    worst_listeners: Vec<(u64, Listener)>,
+    /// The listeners with the most overflows, the worst first.
+    worst_listeners: Vec<Overflowing>,
     /// When the token bucket will be full again.
     refilled_at: Time,
 }
@@ -39,10 +46,11 @@ impl Attempts {
         time: Time,
         handshake: Handshake,
         run: &Run,
+        faults: &mut Faults,
     ) -> Option<Update> {
         self.pending.remove(&key);
         if handshake.outcome != Outcome::Pending {
-            return self.end(time, handshake, run);
+            return self.end(time, handshake, run, faults);
         }
         if self.pending.len() < MAX_PENDING {
             self.pending.insert(key, (time, handshake));
@@ -50,8 +58,15 @@ impl Attempts {
         None
     }
 
-    fn end(&mut self, time: Time, handshake: Handshake, run: &Run) -> Option<Update> {
+    fn end(
+        &mut self,
+        time: Time,
+        handshake: Handshake,
+        run: &Run,
+        faults: &mut Faults,
+    ) -> Option<Update> {
         let at = run.time_of_day(time);
+        add_fault(faults, &handshake, at);
         self.ended.add(&handshake, at);
         if self.refilled_at.since(time) >= MAX_DEBT {
             self.ended.unlisted += 1;
@@ -62,13 +77,19 @@ impl Attempts {
     }
 
     /// Gives an update for each attempt that is still being retried.
-    pub(super) fn finish(&mut self, run: &Run, updates: &mut Vec<Update>) {
+    pub(super) fn finish(&mut self, run: &Run, faults: &mut Faults, updates: &mut Vec<Update>) {
         for (time, handshake) in std::mem::take(&mut self.pending).into_values() {
-            updates.extend(self.end(time, handshake, run));
+            updates.extend(self.end(time, handshake, run, faults));
         }
     }
 
-    pub(super) fn on_listener(&mut self, key: u64, listener: Listener) {
+    pub(super) fn on_drop(&mut self, drop: &OtherDrop) {
+        if !(drop.site.is_between_watched && drop.is_inbound) {
+            self.ended.dropped_here += u64::from(drop.packets);
+        }
+    }
+
+    pub(super) fn on_listener(&mut self, key: u64, listener: Listener, at: Option<SystemTime>) {
         let before = self.overflows.get(&key).copied().unwrap_or(0);
         let has_room = before > 0 || self.overflows.len() < MAX_COUNTED;
         if listener.overflows <= before || !has_room {
@@ -79,9 +100,14 @@ impl Attempts {
         *total = total.saturating_add(listener.overflows - before);
 
         let worst = &mut self.worst_listeners;
-        worst.retain(|(other, _)| *other != key);
-        worst.push((key, listener));
-        worst.sort_by_key(|(key, listener)| (Reverse(listener.overflows), *key));
+        let known = worst.extract_if(.., |other| other.key == key).last();
+        let since = known.map_or(at, |known| known.between[0]);
+        worst.push(Overflowing {
+            key,
+            listener,
+            between: [since, at],
+        });
+        worst.sort_by_key(|it| (Reverse(it.listener.overflows), it.key));
         worst.truncate(MAX_LISTED);
     }
 
@@ -89,8 +115,37 @@ impl Attempts {
         summary.handshakes = self.ended.clone();
         for (time, handshake) in self.pending.values() {
             summary.handshakes.add(handshake, run.time_of_day(*time));
+            add_fault(&mut summary.faults, handshake, run.time_of_day(*time));
         }
-        let worst = self.worst_listeners.iter();
-        summary.listeners = worst.map(|(_, listener)| listener.clone()).collect();
+        for overflowing in &self.worst_listeners {
+            let listener = &overflowing.listener;
+            let [since, until] = overflowing.between;
+            let mut finding = Finding::new(Code::ListenOverflow, Some(Direction::In), None);
+            finding.packets = listener.overflows;
+            finding.example = Some((listener.open.clone(), listener.overflows));
+            summary.faults.add_distinct(finding.between(since, until));
+            summary.listeners.push(listener.clone());
+        }
     }
+}
+
+/// Adds a client's attempt, which came to its outcome `at` that time. A server's attempts are left
+/// out: any scan, and any client that goes away, leaves SYN-ACKs unanswered.
+fn add_fault(faults: &mut Faults, handshake: &Handshake, at: Option<SystemTime>) {
+    let open = &handshake.open;
+    if open.is_server == Some(true) {
+        return;
+    }
+    let mut finding = Finding::on(open, Code::ConnectFailed, Some(Direction::Out), 1);
+    let retries = u64::from(handshake.syn_retransmits);
+    let (outcome, syns) = match handshake.outcome {
+        Outcome::NoLocalPort => (Outcome::NoLocalPort, 0),
+        Outcome::Established => (Outcome::Established, retries),
+        Outcome::Abandoned | Outcome::Pending => (Outcome::TimedOut, retries + 1),
+        outcome => (outcome, retries + 1),
+    };
+    finding.facts = Facts::Attempts(outcome);
+    finding.packets = syns;
+    let began = at.and_then(|at| at.checked_sub(handshake.delay.unwrap_or_default()));
+    faults.add_to_peer(open, finding.between(began, at));
 }

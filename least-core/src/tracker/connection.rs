@@ -5,16 +5,15 @@
 
 use std::time::Duration;
 
+use super::drops::ConnectionDrops;
 use super::identity::{Identity, Pool};
 use super::options::TrackerOptions;
 use super::paths::Paths;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
 use crate::estimator::inbound;
-use crate::event::{
-    Dropped, EndedBy, HostDrop, InboundMethod, Kind, Open, Status, Totals, Warning, Warnings,
-};
-use crate::report::{HostDrops, Judgment};
+use crate::event::{EndedBy, InboundMethod, Kind, Open, Status, Totals, Warning, Warnings};
+use crate::report::Judgment;
 use crate::units::Time;
 
 pub(super) struct Tracked {
@@ -102,8 +101,10 @@ pub(super) struct Detail {
     pub(super) status: Status,
     /// The time of the first `Status` that told how the connection ended.
     pub(super) ended: Option<Time>,
+    /// The time of the last event that told of more than counters.
+    pub(super) seen: Time,
     pub(super) warnings: Warnings,
-    pub(super) drops: Option<Box<Drops>>,
+    pub(super) drops: Option<Box<ConnectionDrops>>,
     pub(super) outbound: Option<Box<Outbound>>,
     pub(super) inbound: Option<Box<inbound::Estimator>>,
     /// Counts of the `Retransmit` events and of the `Arrival` events.
@@ -133,46 +134,6 @@ impl Recency {
     }
 }
 
-/// What this host dropped.
-#[derive(Default)]
-pub(super) struct Drops {
-    /// Data on its way out and the ACKs for that data, and how many of these drops were data.
-    pub(super) outbound: HostDrops,
-    pub(super) outbound_data: u64,
-    /// The ACKs among those drops.
-    pub(super) acks: HostDrops,
-    /// Data from the peer, and how much of that the source never saw.
-    pub(super) inbound: HostDrops,
-    pub(super) inbound_unseen: u64,
-    /// When data was first dropped on its way out, and on its way in.
-    pub(super) since: [Option<Time>; 2],
-}
-
-impl Drops {
-    fn add(&mut self, time: Time, drop: &HostDrop) {
-        let segments = u64::from(drop.segments);
-        let [outbound_since, inbound_since] = &mut self.since;
-        match drop.what {
-            Dropped::Ack => {
-                self.outbound.add(&drop.reason, segments);
-                self.acks.add(&drop.reason, segments);
-            }
-            Dropped::Outbound => {
-                self.outbound.add(&drop.reason, segments);
-                self.outbound_data += segments;
-                outbound_since.get_or_insert(time);
-            }
-            Dropped::Inbound | Dropped::InboundUnseen => {
-                self.inbound.add(&drop.reason, segments);
-                inbound_since.get_or_insert(time);
-            }
-        }
-        if drop.what == Dropped::InboundUnseen {
-            self.inbound_unseen += segments;
-        }
-    }
-}
-
 pub(super) struct Outbound {
     pub(super) retransmitted: u64,
     pub(super) estimators: Estimators,
@@ -198,6 +159,19 @@ impl Tracked {
     pub(super) fn status(&self) -> Status {
         let detail = self.detail.as_ref();
         detail.map_or_else(|| self.clean.status(), |detail| detail.status)
+    }
+
+    /// Whether TCP gave the connection up, though this machine dropped none of its last packets and
+    /// the peer's window was open. Without a stall, that is after keep-alives or a FIN.
+    pub(super) fn has_timed_out_unexplained(&self) -> bool {
+        /// Neither timer waits longer between two tries (`TCP_RTO_MAX`, `tcp_keepalive_intvl`).
+        const LAST_TRY: Duration = Duration::from_secs(120);
+        self.detail.as_ref().is_some_and(|detail| {
+            let last_drop = detail.drops.as_ref().and_then(|drops| drops.last);
+            detail.status.ended_by == Some(EndedBy::Timeout)
+                && detail.status.zero_window_ms == 0
+                && last_drop.map(|time| time + LAST_TRY) < detail.ended
+        })
     }
 
     pub(super) fn observe(
@@ -250,7 +224,17 @@ impl Tracked {
 
 impl Detail {
     fn observe(&mut self, time: Time, kind: &Kind, sack: bool, options: &TrackerOptions) {
+        let is_news = match kind {
+            Kind::Totals(_) => false,
+            Kind::Status(status) => *status != self.status,
+            _ => true,
+        };
+        if is_news {
+            self.seen = time;
+        }
         match kind {
+            Kind::Quiet(quiet) => self.outbound(sack, options).diagnosis.on_quiet(*quiet),
+            Kind::TooBig(size) => self.outbound(sack, options).diagnosis.on_too_big(*size),
             Kind::Retransmit(retransmit) if !retransmit.range.is_empty() => {
                 self.retransmits.add();
                 let outbound = self.outbound(sack, options);
@@ -281,6 +265,7 @@ impl Detail {
                         refined.on_close(totals.snd_una);
                     }
                     refined.on_totals(time.0, totals);
+                    outbound.diagnosis.on_totals(totals);
                 }
                 if let Some(inbound) = &mut self.inbound {
                     inbound.on_time(time.0);
@@ -297,6 +282,7 @@ impl Detail {
                 }
             }
             Kind::HostDrop(drop) => self.drops.get_or_insert_default().add(time, drop),
+            Kind::OtherDrop(drop) => self.drops.get_or_insert_default().add_other(time, drop),
             Kind::Warning(warning) => {
                 self.warnings.insert(*warning);
                 if let (Warning::CaptureGaps, Some(inbound)) = (warning, &mut self.inbound) {

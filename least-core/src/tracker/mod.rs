@@ -5,6 +5,8 @@
 
 mod attempts;
 mod connection;
+mod count;
+mod drops;
 mod identity;
 mod options;
 mod paths;
@@ -18,12 +20,14 @@ use rustc_hash::FxHashMap;
 
 use self::attempts::Attempts;
 use self::connection::Tracked;
+use self::count::count;
+use self::drops::Struck;
 use self::identity::Pool;
 pub use self::options::TrackerOptions;
 use self::paths::Paths;
 use self::run::Run;
-use crate::event::{EndedBy, Event, Health, Kind, Owner, Warning, Workload};
-use crate::report::{Connection, Inbound, Judged, Place, Summary, Update};
+use crate::event::{Event, Health, Kind, Open, OtherDrop, Owner, Packet, Warning, Workload};
+use crate::report::{Connection, Inbound, Judged, Summary, Update};
 use crate::units::Time;
 
 /// Turns [`Event`]s into reports. It holds open connections only, and does no I/O.
@@ -36,6 +40,7 @@ pub struct Tracker {
     attempts: Attempts,
     pool: Pool,
     paths: Paths,
+    struck: Struck,
     run: Run,
     health: Health,
     first: Option<Time>,
@@ -72,13 +77,15 @@ impl Tracker {
             Kind::Handshake(handshake) => {
                 let mut handshake = (**handshake).clone();
                 handshake.workload = self.workload(&handshake.open.owner);
-                let update = self.attempts.on_handshake(key, time, handshake, &self.run);
+                let faults = &mut self.closed.faults;
+                let update = (self.attempts).on_handshake(key, time, handshake, &self.run, faults);
                 self.updates.extend(update);
             }
             Kind::Listener(listener) => {
                 let mut listener = (**listener).clone();
                 listener.workload = self.workload(&listener.open.owner);
-                self.attempts.on_listener(key, listener);
+                self.attempts
+                    .on_listener(key, listener, self.run.time_of_day(time));
             }
             Kind::Open(open) => {
                 self.close(key);
@@ -88,12 +95,33 @@ impl Tracker {
             }
             Kind::Close => self.close(key),
             Kind::Forget => drop(self.open.remove(&key)),
+            Kind::OtherDrop(drop) if drop.packet == Packet::Handshake => {
+                self.attempts.on_drop(drop);
+                self.count_drop(time, drop, None);
+            }
             kind => {
                 if let Some(tracked) = self.open.get_mut(&key) {
                     tracked.observe(time, kind, &self.options, &mut self.pool);
                     publish_judgments(tracked, first, &self.run, &mut self.updates);
+                    match kind {
+                        Kind::HostDrop(drop) => {
+                            let open = tracked.identity.open();
+                            self.count_drop(time, &drops::generalised(drop, &open), Some(&open));
+                        }
+                        Kind::OtherDrop(drop) => {
+                            let open = tracked.identity.open();
+                            self.count_drop(time, drop, Some(&open));
+                        }
+                        _ => {}
+                    }
                 }
             }
+        }
+    }
+
+    fn count_drop(&mut self, time: Time, drop: &OtherDrop, open: Option<&Open>) {
+        if let Some(finding) = self.struck.finding(drop, open, self.run.time_of_day(time)) {
+            self.closed.faults.add_drop(finding);
         }
     }
 
@@ -108,7 +136,7 @@ impl Tracker {
     #[doc(hidden)]
     pub fn finish_some(&mut self) -> bool {
         const BATCH: usize = 8192;
-        self.attempts.finish(&self.run, &mut self.updates);
+        (self.attempts).finish(&self.run, &mut self.closed.faults, &mut self.updates);
         let open = self.open.iter();
         let mut keys: Vec<_> = open.map(|(&key, tracked)| (tracked.id, key)).collect();
         keys.sort_unstable();
@@ -183,43 +211,6 @@ impl Tracker {
         updates.extend(row.map(Box::new).map(Update::Closed));
         updates.extend(inbound.map(Box::new).map(Update::Inbound));
     }
-}
-
-/// Adds a connection to `summary`, and gives its rows.
-fn count(
-    summary: &mut Summary,
-    tracked: &Tracked,
-    run: &Run,
-    is_final: bool,
-) -> (Option<Connection>, Option<Inbound>) {
-    let row = tracked.row(run, is_final);
-    let inbound = tracked.inbound_row(run, is_final);
-    let received = tracked.totals().segments_received;
-    summary.segments_received = summary.segments_received.saturating_add(received);
-    match &row {
-        Some(row) => summary.add(row),
-        None => summary.silent_connections += 1,
-    }
-    inbound.iter().for_each(|row| summary.add_inbound(row));
-    let status = tracked.status();
-    if let Some(ended_by) = status.ended_by {
-        summary.ends[ended_by as usize] += 1;
-    }
-    // As an example of a broken connection, a timeout is preferred to a reset.
-    let severity = match status.ended_by {
-        Some(EndedBy::Timeout) => 2,
-        Some(EndedBy::PeerReset) => 1,
-        _ => 0,
-    };
-    let open = || tracked.identity.open();
-    if severity > 0 {
-        Place::offer(&mut summary.places.broken, &open(), severity);
-    }
-    if status.was_probed {
-        Place::offer(&mut summary.places.stalled_reader, &open(), 1);
-        summary.stalled_readers += 1;
-    }
-    (row, inbound)
 }
 
 /// Turns a connection's new verdicts into updates. `first` is the time of the run's first event.

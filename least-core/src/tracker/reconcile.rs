@@ -20,12 +20,14 @@ pub(super) fn outbound(
     figures: &mut Figures,
     detail: &Detail,
     duplications: u64,
+    mtu_remainders: u64,
     upstream: Option<&Tally>,
 ) {
     let status = &detail.status;
     allow_for_missed_events(figures, &detail.totals, duplications);
     // `Totals` come less often than retransmissions do, so their count may lag.
     figures.segments_sent = figures.segments_sent.max(figures.retransmitted);
+    take_off_remainders(figures, mtu_remainders);
     take_off_discarded(figures, status.unaccepted, Warning::PeerNotAccepting);
     take_off_discarded(figures, status.past_window, Warning::PastWindow);
     if let Some(upstream) = upstream {
@@ -36,7 +38,8 @@ pub(super) fn outbound(
 
     debug_assert!(
         [figures.lost_min, figures.lost, figures.lost_max].is_sorted()
-            && figures.lost + figures.discarded_by_peer <= figures.retransmitted
+            && figures.lost + figures.discarded_by_peer + figures.mtu_remainders
+                <= figures.retransmitted
             && figures.retransmitted <= figures.segments_sent
             && figures.retransmitted == figures.causes.retransmits.iter().sum::<u64>(),
         "{figures:?}"
@@ -55,7 +58,7 @@ pub(super) fn inbound(figures: &mut InboundFigures, detail: &Detail) {
             *count = count.saturating_sub(drops.inbound_unseen);
         }
         // If the source saw the segment first, its retransmission looked like a duplicate.
-        let seen = drops.inbound.total() - drops.inbound_unseen;
+        let seen = drops.inbound.here.total() - drops.inbound_unseen;
         figures.duplicates = figures.duplicates.saturating_sub(seen);
     }
     if !figures.warnings.is_empty() {
@@ -109,6 +112,16 @@ fn allow_for_missed_events(figures: &mut Figures, totals: &Totals, duplications:
         figures.lost_min = lost_min.min(figures.lost);
         figures.lost_max += unreported;
     }
+}
+
+/// Takes off the extra segments that a flight took when it was resent for a smaller MTU. The
+/// estimator has taken each for a lost original.
+fn take_off_remainders(figures: &mut Figures, remainders: u64) {
+    let remainders = remainders.min(figures.lost.saturating_sub(1));
+    figures.mtu_remainders = remainders;
+    figures.lost -= remainders;
+    figures.lost_max -= remainders;
+    figures.lost_min = figures.lost_min.saturating_sub(remainders);
 }
 
 /// Takes off `count` segments that most likely reached the peer and were discarded there. Their

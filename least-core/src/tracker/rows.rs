@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::connection::{Detail, Tracked};
+use super::drops::ConnectionDrops;
 use super::reconcile;
 use super::run::Run;
 use crate::estimator::Estimate;
@@ -37,6 +38,9 @@ impl Tracked {
             policed_bps: None,
             life: self.life(run),
             is_final,
+            silence: None,
+            needless_between: [None; 2],
+            were_acks_dropped_here: false,
         };
         match &self.detail {
             Some(detail) => detail.fill(&mut row, run),
@@ -53,12 +57,11 @@ impl Tracked {
         if !run.source.sees_inbound {
             return None;
         }
-        let figures = match &self.detail {
+        let (figures, holes) = match &self.detail {
             Some(detail) => detail.inbound_figures(run, is_final),
             None => self.clean.to_detail().inbound_figures(run, is_final),
         };
-        let has_data =
-            figures.segments_received > 0 || figures.lost > 0 || figures.dropped_here() > 0;
+        let has_data = figures.sent_by_peer() > 0 || figures.dropped_elsewhere > 0;
         has_data.then(|| Inbound {
             id: self.id,
             open: self.identity.open(),
@@ -67,15 +70,17 @@ impl Tracked {
             figures,
             life: self.life(run),
             is_final,
+            holes,
         })
     }
 
-    fn life(&self, run: &Run) -> Life {
+    pub(super) fn life(&self, run: &Run) -> Life {
         let ended = self.detail.as_ref().and_then(|detail| detail.ended);
         Life {
             started_at: run.time_of_day(self.started),
             ended_at: ended.and_then(|time| run.time_of_day(time)),
             ended_by: self.status().ended_by,
+            seen_at: (self.detail.as_ref()).and_then(|detail| run.time_of_day(detail.seen)),
         }
     }
 
@@ -101,7 +106,9 @@ impl Detail {
         figures.warnings = self.warnings;
         figures.zero_window = Duration::from_millis(self.status.zero_window_ms.into());
         let mut estimate = Estimate::default();
-        let mut since = None;
+        let mut remainders = 0;
+        let mut lost_between = None;
+        let mut stall = None;
         if let Some(outbound) = &self.outbound {
             let diagnosis = outbound
                 .diagnosis
@@ -117,31 +124,49 @@ impl Detail {
             figures.lost_paper = outbound.estimators.paper.lost();
             figures.warnings.merge(estimate.warnings);
             (row.cause, row.policed_bps) = diagnosis.cause(&estimate, &self.status);
-            since = diagnosis.since.map(Time);
+            row.needless_between = run.times_of_day(diagnosis.needless_between);
+            remainders = diagnosis.mtu_remainders();
+            lost_between = diagnosis.lost_between;
+            stall = diagnosis.unanswered(&self.status);
         }
-        if let Some(drops) = &self.drops {
-            figures.host_drops = Some(drops.outbound.clone());
-            figures.data_dropped_here = drops.outbound_data;
-            figures.acks_dropped_here = drops.acks.clone();
-            since = earlier(since, drops.since[0]);
+        let no_drops = ConnectionDrops::default();
+        let drops = self.drops.as_deref().unwrap_or(&no_drops);
+        if self.drops.is_some() {
+            let mut all = drops.outbound.here.clone();
+            all.merge(&drops.acks);
+            figures.host_drops = Some(all);
         }
+        figures.data_dropped_here = drops.outbound.here.total();
+        figures.dropped_elsewhere = drops.outbound.elsewhere;
+        row.were_acks_dropped_here = drops.has_lost_acks;
         // In a capture, the inbound estimator follows this sender's data up to the capture point.
         let upstream = run.source.is_capture.then(|| self.inbound_tally());
-        since = earlier(since, upstream.and_then(|tally| tally.since).map(Time));
+        lost_between = spanning(lost_between, drops.outbound.between);
+        lost_between = spanning(lost_between, upstream.and_then(|tally| tally.between));
 
-        reconcile::outbound(figures, self, estimate.duplications, upstream.as_ref());
+        let duplications = estimate.duplications;
+        reconcile::outbound(figures, self, duplications, remainders, upstream.as_ref());
 
-        let refused = figures.local_drops.unwrap_or(0);
-        if refused.max(figures.data_dropped_here) > figures.lost {
+        let here = figures
+            .data_dropped_here
+            .max(figures.local_drops.unwrap_or(0));
+        let on_machine = here + drops.outbound.elsewhere - drops.outbound.doomed;
+        let on_path =
+            (figures.lost + drops.outbound.doomed).saturating_sub(drops.outbound.elsewhere);
+        let is_stalled_here = stall.is_some_and(|stall| drops.last >= Some(stall.since));
+        if on_machine > on_path || is_stalled_here {
             row.cause = Some(Cause::ThisHost);
-            row.policed_bps = None;
         } else if figures.lost == 0 || upstream.is_some_and(|tally| tally.lost > 0) {
             // Loss before the capture point shows none of the signs of a cause.
             row.cause = None;
-            row.policed_bps = None;
+        }
+        row.policed_bps
+            .take_if(|_| row.cause != Some(Cause::Policer));
+        if let Some(stall) = stall.filter(|_| !is_stalled_here) {
+            row.silence = Some(run.times_of_day(Some([stall.since, stall.until])));
         }
         if figures.lost > 0 || row.cause.is_some() {
-            figures.since = since.and_then(|time| run.time_of_day(time));
+            [figures.since, figures.until] = run.times_of_day(lost_between);
         }
         if run.is_cut_short {
             figures.lost_uncounted = self.retransmits.uncounted_part(figures.lost);
@@ -157,7 +182,8 @@ impl Detail {
         inbound.map(|inbound| inbound.tally()).unwrap_or_default()
     }
 
-    fn inbound_figures(&self, run: &Run, is_final: bool) -> InboundFigures {
+    /// The figures, and how many separate losses there were.
+    fn inbound_figures(&self, run: &Run, is_final: bool) -> (InboundFigures, u64) {
         let tally = self.inbound_tally();
         let mut figures = InboundFigures {
             segments_received: self.totals.segments_received,
@@ -170,12 +196,13 @@ impl Detail {
             warnings: self.status.inbound_warnings,
             ..InboundFigures::default()
         };
-        let mut since = tally.since.map(Time);
+        let mut between = tally.between;
         if let Some(drops) = &self.drops {
-            figures.host_drops = Some(drops.inbound.clone());
-            since = earlier(since, drops.since[1]);
+            figures.host_drops = Some(drops.inbound.here.clone());
+            figures.dropped_elsewhere = drops.inbound.elsewhere;
+            between = spanning(between, drops.inbound.between);
         }
-        figures.since = since.and_then(|time| run.time_of_day(time));
+        [figures.since, figures.until] = run.times_of_day(between);
         if tally.is_overfull {
             figures.warnings.insert(Warning::LedgerFull);
         }
@@ -190,10 +217,12 @@ impl Detail {
         if run.is_cut_short {
             figures.lost_uncounted = self.arrivals.uncounted_part(figures.lost);
         }
-        figures
+        (figures, tally.occasions)
     }
 }
 
-fn earlier(a: Option<Time>, b: Option<Time>) -> Option<Time> {
-    a.into_iter().chain(b).min()
+/// The first and the last of the times in two such pairs.
+fn spanning(a: Option<[Time; 2]>, b: Option<[Time; 2]>) -> Option<[Time; 2]> {
+    let times = b.into_iter().flatten();
+    times.fold(a, |between, time| Some(time.widen(between)))
 }

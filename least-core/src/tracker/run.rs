@@ -15,6 +15,11 @@ pub(super) struct Run {
 }
 
 impl Run {
+    /// The times of day of a first and a last sign.
+    pub(super) fn times_of_day(&self, between: Option<[Time; 2]>) -> [Option<SystemTime>; 2] {
+        between.map_or([None; 2], |times| times.map(|time| self.time_of_day(time)))
+    }
+
     pub(super) fn time_of_day(&self, time: Time) -> Option<SystemTime> {
         let since_epoch = time.0.wrapping_sub(self.epoch?.0) as i64;
         let unix_time = self.source.unix_time.checked_add_signed(since_epoch)?;

@@ -101,12 +101,20 @@ pub(crate) fn describe(parsed: &Parsed, record: &mut Segment) {
 /// Fills in the time and the receiving socket's state.
 #[inline(always)]
 fn read_receiver(flow: &Flow, record: &mut Segment) {
+    const DEFAULT_MSS: u16 = 536;
     let sock = flow.sock();
     record.time = now();
     record.id = flow.id;
     record.rcv_nxt = sock.u32(&LAYOUT.rcv_nxt);
     record.rcv_wnd = sock.u32(&LAYOUT.rcv_wnd);
     record.rcv_mss = sock.0.get(&LAYOUT.rcv_mss);
+    // Until a full segment has come, `rcv_mss` is only the default. If a hole shows by a packet without
+    // data, nothing else tells into how many segments to divide it, so the agreed MSS is taken.
+    let is_default = record.rcv_mss == DEFAULT_MSS;
+    let shows_hole = record.len == 0 && after(record.seq, record.rcv_nxt.wrapping_add(1));
+    if is_default & shows_hole {
+        record.rcv_mss = sock.u32(&LAYOUT.mss) as u16;
+    }
     record.rtt_min_us = sock.u32(&LAYOUT.rtt_min);
     record.packets = sock.u32(&LAYOUT.segs_in).wrapping_sub(flow.base_packets);
     record.out_of_order = (sock.u32(&LAYOUT.rcv_ooopack)).wrapping_sub(flow.base_out_of_order);

@@ -57,6 +57,9 @@ pub(crate) struct Flow {
     /// For how many ticks the peer's window was closed before, while data waited.
     pub(crate) zero_window: u32,
 
+    /// The path's MTU at the open or the last retransmission. Written under the socket's lock.
+    pub(crate) path_mtu: u16,
+
     // Each of these is only ever set, by any CPU.
     /// The connection is older than the watch.
     pub(crate) is_partial: u8,
@@ -69,7 +72,7 @@ pub(crate) struct Flow {
     pub(crate) syn_again: u8,
     pub(crate) saw_reset: u8,
     pub(crate) probed: u8,
-    padding: [u8; 5],
+    padding: [u8; 3],
 }
 
 impl Flow {
@@ -109,6 +112,7 @@ impl Flow {
         self.sock = tcp.sock().address();
         self.base_packets = tcp.u32(&LAYOUT.segs_in);
         self.base_out_of_order = tcp.u32(&LAYOUT.rcv_ooopack);
+        self.path_mtu = tcp.u32(&LAYOUT.path_mtu).min(u16::MAX.into()) as u16;
         self.selector.is_behind = 1;
         let snd_wnd = tcp.u32(&LAYOUT.snd_wnd);
         if self.is_partial != 0 && snd_wnd == 0 {

@@ -141,6 +141,17 @@ impl Net {
         self.0.get(&LAYOUT.net_inode)
     }
 
+    /// Whether it forwards packets, over IPv4 or IPv6.
+    #[inline(always)]
+    pub(crate) fn forwards(self) -> bool {
+        let is_set = |settings, forwarding: &'static u32| {
+            loaded(forwarding) != ABSENT && self.0.follow(settings).get::<u32>(forwarding) != 0
+        };
+        // `forwarding` is the first of the settings for IPv4.
+        is_set(&LAYOUT.net_settings_v4, &LAYOUT.forwarding_v4)
+            || is_set(&LAYOUT.net_settings_v6, &LAYOUT.forwarding_v6)
+    }
+
     /// Whether anything hooks `NF_INET_LOCAL_IN`, as every kind of netfilter NAT does.
     #[inline(always)]
     pub(crate) fn has_netfilter(self) -> bool {
@@ -196,6 +207,12 @@ impl Sock {
         let protocol: u16 = self.0.get(&LAYOUT.protocol);
         (protocol == IPPROTO_TCP.into() || protocol == IPPROTO_MPTCP)
             && self.0.get::<u16>(&LAYOUT.sock_type) == SOCK_STREAM
+    }
+
+    /// Whether a listener's accept queue is half full or more.
+    #[inline(always)]
+    pub(crate) fn is_crowded(self) -> bool {
+        self.u32(&LAYOUT.accept_queue) >= self.u32(&LAYOUT.max_accept_queue) / 2
     }
 
     #[inline(always)]

@@ -11,7 +11,7 @@ use crate::kernel::{Ptr, Sock, Task, Tcp, now, state};
 use crate::maps::{HOOKED, LAYOUT, Priority, SPILLED, count, submit};
 use crate::socket::{Socket, holder, stage};
 use crate::verifier::zeroed;
-use crate::{listener, select};
+use crate::{attempt, listener, select};
 
 #[btf_tracepoint(function = "inet_sock_set_state")]
 fn least_state(ctx: BtfTracePointContext) {
@@ -52,12 +52,14 @@ fn on_state(ctx: &BtfTracePointContext) {
         (_, state::SYN_SENT) => {
             if let Some(socket) = select_for_caller(sock, tcp.netns()) {
                 socket.connected_at = now();
+                attempt::note(tcp);
             }
         }
         (_, state::LISTEN) => {
             if let Some(socket) = select_for_caller(sock, tcp.netns()) {
                 socket.flags = flag::LISTENER;
                 socket.base_retrans = tcp.u32(&LAYOUT.drops);
+                listener::enter(tcp, Some(&socket.owner));
             }
         }
         (state::LISTEN, state::SYN_RECV) => listener::inherit(tcp),
@@ -84,6 +86,10 @@ fn on_state(ctx: &BtfTracePointContext) {
         }
     } else if matches!(old, state::SYN_SENT | state::LISTEN) {
         end_unconnected(socket, tcp);
+        if states(ctx).0 == state::LISTEN {
+            // If another listener shares the port, the next sweep enters that again.
+            listener::enter(tcp, None);
+        }
     }
     if states(ctx).1 == state::CLOSE {
         Socket::forget(sock);

@@ -17,6 +17,7 @@
 
 mod acks;
 mod atomic;
+mod attempt;
 mod closed;
 mod cursor;
 mod data;

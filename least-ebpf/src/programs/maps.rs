@@ -6,7 +6,7 @@ use aya_ebpf::bindings::{
 };
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
-use least_ebpf::config::{Config, counter};
+use least_ebpf::config::{Config, Home, counter};
 use least_ebpf::layout::Layout;
 use least_ebpf::record::Snapshot;
 
@@ -52,6 +52,10 @@ pub(crate) static SEEDS: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_
 #[map]
 pub(crate) static HOOKED: HashMap<u32, u32> = HashMap::with_max_entries(4096, BPF_F_NO_PREALLOC);
 
+/// The watched namespace that has each address.
+#[map]
+pub(crate) static HOMES: HashMap<Home, u32> = HashMap::with_max_entries(8192, BPF_F_NO_PREALLOC);
+
 #[map]
 static COUNTERS: Array<u64> = Array::with_max_entries(counter::COUNT, 0);
 
@@ -67,6 +71,8 @@ pub(crate) fn count(index: u32) {
 /// How a record competes for the ring, and whether it wakes the reader.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Priority {
+    /// A record that any stranger can cause at will. It may use only the first quarter of the ring.
+    Lowest,
     /// A record that a peer can cause at will. It may not use the last quarter of the ring.
     Low,
     Normal,
@@ -87,7 +93,11 @@ pub(crate) fn submit<T>(record: &T, priority: Priority) -> bool {
     } else {
         BPF_RB_NO_WAKEUP
     };
-    let has_room = priority != Priority::Low || used < size - size / 4;
+    let has_room = match priority {
+        Priority::Lowest => used < size / 4,
+        Priority::Low => used < size - size / 4,
+        Priority::Normal | Priority::Urgent => true,
+    };
     let fitted = has_room && RING.output::<T>(record, wake.into()).is_ok();
     if !fitted {
         count(counter::DROPPED);

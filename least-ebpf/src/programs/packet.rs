@@ -57,10 +57,10 @@ pub(crate) struct Ipv6 {
 pub(crate) struct TcpHeader {
     pub(crate) source: u16,
     pub(crate) destination: u16,
-    seq: u32,
+    pub(crate) seq: u32,
     ack: u32,
     pub(crate) words: u8,
-    flags: u8,
+    pub(crate) flags: u8,
     window: u16,
     checksum: u16,
     urgent: u16,

@@ -5,7 +5,7 @@ use aya_ebpf::programs::BtfTracePointContext;
 use least_ebpf::record::{Retransmit, flag, is_postponed};
 use least_ebpf::timers::late_packet_wait;
 
-use crate::kernel::{Ptr, Sock, now};
+use crate::kernel::{Ptr, Sock, now, tick};
 use crate::maps::{CONFIG, LAYOUT, Priority, loaded, submit};
 use crate::slot::Slot;
 use crate::socket::{Socket, stage};
@@ -83,7 +83,7 @@ fn on_retransmit(ctx: &BtfTracePointContext) {
             socket.early_retransmits = socket.early_retransmits.saturating_add(record.segments);
         }
         describe(sock, skb, record);
-        await_answer(socket, record);
+        update_flow(socket, record);
         if !submit(record, Priority::Normal) {
             socket.flags |= flag::DROPPED;
         }
@@ -109,17 +109,25 @@ fn describe(sock: Sock, skb: Ptr, record: &mut Retransmit) {
     record.rto = sock.u32(&LAYOUT.rto);
     record.ca_state = sock.0.bits(&LAYOUT.ca_state, 5);
     record.pending = sock.0.get(&LAYOUT.pending);
+    let ticks_since = |field| tick().wrapping_sub(sock.u32(field));
+    record.quiet = ticks_since(&LAYOUT.last_ack_tick).min(ticks_since(&LAYOUT.last_data_tick));
     record.congested = (sock.u32(&LAYOUT.undo_marker) != 0).into();
 }
 
-/// Has the TC program submit every ACK until this retransmission is answered.
+/// Has the TC program submit every ACK until this retransmission is answered, and notes in the
+/// record whether the path's MTU has fallen.
 #[inline(always)]
-fn await_answer(socket: &Socket, record: &Retransmit) {
+fn update_flow(socket: &Socket, record: &mut Retransmit) {
     if let Some(flow) = socket.flow()
         && let Some(slot) = Slot::of(&socket.key)
     {
         let sent = record.time + u64::from(record.paced_us) * 1000;
         flow.notice_deadline = sent + late_packet_wait(record.srtt_us);
         flow.cursor(slot).note_retransmission(record.snd_nxt);
+        let mtu = flow.sock().u32(&LAYOUT.path_mtu);
+        if mtu < flow.path_mtu.into() {
+            record.former_mss = flow.sock().u32(&LAYOUT.mss) + u32::from(flow.path_mtu) - mtu;
+        }
+        flow.path_mtu = mtu.min(u16::MAX.into()) as u16;
     }
 }

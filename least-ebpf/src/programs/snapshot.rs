@@ -1,5 +1,6 @@
 //! Reads all that user space is told of a socket.
 
+use least_ebpf::inflow::RESTART_WINDOW;
 use least_ebpf::record::{Snapshot, flag};
 use least_ebpf::selector::after;
 
@@ -87,6 +88,10 @@ impl Socket {
         into.out_of_order = (tcp.u32(&LAYOUT.rcv_ooopack)).wrapping_sub(flow.base_out_of_order);
         into.merged_segments = cursor.merged_segments;
         into.possible_tails = cursor.inflow.possible_tails;
+        // A peer that stops in mid-write, with our window open, may be losing all that it sends.
+        let has_room = tcp.u32(&LAYOUT.rcv_wnd) >= 2 * u32::from(cursor.mss);
+        let is_hanging = cursor.inflow.is_cut_off(tick()) & has_room;
+        into.possible_tails += flag_if(is_hanging, RESTART_WINDOW);
         into.next_ip_id = cursor.next().ip_id.into();
         let has_unseen_ack = after(into.snd_una, cursor.inflow.last_ack);
         let is_orphan = tcp.is_shut_down() && flow.saw_reset == 0;
@@ -123,17 +128,19 @@ impl Socket {
             // Any SYN or last ACK of a handshake that it had no room for (`tcp_listendrop`).
             let drops = tcp.u32(&LAYOUT.drops);
             if self.flags & flag::LISTENER == 0 {
-                self.flags = flag::LISTENER;
+                self.flags |= flag::LISTENER;
                 self.base_retrans = drops;
             }
-            into.flags = flag::LISTENER;
+            self.flags |= flag_if(tcp.sock().is_crowded(), flag::QUEUE_CROWDED);
+            into.flags = self.flags;
             into.retries = drops.wrapping_sub(self.base_retrans);
             into.retries != 0
         } else {
             into.flags = flag::ATTEMPT;
             into.retries = tcp.u32(&LAYOUT.total_retrans);
             let has_failed = tcp.u32(&LAYOUT.error) != 0 && tcp.u32(&LAYOUT.segs_out) != 0;
-            into.retries != 0 || has_failed && is_closing
+            let lacks_port = tcp.ports()[0] == 0;
+            into.retries != 0 || (has_failed || lacks_port) && is_closing
         };
         if !has_news {
             return false;

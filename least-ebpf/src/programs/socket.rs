@@ -315,7 +315,9 @@ impl Socket {
     /// Ends the flow, and marks `last`, the snapshot just taken, as the last.
     #[inline(never)]
     pub(crate) fn close(&mut self, tcp: Tcp, last: &mut Snapshot) -> bool {
-        last.flags |= flag::CLOSED;
+        let has_file = tcp.0.get::<u64>(&LAYOUT.sock_socket) != 0;
+        // `close` takes the file away too, but first shuts both directions.
+        last.flags |= flag::CLOSED | flag_if(!has_file & !tcp.is_shut_down(), flag::UNHELD);
         let Some(flow) = self.flow() else {
             return false;
         };

@@ -12,7 +12,7 @@ use crate::maps::{CONFIG, LAYOUT, SEEDS, loaded};
 use crate::process::{add_target, note_exit};
 use crate::socket::{Socket, holder, stage};
 use crate::verifier::{flag_if, zeroed};
-use crate::{listener, select};
+use crate::{attempt, listener, select};
 
 /// `struct bpf_iter__task`, `__task_file` and `__tcp` begin alike. `object` is null in a last call.
 #[repr(C)]
@@ -148,7 +148,9 @@ fn least_sockets(ctx: &Context) -> i32 {
     };
     let state = tcp.state();
     if state == state::LISTEN {
-        listener::remember(tcp, &socket.owner);
+        listener::enter(tcp, Some(&socket.owner));
+    } else if state == state::SYN_SENT {
+        attempt::note(tcp);
     }
     let is_busy = || loaded(&CONFIG.sweeps_lock) == 0 && tcp.is_locked();
     let was_busy = is_busy();

@@ -17,7 +17,7 @@ use crate::Tracker;
 use crate::event::{Event, Kind};
 use crate::output::view::View;
 use crate::output::{
-    self, Choice, Directions, Format, Groups, Item, Metrics, OpenRows, Output, Report, Scope,
+    self, Choice, Directions, Format, Groups, Item, Metrics, OpenRows, Output, Report, Scope, Words,
 };
 use crate::report::Summary;
 use crate::source::Sink;
@@ -217,8 +217,8 @@ impl Pipeline {
             output::notice(summary).inspect(|notice| log::info!("{notice}"));
         }
         if self.choice.format == Format::Csv {
-            for sentence in output::other_troubles(summary, self.choice.shown()) {
-                log::info!("{sentence}");
+            for (_, text) in Words::new(summary, self.choice.shown()).findings {
+                log::info!("{text}");
             }
             for warning in summary.figures.warnings.iter() {
                 log::warn!("{}: {}", warning.code(), warning.meaning());

@@ -29,6 +29,9 @@ const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// unless a report needs one. The longest period keeps a 32-bit counter from wrapping unseen.
 const MIN_SWEEP_PERIOD: Duration = Duration::from_secs(2);
 const MAX_SWEEP_PERIOD: Duration = Duration::from_secs(60);
+/// How long a watch goes on after its last process has exited, while that one's data is in flight.
+/// On a dead path the kernel would keep trying for minutes.
+const MAX_DRAIN: Duration = Duration::from_secs(7);
 /// How long the end of a run waits for the last ACKs of connections that have just closed.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 /// The same after a signal, which is answered within a second.
@@ -100,7 +103,8 @@ async fn follow(
     let end = args.duration.map(|duration| start + duration);
     let mut next_report = args.interval.map(|interval| start + interval);
     let mut next_sweep = start + MIN_SWEEP_PERIOD;
-    let mut draining = false;
+    // Set once the last process has exited.
+    let mut drain_end: Option<Instant> = None;
     let mut viewer = pipeline.view().map(|_| Viewer::start()).transpose()?;
     loop {
         let next_poll = Instant::now() + POLL_PERIOD;
@@ -128,7 +132,7 @@ async fn follow(
         let report_due = next_report.is_some_and(|due| now >= due);
         let refresh_due = next_refresh.is_some_and(|due| now >= due);
         let gone = live.targets_have_gone();
-        if report_due || refresh_due || now >= next_sweep || gone && !draining {
+        if report_due || refresh_due || now >= next_sweep || gone && drain_end.is_none() {
             live.sweep(pipeline)?;
             pipeline.publish_metrics()?;
             // One check can miss a child that is forked while its parent exits.
@@ -137,10 +141,15 @@ async fn follow(
             if gone && live.sending() == 0 {
                 return Ok(());
             }
-            if gone && !draining {
+            if !gone {
+                drain_end = None;
+            } else if drain_end.is_none() {
                 log::info!("the last process has exited; waiting for the data still in flight");
+                drain_end = Some(now + MAX_DRAIN);
             }
-            draining = gone;
+        }
+        if drain_end.is_some_and(|end| now >= end) {
+            return Ok(());
         }
         if report_due {
             pipeline.interim()?;

@@ -63,7 +63,14 @@ pub(super) fn others(summary: &Summary) -> Breakdown {
         .take(LISTENERS)
         .map(|it| (it.open.local.to_string(), it.overflows));
     let disorder = disorder.into_iter().filter(|_| inbound.is_troubled());
-    let outcomes = outcomes.into_iter().zip(summary.handshakes.outcomes);
+    let no_port = (
+        Outcome::NoLocalPort.code(),
+        summary.handshakes.no_local_port,
+    );
+    let outcomes = outcomes
+        .into_iter()
+        .zip(summary.handshakes.outcomes)
+        .chain([no_port]);
     without_empty([
         ("Inbound", list(disorder)),
         ("Inbound drops", drops(inbound.host_drops.as_ref())),

@@ -74,6 +74,11 @@ pub(super) static COUNTERS: &[Counter] = &[
     field("warnings")
         .outbound(|f| Value::Codes(f.warnings))
         .inbound(|f| Value::Codes(f.warnings)),
+    field("mtu_remainders").outbound(|f| f.mtu_remainders.into()),
+    field("dropped_elsewhere")
+        .outbound(|f| f.dropped_elsewhere.into())
+        .inbound(|f| f.dropped_elsewhere.into()),
+    // New fields go here.
     // A metric cannot fall, so it takes only the settled part of an estimate, which no later ACK
     // can change.
     NO_FIELD.outbound(|f| f.settled_loss().into()).metric(

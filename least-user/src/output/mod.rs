@@ -24,7 +24,7 @@ pub(crate) mod view;
 
 use std::io::{BufWriter, Write};
 
-pub(crate) use self::finding::other_troubles;
+pub(crate) use self::finding::Words;
 pub(crate) use self::groups::{GroupBy, Groups};
 pub(crate) use self::metrics::{GroupLimit, Metrics};
 pub(crate) use self::notice::notice;

@@ -19,7 +19,7 @@ pub(crate) fn notice(summary: &Summary) -> Option<String> {
     // A source that tells of any of these sees the inbound side, and the finding speaks for it.
     let has_other_news = summary.inbound_connections > 0
         || handshakes.example.is_some()
-        || handshakes.listen_overflows > 0;
+        || handshakes.listen_overflows + handshakes.dropped_here > 0;
     if has_other_news {
         None
     } else if summary.connections > 0 {

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::text::{compact, percent};
 use crate::event::{Handshake, Open, Warnings, Workload};
 use crate::report::{
-    Connection, Direction, Figures, Inbound, InboundFigures, Judged, Life, Update,
+    Cause, Connection, Direction, Figures, Inbound, InboundFigures, Judged, Life, Update,
 };
 
 /// An [`Update`] from the tracker, with the rows of both directions as one type.
@@ -86,6 +86,13 @@ impl Row {
         match self {
             Self::Out(row) => (row.open.local, row.open.remote),
             Self::In(row) => (row.open.remote, row.open.local),
+        }
+    }
+
+    pub(super) fn cause(&self) -> Option<Cause> {
+        match self {
+            Self::Out(row) => row.cause,
+            Self::In(_) => None,
         }
     }
 

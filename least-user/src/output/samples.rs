@@ -114,6 +114,7 @@ pub(super) fn report_open(
 pub(super) fn summary(rows: &[Connection]) -> Summary {
     let mut summary = Summary::default();
     summary.elapsed = Duration::from_secs(10);
+    summary.source.sees_drops = true;
     rows.iter().for_each(|row| summary.add(row));
     summary
 }

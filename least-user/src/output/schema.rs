@@ -2,19 +2,19 @@
 //! that no change to the core can alter them. Their counters come from [`super::counters`].
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::SystemTime;
 
 use serde::Serialize;
 
 use super::counters::{AnyFigures, Value};
-use super::finding::finding;
+use super::finding::Words;
 use super::groups::{Group, GroupBy, Key};
 use super::row::Row;
 use super::scope::Directions;
 use super::text::rfc3339;
 use crate::event::{EndedBy, Handshake, Open, Workload};
-use crate::report::{Cause, Judged, Judgment, Summary};
+use crate::report::{Cause, Direction, Finding, Judged, Judgment, Summary};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -198,6 +198,41 @@ struct SummaryFields<'a> {
     cause: Option<&'static str>,
     conclusion: &'static str,
     finding: Option<String>,
+    findings: Vec<FindingFields>,
+}
+
+#[derive(Serialize)]
+struct FindingFields {
+    code: &'static str,
+    text: String,
+    direction: Option<&'static str>,
+    remote: Option<IpAddr>,
+    cause: Option<&'static str>,
+    packets: u64,
+    connections: u64,
+    since: Option<String>,
+    until: Option<String>,
+    reason: Option<String>,
+    netns: Option<u64>,
+    device: Option<String>,
+}
+
+fn finding((finding, text): (Finding, String)) -> FindingFields {
+    let drops = finding.drops();
+    FindingFields {
+        code: finding.code.code(),
+        text,
+        direction: finding.direction.map(Direction::code),
+        remote: finding.remote,
+        cause: finding.cause.map(Cause::code),
+        packets: finding.packets,
+        connections: finding.connections,
+        since: finding.since.and_then(rfc3339),
+        until: finding.until.and_then(rfc3339),
+        reason: drops.map(|drops| drops.reason.to_string()),
+        netns: drops.and_then(|drops| drops.netns),
+        device: drops.and_then(|drops| Some(drops.device.as_ref()?.to_string())),
+    }
 }
 
 #[derive(Serialize)]
@@ -213,6 +248,7 @@ pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool)
         ("failed", summary.handshakes.failed()),
         ("unlisted", summary.handshakes.unlisted),
         ("listen_overflows", summary.handshakes.listen_overflows),
+        ("dropped_here", summary.handshakes.dropped_here),
     ];
     let listeners = summary.listeners.iter().map(|listener| ListenerFields {
         socket: socket(&listener.open, &listener.workload),
@@ -223,7 +259,7 @@ pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool)
         .map(EndedBy::code)
         .into_iter()
         .zip(summary.ends);
-    let worst = summary.places.outbound.as_ref();
+    let words = Words::new(summary, directions);
     let fields = SummaryFields {
         r#final: is_final,
         elapsed_s: summary.elapsed.as_micros() as f64 / 1e6,
@@ -238,9 +274,10 @@ pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool)
         handshakes: handshakes.into_iter().collect(),
         listeners: listeners.collect(),
         ended_by: ends.collect(),
-        cause: worst.and_then(|worst| worst.cause).map(Cause::code),
+        cause: summary.cause().map(Cause::code),
         conclusion: summary.conclusion().code(),
-        finding: finding(summary, directions),
+        finding: words.joined(),
+        findings: words.findings.into_iter().map(finding).collect(),
     };
     line("summary", fields)
 }

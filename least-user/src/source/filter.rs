@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
-use crate::event::Kind;
+use crate::event::{Kind, Packet};
 
 /// A connection must match one entry of each list that has any.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +29,9 @@ impl Filter {
             Kind::Open(open) => open,
             Kind::Handshake(handshake) => &handshake.open,
             Kind::Listener(listener) => &listener.open,
+            Kind::OtherDrop(drop) if drop.packet == Packet::Handshake => {
+                return self.matches(drop.local, drop.remote);
+            }
             _ => return true,
         };
         self.matches(open.local, open.remote)

@@ -41,9 +41,10 @@ impl Row {
         let most = resent + self.count("unacknowledged")?;
         let ordered = [min?, lost, max?, most].is_sorted() && lost <= resent;
         ensure!(ordered, "the range is out of order: {self}");
-        let discarded = self["discarded_by_peer"].as_u64().unwrap_or(0);
+        let neither = ["discarded_by_peer", "mtu_remainders"].map(|field| self[field].as_u64());
+        let neither: u64 = neither.into_iter().flatten().sum();
         ensure!(
-            lost + spurious? + discarded == resent,
+            lost + spurious? + neither == resent,
             "the sum is off: {self}"
         );
         let triggers = self["retransmits"].as_object().into_iter().flatten();

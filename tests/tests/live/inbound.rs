@@ -79,7 +79,7 @@ fn a_download_names_its_loss_and_the_direction() -> Result<()> {
     assert!(
         summary["finding"]
             .to_string()
-            .contains("Inbound, the path lost 3 segments"),
+            .contains("The path from 10.77.0.1 (least-peer) lost 3 segments"),
         "{summary}"
     );
     Ok(())
@@ -220,7 +220,8 @@ fn the_gate_looks_inbound_only_when_asked() -> Result<()> {
         "{out:?}"
     );
     assert!(
-        out.stderr.contains("Inbound, the path lost 1 segment"),
+        out.stderr
+            .contains("The path from 10.77.0.1 (least-peer) lost 1 segment"),
         "{out:?}"
     );
     assert_eq!(

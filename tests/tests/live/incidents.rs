@@ -66,7 +66,7 @@ fn this_hosts_own_rule_is_not_the_path() -> Result<()> {
         assert_finding(
             &output.report()?,
             "loss",
-            &["This host, not the path, dropped 3 segments", "firewall"],
+            &["This machine dropped 3 segments", "firewall"],
         );
     }
     Ok(())
@@ -104,11 +104,7 @@ fn a_queue_that_drops_in_silence_is_not_the_path() -> Result<()> {
             (0, sent, &json!("this_host")),
             "{row}"
         );
-        assert_finding(
-            &report,
-            "loss",
-            &["This host dropped more than the path did"],
-        );
+        assert_finding(&report, "loss", &["This machine dropped", "QDISC"]);
     }
     Ok(())
 }
@@ -169,7 +165,11 @@ fn handshakes_that_are_slow_refused_or_unanswered() -> Result<()> {
     assert_finding(
         &report,
         "uncertain",
-        &["1 handshake was refused", "10.77.0.2:9", "2 more"],
+        &[
+            "10.77.0.2:9 (least-peer) met a refusal",
+            "got no answer",
+            "had to be retried",
+        ],
     );
     assert!(
         !output.stderr.contains("No TCP connection matched"),
@@ -244,11 +244,7 @@ fn a_full_listen_queue_is_named_at_both_ends() -> Result<()> {
 
     let server = server.stop()?.report()?;
     assert_eq!(server.summary["listeners"][0]["local"], address.to_string());
-    assert_finding(
-        &server,
-        "loss",
-        &["listen queue overflowed", &address.to_string()],
-    );
+    assert_finding(&server, "loss", &["overflowed", &address.to_string()]);
     let client = client.stop()?.report()?;
     assert_eq!(client.of(last)?["lost"], 0);
     assert_finding(&client, "uncertain", &["look at its listen queue"]);
@@ -329,7 +325,7 @@ fn a_stalled_reader_and_its_reset() -> Result<()> {
     );
     let finding = report.summary["finding"].to_string();
     assert!(
-        finding.contains("zero window") && finding.contains("the peer's reset"),
+        finding.contains("zero window") && !finding.contains("reset"),
         "{finding}"
     );
     let report = far.stop()?.report()?;

@@ -64,7 +64,7 @@ fn interval_reports_on_a_connection_still_open() -> Result<()> {
 }
 
 #[test]
-fn the_table_puts_the_worst_first_and_sums_up_in_a_sentence() -> Result<()> {
+fn the_table_puts_the_worst_first_and_ends_with_the_findings() -> Result<()> {
     let mut scene = Scene::new(&Config::scripted(), lose([15]))?;
     let watch = watch(&scene, &["--format", "table"])?;
     let mild = scene.sender.transfer(scene.sink, FORTY)?.socket;
@@ -89,10 +89,7 @@ fn the_table_puts_the_worst_first_and_sums_up_in_a_sentence() -> Result<()> {
         ending[0].starts_with(counts) && ending[0].ends_with("), 1 needless."),
         "{table}"
     );
-    assert!(
-        ending[1].starts_with("The loss is real: the path lost"),
-        "{table}"
-    );
+    assert!(ending[2].starts_with("1. The path to 10.77.0.2"), "{table}");
     assert!(!table.contains("Inbound"), "{table}");
     Ok(())
 }

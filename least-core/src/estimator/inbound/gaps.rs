@@ -159,8 +159,8 @@ fn likely_retransmissions(arrival: &Classified, open: u64, follows_timer: bool) 
 fn follows_timer(arrival: &Classified) -> bool {
     let event = &arrival.event;
     // A timer resends one segment. The tail loss probe's fires after two round trips, but for a lone
-    // segment only after a full timeout (RFC 8985, section 7.2). What begins a write was alone,
-    // unless it is short and the peer's earlier writes were still unacknowledged.
+    // segment only after a full timeout (RFC 8985, section 7.2). What begins a write is taken for
+    // a lone segment. But a peer that makes short writes and awaits no answer may have several in flight.
     let is_short_write = arrival.size < arrival.full_size && event.is_one_way;
     let was_alone = arrival.is_in_order() && !event.is_amid && !is_short_write;
     // A probe resends the last segment, so a hole's filler follows a timer only after a timeout.
@@ -170,9 +170,11 @@ fn follows_timer(arrival: &Classified) -> bool {
     } else {
         2 * arrival.rtt
     };
-    // Before a lone short write, no more IDs can be missing than its timeouts and one probe took.
-    let is_lone = arrival.is_in_order() && !event.is_amid && arrival.size < arrival.full_size;
-    let lacks_too_many = is_lone && i64::from(event.id_step) > arrival.timeouts() as i64 + 1;
+    // A short write in order is one segment, and no hole shows that any before it was lost. So no more
+    // IDs can be missing than its own timeouts and one probe took. A full one may begin a lost flight.
+    let is_whole_write =
+        arrival.is_in_order() && !event.is_amid && arrival.size < arrival.full_size;
+    let lacks_too_many = is_whole_write && i64::from(event.id_step) > arrival.timeouts() as i64 + 1;
     !event.range.is_empty() && event.segments <= 1 && arrival.pause >= wait && !lacks_too_many
 }
 

@@ -5,7 +5,6 @@
 
 use super::classify::Stream;
 use crate::estimator::margin::HIDDEN_PER_SEEN;
-use crate::event::Nanos;
 use crate::units::Time;
 
 /// A counter is taken to be shared if more than one ID in so many is missing where no hole is.
@@ -28,8 +27,10 @@ pub(crate) struct Tally {
     pub(crate) lost_max: u64,
     pub(crate) duplicates: u64,
     pub(crate) reordered: u64,
-    /// When the first loss showed.
-    pub(crate) since: Option<Nanos>,
+    /// When the first and the last loss showed.
+    pub(crate) between: Option<[Time; 2]>,
+    /// At how many separate moments a loss showed.
+    pub(crate) occasions: u64,
     /// More was open at once than there was room for.
     pub(crate) is_overfull: bool,
 }
@@ -95,12 +96,16 @@ pub(super) struct Counts {
     pub(super) reorderings: u64,
     /// Some verdict was given early for lack of room.
     pub(super) is_overfull: bool,
-    since: Option<Time>,
+    between: Option<[Time; 2]>,
+    occasions: u64,
 }
 
 impl Counts {
     pub(super) fn note_loss_at(&mut self, time: Time) {
-        self.since = Some(self.since.map_or(time, |first| first.min(time)));
+        if self.between.is_none_or(|[_, last]| time > last) {
+            self.occasions += 1;
+        }
+        self.between = Some(time.widen(self.between));
     }
 
     /// Makes room in the range for so many losses.
@@ -231,7 +236,8 @@ impl Counts {
             lost_max,
             duplicates: self.duplicates,
             reordered: self.reordered,
-            since: self.since.filter(|_| lost > 0).map(|time| time.0),
+            between: self.between.filter(|_| lost > 0),
+            occasions: self.occasions.min(lost),
             is_overfull: self.is_overfull,
         }
     }

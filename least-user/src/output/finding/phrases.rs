@@ -1,27 +1,50 @@
 //! Parts of sentences that several findings use.
 
-use std::time::SystemTime;
-
 use crate::event::Open;
-use crate::output::text::{clock, harmless};
+use crate::output::text::{clock, counted, harmless};
+use crate::report::Finding;
 
-/// A connection's peer after `preposition`, and its process. A client's port tells nothing.
-pub(super) fn whose(open: &Open, preposition: &str) -> String {
-    let peer = if open.is_server == Some(true) {
+/// A finding's peer, with the process of its worst connection. A client's port tells nothing.
+pub(super) fn peer(finding: &Finding) -> String {
+    let Some((open, _)) = &finding.example else {
+        return finding
+            .remote
+            .map_or("several peers".into(), |it| it.to_string());
+    };
+    let address = if open.is_server == Some(true) {
         open.remote.ip().to_string()
     } else {
         open.remote.to_string()
     };
-    format!("{preposition} {peer}{}", process(open))
+    match finding.remote {
+        Some(_) => format!("{address}{}", process(open)),
+        None => format!("{address}{} and other peers", process(open)),
+    }
+}
+
+/// The local address and the process of a finding's worst socket.
+pub(super) fn local(finding: &Finding) -> String {
+    let example = finding.example.as_ref();
+    example.map_or_else(String::new, |(open, _)| {
+        format!("{}{}", open.local, process(open))
+    })
 }
 
 /// The name of a socket's process in brackets, if it is known.
-pub(super) fn process(open: &Open) -> String {
+fn process(open: &Open) -> String {
     let comm = open.owner.comm.as_deref();
     comm.map_or_else(String::new, |comm| format!(" ({})", harmless(comm, 16)))
 }
 
-/// When a trouble began, to append to a sentence after `comma`, which may be empty.
-pub(super) fn since(comma: &str, time: Option<SystemTime>) -> String {
-    time.map_or_else(String::new, |time| format!("{comma} since {}", clock(time)))
+pub(super) fn connections(finding: &Finding) -> String {
+    counted(finding.connections, "connection")
+}
+
+/// The first and the last sign, to append to a clause.
+pub(super) fn when(finding: &Finding) -> String {
+    match (finding.since.map(clock), finding.until.map(clock)) {
+        (Some(since), Some(until)) if since != until => format!(", from {since} to {until}"),
+        (Some(at), _) => format!(", at {at}"),
+        _ => String::new(),
+    }
 }

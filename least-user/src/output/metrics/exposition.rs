@@ -6,6 +6,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType::{Counter, Gauge};
 
+use super::findings::{LABELS, Sum};
 use super::registry::{RETIRED, Snapshot};
 use super::series::{SERIES, Series, Values, index_of};
 use crate::event::{EndedBy, Warning};
@@ -37,6 +38,7 @@ impl Collector for Scrape {
         by_group(&mut out, &self.all)?;
         loss_by_peer(&mut out, &self.by_peer)?;
         host(&mut out, &self.all)?;
+        findings(&mut out, &self.all)?;
         warnings(&mut out, &self.all)
     }
 }
@@ -104,6 +106,29 @@ fn host(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
     }
     let help = "SYNs and last ACKs of handshakes that listeners dropped.";
     total(out, "listen_overflows", help, snapshot.listen_overflows)
+}
+
+fn findings(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let mut gauge = |name, help, read: fn(&Sum) -> u64| {
+        let mut metric = out.encode_descriptor(name, help, None, Gauge)?;
+        for (values, sum) in &snapshot.findings {
+            let labels: Labels = LABELS
+                .into_iter()
+                .zip(values.iter().map(String::as_str))
+                .collect();
+            let value = i64::try_from(read(sum)).unwrap_or(i64::MAX);
+            metric.encode_family(&labels)?.encode_gauge(&value)?;
+        }
+        Ok(())
+    };
+    let help = "The packets that such findings concern, since the watch began.";
+    gauge("finding_packets", help, |sum| sum.packets)?;
+    let help = "The connections that such findings concern, since the watch began.";
+    gauge("finding_connections", help, |sum| sum.connections)?;
+    let help = "The Unix time of the last sign of such a finding.";
+    gauge("finding_last_sign_timestamp_seconds", help, |sum| {
+        sum.last_sign
+    })
 }
 
 fn warnings(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {

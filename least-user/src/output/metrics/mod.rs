@@ -1,6 +1,7 @@
 //! Prometheus metrics: totals that follow the tracker, and a server for snapshots of them.
 
 mod exposition;
+mod findings;
 mod labels;
 mod registry;
 mod series;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use least_core::units::Time;
 use rustc_hash::FxHashMap;
 
+use super::findings;
 use super::labels::{Found, GroupLimit, Labels};
 use super::series::{self, FIRST_CAUSE, HANDSHAKES_FAILED, HANDSHAKES_RETRIED, Values, zeros};
 use crate::event::{EndedBy, Handshake, Health, Open, Warning, Warnings, Workload};
@@ -45,6 +46,7 @@ pub(super) struct Snapshot {
     pub(super) drops: BTreeMap<(Direction, String), u64>,
     pub(super) ends: [u64; EndedBy::ALL.len()],
     pub(super) listen_overflows: u64,
+    pub(super) findings: findings::Sums,
 }
 
 /// How much of an open row is in the totals already.
@@ -110,6 +112,7 @@ impl Registry {
     /// Takes the counts that belong to no group.
     pub(super) fn summary(&mut self, summary: &Summary) {
         self.snapshot.ends = summary.ends;
+        self.snapshot.findings = findings::sums(&summary.findings());
         self.snapshot.listen_overflows = summary.handshakes.listen_overflows;
         for (direction, drops) in [
             (Direction::Out, &summary.figures.host_drops),
@@ -161,10 +164,8 @@ impl Registry {
             *sum = sum.saturating_add(now.saturating_sub(*most));
             *most = now.max(*most);
         }
-        if let Row::Out(row) = row
-            && let Some(cause) = row.cause
-        {
-            let lost = row.figures.settled_loss();
+        if let Some(cause) = row.cause() {
+            let lost = row.settled_loss();
             sums[FIRST_CAUSE + cause as usize] += lost.saturating_sub(counted.lost_with_cause);
             counted.lost_with_cause = counted.lost_with_cause.max(lost);
         }

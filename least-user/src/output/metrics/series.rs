@@ -18,14 +18,14 @@ pub(super) struct Series {
 }
 
 /// A value for each of [`SERIES`].
-pub(super) type Values = SmallVec<[u64; 28]>;
+pub(super) type Values = SmallVec<[u64; 32]>;
 
 // The indices of the series that are no figure of a row. Those of `COUNTERS` follow them.
 const CONNECTIONS: usize = 0;
 pub(super) const HANDSHAKES_RETRIED: usize = 1;
 pub(super) const HANDSHAKES_FAILED: usize = 2;
 pub(super) const FIRST_CAUSE: usize = 3;
-const FIRST_COUNTER: usize = FIRST_CAUSE + Cause::ALL.len();
+const FIRST_COUNTER: usize = FIRST_CAUSE + Cause::EVERY.len();
 
 pub(super) static SERIES: LazyLock<Vec<Series>> = LazyLock::new(|| {
     let series = |(name, help), cause| Series {
@@ -45,7 +45,11 @@ pub(super) static SERIES: LazyLock<Vec<Series>> = LazyLock::new(|| {
         "segments_lost_by_cause",
         "Lost segments of the connections whose loss has a named cause.",
     );
-    all.extend(Cause::ALL.map(|cause| series(by_cause, Some(cause.code()))));
+    all.extend(
+        Cause::EVERY
+            .iter()
+            .map(|cause| series(by_cause, Some(cause.code()))),
+    );
     for counter in COUNTERS {
         let Some(metric) = counter.metric else {
             continue;

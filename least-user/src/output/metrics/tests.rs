@@ -9,7 +9,8 @@ use proptest::test_runner::{RngAlgorithm, TestRng};
 use super::server::{MAX_CLIENTS, MAX_REQUEST};
 use super::*;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
-use crate::output::samples::row;
+use crate::output::row::Row;
+use crate::output::samples::{row, summary};
 use crate::report::{Connection, TimeoutCause, Update};
 use least_core::testing::script::Script;
 
@@ -278,6 +279,23 @@ fn a_client_that_stops_reading_holds_nobody_up() {
     stuck.read_exact(&mut [0]).unwrap();
     server.publish(scrape(&Registry::new(None, cap(1))));
     assert!(ask(&server, GET).contains("\nleast_bpf_segments_sent_total 0\n"));
+}
+
+#[test]
+fn findings_are_summed_over_their_peers_and_a_clean_run_has_none() {
+    let gauges = |lost| {
+        let mut rows = [row(1, 1000, lost, lost), row(2, 1000, lost, lost)];
+        rows[1].open.remote = "10.0.0.3:443".parse().unwrap();
+        let mut counters = Registry::new(None, cap(1));
+        counters.summary(&summary(&rows));
+        let mut all = series(&counters);
+        all.retain(|name, _| name.starts_with("finding_"));
+        all
+    };
+    let labels = r#"{code="path_loss",direction="out",cause="",reason="",device=""}"#;
+    assert_eq!(gauges(7)[&format!("finding_packets{labels}")], 14.0);
+    assert_eq!(gauges(7)[&format!("finding_connections{labels}")], 2.0);
+    assert_eq!(gauges(0), BTreeMap::new());
 }
 
 #[test]

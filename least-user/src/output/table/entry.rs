@@ -5,6 +5,7 @@ use crate::event::{Warning, Warnings};
 use crate::output::groups::{Group, Key};
 use crate::output::row::{Counts, Row};
 use crate::output::text::{compact, harmless};
+use crate::report::Cause;
 
 /// Room for any process name that the kernel allows, unless it needs escapes.
 const NAME_WIDTH: usize = 16;
@@ -14,6 +15,7 @@ const PARTIAL: &str = "partial: older than the watch; the counts cover the watch
 #[derive(Default)]
 pub(super) struct Entry {
     pub(super) counts: Counts,
+    pub(super) cause: Option<Cause>,
     is_partial: bool,
     pub(super) process: String,
     pub(super) connections: String,
@@ -30,6 +32,7 @@ impl Entry {
         let (sender, receiver) = row.sender_and_receiver();
         Self {
             counts: row.counts(),
+            cause: row.cause(),
             is_partial: row.open().partial,
             process: comm + &pid,
             connections: String::new(),

@@ -6,6 +6,7 @@
 use super::entry::{Entry, Notes};
 use super::line::WIDTH;
 use crate::output::text::{compact, width};
+use crate::report::Cause;
 
 /// The spaces between two columns.
 const GAP: usize = 2;
@@ -16,13 +17,14 @@ enum Align {
     Right,
 }
 
-const COLUMNS: [(&str, Align); 9] = [
+const COLUMNS: [(&str, Align); 10] = [
     ("SENT", Align::Right),
     ("RETRANS", Align::Right),
     ("LOST", Align::Right),
     ("LOSS", Align::Right),
     ("RANGE", Align::Right),
     ("HERE", Align::Right),
+    ("CAUSE", Align::Left),
     ("NOTE", Align::Left),
     ("PROCESS", Align::Left),
     ("CONNS", Align::Right),
@@ -64,6 +66,7 @@ fn cells(row: &Entry, notes: &Notes) -> Cells {
         counts.rate_cell(),
         counts.range_cell(),
         dropped_here,
+        row.cause.map_or("", Cause::code).to_owned(),
         notes.marks(row),
         row.process.clone(),
         row.connections.clone(),

@@ -1,4 +1,4 @@
-//! The report for people: the worst connections, their notes, and the finding in a sentence.
+//! The report for people: the worst connections, their notes, and the findings.
 
 mod entry;
 mod grid;
@@ -14,7 +14,7 @@ use self::line::wrap;
 use self::worst::{ROWS, Worst};
 use super::breakdown;
 use super::event::describe;
-use super::finding::finding;
+use super::finding::Words;
 use super::groups::Groups;
 use super::notice::notice;
 use super::report::{Output, Report};
@@ -149,8 +149,8 @@ fn grids(rows: &Rows, report: &Report) -> Vec<Vec<String>> {
     vec![first.lines(&notes), inbound, notes.legend(warnings)]
 }
 
-/// The paragraphs on the run as a whole, which end with the finding.
-fn totals(report: &Report) -> [Vec<String>; 3] {
+/// The paragraphs on the run as a whole, which end with the findings.
+fn totals(report: &Report) -> [Vec<String>; 4] {
     let summary = report.summary;
     let mut causes = Vec::new();
     let mut sentences = Vec::new();
@@ -166,7 +166,10 @@ fn totals(report: &Report) -> [Vec<String>; 3] {
             counted(summary.inbound.segments_received, "segment")
         ));
     }
-    sentences.extend(finding(summary, report.directions()));
+    let words = Words::new(summary, report.directions());
+    sentences.extend(words.remarks);
+    let findings = (1..).zip(&words.findings);
+    let findings = findings.flat_map(|(number, (_, text))| wrap(&format!("{number}. "), text));
     let causes = causes
         .iter()
         .flat_map(|(label, text)| wrap(&format!("{label:<15}"), text));
@@ -174,6 +177,7 @@ fn totals(report: &Report) -> [Vec<String>; 3] {
         notice(summary).map_or(Vec::new(), |text| wrap("", &text)),
         causes.map(|line| line.replace('\u{a0}', " ")).collect(),
         sentences.iter().flat_map(|text| wrap("", text)).collect(),
+        findings.collect(),
     ]
 }
 
@@ -208,8 +212,12 @@ fn counts(figures: &Figures) -> String {
         0 => String::new(),
         count => format!(", {} discarded by the peer", grouped(count)),
     };
+    let remainders = match figures.mtu_remainders {
+        0 => String::new(),
+        count => format!(", {} more for a smaller MTU", grouped(count)),
+    };
     format!(
-        "{} retransmitted: {} really lost{remarks}, {} needless{discarded}.",
+        "{} retransmitted: {} really lost{remarks}, {} needless{discarded}{remainders}.",
         grouped(figures.retransmitted),
         grouped(figures.lost),
         grouped(figures.spurious()),

@@ -26,7 +26,7 @@ fn assert_text(text: &str, expected: &str) {
 }
 
 #[test]
-fn the_worst_comes_first_and_a_sentence_last() {
+fn the_worst_row_comes_first_and_the_findings_last() {
     let rows = [
         row(1, 90_000, 0, 0),
         row(2, 5000, 610, 3),
@@ -40,8 +40,9 @@ fn the_worst_comes_first_and_a_sentence_last() {
 
 3 connections sent 100,000 segments in 10.0 s.
 662 retransmitted: 53 really lost (0.05% of all sent), 609 needless.
-91% of retransmissions were needless: the path lost 0.05% of the segments. It was worst on the way
-to 10.0.0.2:443 (nginx).
+
+1. The path to 10.0.0.2:443 (nginx) lost 53 segments (0.05%) on 2 connections.
+2. 91% of 662 retransmissions to 10.0.0.2:443 (nginx) were needless.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -71,8 +72,9 @@ b  local_drops: this host refused some sends: they are no path loss, and segment
 
 2 connections sent 5,800 segments in 10.0 s; this host refused to send 7 more.
 124 retransmitted: 56 really lost (0.97% of all sent; could be 54 to 59), 68 needless.
-54% of retransmissions were needless: the path lost about 0.97% of the segments. It was worst on the
-way to 10.0.0.2:443 (nginx).
+
+1. The path to 10.0.0.2:443 (nginx) lost 56 segments (0.97%; could be 54 to 59) on 2 connections.
+2. 54% of 124 retransmissions to 10.0.0.2:443 (nginx) were needless.
 ";
     assert_text(&shown_with(&rows, &summary), expected);
 }
@@ -89,7 +91,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 100 segments in 10.0 s.
 0 retransmitted: 0 really lost, 0 needless.
-Nothing was retransmitted: the path shows no loss.
+Nothing was retransmitted: none of the data sent was lost.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -141,7 +143,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS      SENDER -> RECEIVER
 
 4 connections sent 4 segments in 10.0 s.
 0 retransmitted: 0 really lost, 0 needless.
-Nothing was retransmitted: the path shows no loss.
+Nothing was retransmitted: none of the data sent was lost.
 ";
     assert_text(&shown(&rows), expected);
 }
@@ -183,7 +185,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 300 segments in 2.0 s.
 0 retransmitted: 0 really lost, 0 needless.
-Nothing was retransmitted: the path shows no loss.
+Nothing was retransmitted: none of the data sent was lost.
 
 --- Final report ---
 SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
@@ -191,7 +193,7 @@ SENT  RETRANS  LOST  LOSS  PROCESS     SENDER -> RECEIVER
 
 1 connection sent 400 segments in 10.0 s.
 2 retransmitted: 0 really lost, 2 needless.
-100% of retransmissions were needless: the path is not losing packets.
+100% of retransmissions were needless: none of the data sent was lost.
 ";
     assert_text(&String::from_utf8(table.out).unwrap(), expected);
 }
@@ -221,8 +223,9 @@ Loss distance  1: 1, 1025+: 9
 
 1 connection sent 5,000 segments in 10.0 s.
 12 retransmitted: 12 really lost (0.24% of all sent), 0 needless.
-The loss is real: the path lost 0.24% of the segments, mostly one at a time. 2 timeouts stalled
-sending for 612 ms, after a whole window drew no ACK. It was all on the way to 10.0.0.2:443 (nginx).
+2 timeouts stalled sending for 612 ms.
+
+1. The path to 10.0.0.2:443 (nginx) lost 12 segments (0.24%) on 1 connection.
 ";
     assert_text(&shown(&[lossy]), expected);
 }

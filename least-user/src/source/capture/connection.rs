@@ -8,7 +8,7 @@ use least_ebpf::timers::late_packet_wait;
 
 use super::handshake::Syn;
 use super::recaptures::Recaptures;
-use super::segment::{ACK, FIN, RST, SYN, Segment};
+use super::segment::{ACK, FIN, RST, SYN, Segment, TooBig};
 use super::sender::Sender;
 use super::vantage::{Distance, Vantage};
 use crate::event::{EndedBy, Handshake, Kind, Open, Outcome, Owner, Warning};
@@ -234,6 +234,10 @@ impl Connection {
         if segment.has(FIN) {
             own.sender.on_fin(segment);
         }
+    }
+
+    pub(super) fn on_too_big(&mut self, side: usize, message: &TooBig) {
+        self.sides[side].sender.on_too_big(message);
     }
 
     /// Gives a `Handshake` event, from the client's side, if the handshake was retried or refused.

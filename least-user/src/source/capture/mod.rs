@@ -61,12 +61,14 @@ pub(super) fn read(
     };
     let mut table = Table::new(filter, max_connections);
     let mut census = Census::default();
-    let ending = parts::merge(files, |frame| match segment::parse(frame) {
-        Ok(segment) => {
-            census.tcp += 1;
-            table.take(&segment, sink);
+    let ending = parts::merge(files, |frame| {
+        match segment::parse(frame, |message| table.on_too_big(&message)) {
+            Ok(segment) => {
+                census.tcp += 1;
+                table.take(&segment, sink);
+            }
+            Err(skip) => census.skip(skip),
         }
-        Err(skip) => census.skip(skip),
     })?;
     let mut warnings = Warnings::default();
     let skipped = census.finish(&mut warnings)?;

@@ -70,6 +70,11 @@ impl Recovery {
         }
     }
 
+    /// For how long the peer has sent nothing; zero if the capture has none of its packets.
+    pub(super) fn quiet_for(&self, now: Time) -> Duration {
+        now.since(self.last_ack.unwrap_or(now))
+    }
+
     pub(super) fn on_ack(&mut self, now: Time) {
         self.last_ack = Some(now);
     }

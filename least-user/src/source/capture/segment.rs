@@ -101,7 +101,21 @@ struct Ip {
     total_len: Option<usize>,
 }
 
-pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
+/// An ICMP message by which a router says that a TCP packet exceeds the next link's MTU.
+pub(super) struct TooBig {
+    /// The packet's ends and sequence number.
+    pub(super) from: Endpoint,
+    pub(super) to: Endpoint,
+    pub(super) seq: Seq,
+    /// The MSS that fits.
+    pub(super) mss: u32,
+}
+
+/// `on_too_big` gets the frame's ICMP message, if it is one. The frame then gives no segment.
+pub(super) fn parse<'a>(
+    frame: &Frame<'a>,
+    on_too_big: impl FnOnce(TooBig),
+) -> Result<Segment<'a>, Skip> {
     let mut walk = Walk::new(frame);
     let mut layer = Layer::Link(frame.link);
     for _ in 0..MAX_LAYERS {
@@ -112,19 +126,49 @@ pub(super) fn parse<'a>(frame: &Frame<'a>) -> Result<Segment<'a>, Skip> {
             layer = links::typed(&mut walk, ethertype)?;
         }
         if let Layer::Ip = layer {
-            let ip = match walk.peek::<1>()?[0] >> 4 {
-                4 => ipv4(walk.rest)?,
-                6 => ipv6(walk.rest)?,
-                _ => return Err(Skip::Malformed),
-            };
+            let ip = ip(walk.rest)?;
             if ip.protocol == TCP {
                 return tcp(frame, &walk, &ip);
             }
             walk.skip(ip.header_len).or(Err(Skip::NotTcp))?;
+            if let Some(message) = too_big(ip.protocol, walk.rest) {
+                on_too_big(message);
+                return Err(Skip::NotTcp);
+            }
             layer = tunnels::enter(&mut walk, ip.protocol)?;
         }
     }
     Err(Skip::Opaque("endless nesting"))
+}
+
+/// Reads "fragmentation needed" (RFC 1191, section 4) or "packet too big" (RFC 4443, section 3.2).
+/// Both give the MTU, and then the start of the packet.
+fn too_big(protocol: u8, icmp: &[u8]) -> Option<TooBig> {
+    const ICMP: u8 = 1;
+    const ICMP_V6: u8 = 58;
+    let (header, packet) = icmp.split_first_chunk::<8>()?;
+    let mtu = match (protocol, header) {
+        (ICMP, [3, 4, ..]) => u16::from_be_bytes(field(header, 6)).into(),
+        (ICMP_V6, [2, ..]) => u32::from_be_bytes(field(header, 4)),
+        _ => return None,
+    };
+    let ip = ip(packet).ok().filter(|ip| ip.protocol == TCP)?;
+    let tcp = packet.get(ip.header_len..)?.first_chunk::<8>()?;
+    Some(TooBig {
+        from: Endpoint(ip.from, u16::from_be_bytes(field(tcp, 0))),
+        to: Endpoint(ip.to, u16::from_be_bytes(field(tcp, 2))),
+        seq: Seq(u32::from_be_bytes(field(tcp, 4))),
+        mss: mtu.checked_sub((ip.fixed_len + TCP_HEADER) as u32)?,
+    })
+}
+
+#[inline(always)]
+fn ip(packet: &[u8]) -> Result<Ip, Skip> {
+    match packet.first().ok_or(Skip::Cut)? >> 4 {
+        4 => ipv4(packet),
+        6 => ipv6(packet),
+        _ => Err(Skip::Malformed),
+    }
 }
 
 #[inline(always)]

@@ -39,6 +39,14 @@ impl Sizing {
         self.agreed = own.into_iter().chain(peer).min().map(u32::from);
     }
 
+    /// Lowers the MSS to what ICMP says will fit.
+    pub(super) fn lower(&mut self, mss: u32) {
+        let current = self.inferred.or(self.agreed);
+        self.inferred = Some(current.map_or(mss, |current| current.min(mss)));
+        // The next packets show the new size.
+        self.longest = 0;
+    }
+
     /// The payload of the longest segment on the wire so far.
     pub(super) fn full(&self) -> u32 {
         self.longest.max(1)

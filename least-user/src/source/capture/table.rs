@@ -13,7 +13,7 @@ use rustc_hash::FxBuildHasher;
 use smallvec::{SmallVec, smallvec};
 
 use super::connection::Connection;
-use super::segment::{Endpoint, RST, Segment};
+use super::segment::{Endpoint, RST, Segment, TooBig};
 use super::twins::{Firsts, Twins};
 use crate::event::{Health, Kind, Skipped, Source, Warning, Warnings};
 use crate::source::Sink;
@@ -38,6 +38,16 @@ struct Entry {
     /// The VLANs and tunnels in which the connection has been seen.
     scopes: SmallVec<[u32; 4]>,
     firsts: Firsts,
+}
+
+/// The key of a packet's connection, after the index of its sender in that key.
+#[inline(always)]
+fn side_and_key(from: Endpoint, to: Endpoint) -> (usize, Key) {
+    if from <= to {
+        (0, (from, to))
+    } else {
+        (1, (to, from))
+    }
 }
 
 /// The index of the connection with the segment's scope, or else of one that its numbers fit.
@@ -100,11 +110,7 @@ impl<'a> Table<'a> {
         if segment.time >= self.next_due {
             self.expire(segment.time, sink);
         }
-        let (side, key) = if segment.from <= segment.to {
-            (0, (segment.from, segment.to))
-        } else {
-            (1, (segment.to, segment.from))
-        };
+        let (side, key) = side_and_key(segment.from, segment.to);
         let known = self.open.get_mut(&key).and_then(|entries| {
             let index = find(entries, side, segment)?;
             Some(&mut entries[index])
@@ -131,6 +137,13 @@ impl<'a> Table<'a> {
             entry.due = expiry;
             self.timers.insert((expiry, entry.number), key);
             self.next_due = self.next_due.min(expiry);
+        }
+    }
+
+    pub(super) fn on_too_big(&mut self, message: &TooBig) {
+        let (side, key) = side_and_key(message.from, message.to);
+        for entry in self.open.get_mut(&key).into_iter().flatten() {
+            entry.connection.on_too_big(side, message);
         }
     }
 

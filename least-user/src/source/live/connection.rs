@@ -11,7 +11,7 @@ use super::decode;
 use super::order::Order;
 use super::peers::PeerFacts;
 use super::status::{has_unseen_packets, status};
-use crate::event::{Kind, Nanos, Seq, Status, Totals, Warning, Warnings};
+use crate::event::{IDLE_PAUSE, Kind, Nanos, Seq, Status, Totals, Trigger, Warning, Warnings};
 
 /// The properties of the running kernel that the records' meaning depends on.
 #[derive(Clone, Copy, Default)]
@@ -131,6 +131,14 @@ impl Connection {
         let details = self.details();
         details.recorded += u64::from(record.segments);
         details.order.release(Seq(before), emit);
+        let quiet = Duration::from_micros(u64::from(record.quiet) * u64::from(kernel.jiffy_us));
+        if quiet >= IDLE_PAUSE {
+            emit(record.time, Kind::Quiet(quiet));
+        }
+        // With any other trigger, the socket has only learned the MTU from another's ICMP message.
+        if record.former_mss != 0 && retransmit.trigger == Trigger::Other {
+            emit(record.time, Kind::TooBig(record.former_mss));
+        }
         emit(record.time, Kind::Retransmit(retransmit));
         details.order.release(Seq(record.total_retrans), emit);
     }

@@ -14,10 +14,11 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use super::btf::Kernel;
 use super::connection::{Connection, KernelTraits};
 use super::decode::emitter;
+use super::overflows::FullQueues;
 use super::owners::Owners;
 use super::peers::Peers;
 use super::{decode, drops};
-use crate::event::{Handshake, HostDrop, Kind, Listener, Nanos, Open, Warning};
+use crate::event::{Handshake, Kind, Listener, Nanos, Open, Warning};
 use crate::source::Sink;
 
 #[derive(Default)]
@@ -68,9 +69,8 @@ impl Connections {
             DROPPED => {
                 let dropped: record::Dropped = pod_read_unaligned(bytes);
                 if let Some(reason) = self.drop_reasons.get(&dropped.reason) {
-                    let what = drops::what(dropped.kind, reason, self.has_tcx);
-                    let drop = HostDrop::new(reason.clone(), what, dropped.segments.into());
-                    sink.emit(dropped.time, dropped.id, Kind::HostDrop(drop));
+                    let drop = drops::event(&dropped, reason, self.has_tcx);
+                    sink.emit(dropped.time, dropped.id, drop);
                 }
             }
             ACK => {
@@ -123,19 +123,22 @@ impl Connections {
         }
     }
 
-    /// Passes on the listeners' drops that are overflows. `overflows` gives a namespace's count.
+    /// Passes on the listeners' drops that are overflows. `overflows` gives a namespace's counts.
     pub(super) fn report_listeners(
         &mut self,
-        overflows: impl Fn(u32) -> Option<u64>,
+        overflows: impl Fn(u32) -> Option<FullQueues>,
         sink: &mut impl Sink,
     ) {
         let mut by_namespace = FxHashMap::default();
         for snapshot in self.listeners.drain(..) {
             let netns = snapshot.tuple.netns;
-            let most = by_namespace
+            let counts = by_namespace
                 .entry(netns)
                 .or_insert_with(|| overflows(netns));
-            let count = u64::from(snapshot.retries).min(most.unwrap_or(u64::MAX));
+            let was_crowded = snapshot.flags & flag::QUEUE_CROWDED != 0;
+            let count = counts
+                .unwrap_or(FullQueues::UNKNOWN)
+                .share(snapshot.retries, was_crowded);
             if count > 0 {
                 let listener = Listener::new(open(&snapshot, &mut self.owners, sink), count);
                 emitter(snapshot.id, sink)(snapshot.time, Kind::Listener(Box::new(listener)));

@@ -148,6 +148,7 @@ pub(super) fn outcome(attempt: &record::Snapshot) -> Outcome {
     match attempt.error.into() {
         _ if attempt.flags & flag::ATTEMPT == 0 => Outcome::Established,
         _ if attempt.flags & flag::CLOSED == 0 => Outcome::Pending,
+        0 if attempt.tuple.local_port == 0 => Outcome::NoLocalPort,
         0 | libc::ECONNABORTED => Outcome::Abandoned,
         libc::ECONNREFUSED | libc::ECONNRESET => Outcome::Refused,
         libc::ETIMEDOUT => Outcome::TimedOut,

@@ -12,6 +12,7 @@ mod connection;
 mod connections;
 mod decode;
 mod drops;
+mod homes;
 mod hooks;
 mod members;
 mod names;
@@ -155,6 +156,7 @@ impl Live {
                 log::debug!("{error:#}");
             }
             self.mark_hooked(new.into_keys());
+            self.maps.homes.update(self.namespaces.addresses());
         }
         if let Some(log) = &mut self.maps.log {
             log.flush();

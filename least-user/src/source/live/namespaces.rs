@@ -1,6 +1,7 @@
 //! The network namespaces that hold something selected.
 
 use std::fs::File;
+use std::net::Ipv6Addr;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
@@ -8,6 +9,7 @@ use anyhow::{Result, anyhow};
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::homes::own_addresses;
 use super::hooks::Hooks;
 use super::nsfs::{self, NetnsFile, inside};
 use super::overflows::Overflows;
@@ -22,11 +24,16 @@ pub(super) struct Namespace {
     netns: Option<NetnsFile>,
     hooks: Hooks,
     pub(super) overflows: Option<Overflows>,
+    /// As of the last [`Namespace::reconcile`].
+    addresses: Vec<Ipv6Addr>,
 }
 
 impl Namespace {
     pub(super) fn reconcile(&mut self, programs: &mut Programs) -> Result<()> {
-        inside(self.netns.as_ref(), || self.hooks.reconcile(programs))
+        inside(self.netns.as_ref(), || {
+            self.addresses = own_addresses();
+            self.hooks.reconcile(programs)
+        })
     }
 
     /// Whether the path by which the namespace was opened has ceased to lead to `inode`.
@@ -109,6 +116,7 @@ impl Namespaces {
             netns,
             hooks,
             overflows,
+            addresses: Vec::new(),
         });
         namespace.reconcile(programs)
     }
@@ -138,6 +146,12 @@ impl Namespaces {
         };
         let deleted = self.entered.extract_if(is_deleted);
         deleted.map(|(inode, _)| inode).collect()
+    }
+
+    /// Each address of each entered namespace, after the namespace's inode.
+    pub(super) fn addresses(&self) -> impl Iterator<Item = (u32, Ipv6Addr)> {
+        let entered = self.entered.iter();
+        entered.flat_map(|(&inode, it)| it.addresses.iter().map(move |&address| (inode, address)))
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = u32> {

@@ -16,6 +16,7 @@ use least_ebpf::record::Snapshot;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 
 use super::btf::Kernel;
+use super::homes::Homes;
 use super::selection::Limits;
 use super::tables::{Tables, refused};
 use super::{clock, drops};
@@ -75,6 +76,7 @@ pub(super) struct Maps {
     pub(super) cgroups: HashMap<MapData, u64, u8>,
     pub(super) seeds: HashMap<MapData, u32, u32>,
     pub(super) hooked: HashMap<MapData, u32, u32>,
+    pub(super) homes: Homes,
     pub(super) counters: Array<MapData, u64>,
     pub(super) log: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
 }
@@ -93,8 +95,8 @@ impl Programs {
         config.jiffy_us = clock::jiffy_us()?;
         config.drop_arguments = kernel.drop_arguments;
         for (&number, name) in &kernel.drop_reasons {
-            if let Some(slot) = config.loss_reasons.get_mut(number as usize) {
-                *slot = drops::is_loss(name).into();
+            if let Some(slot) = config.drop_traits.get_mut(number as usize) {
+                *slot = drops::traits(name);
             }
         }
         allow_locked_memory();
@@ -138,6 +140,7 @@ impl Programs {
             cgroups: programs.take("CGROUPS")?.try_into()?,
             seeds: programs.take("SEEDS")?.try_into()?,
             hooked: programs.take("HOOKED")?.try_into()?,
+            homes: Homes::new(programs.take("HOMES")?.try_into()?),
             counters: programs.take("COUNTERS")?.try_into()?,
             log: verbose
                 .then(|| aya_log::EbpfLogger::init(&mut programs.object))

@@ -18,6 +18,8 @@ pub(super) fn status(snapshot: &Snapshot, peer: PeerFacts, jiffy_us: u32) -> Sta
         InboundMethod::Timing
     };
     status.ended_by = has(flag::CLOSED).then(|| decode::ended_by(snapshot));
+    // A reset or a timeout leaves an error, and a listener that closes does not.
+    status.was_never_accepted = has(flag::UNHELD) && snapshot.error == 0;
     status.sack = has(flag::SACK);
     status.was_probed = has(flag::PROBED);
     status.rcv_nxt = Some(Seq(snapshot.rcv_nxt));

@@ -161,6 +161,7 @@ impl Live {
             self.health.warnings.insert(Warning::NamespaceUnseen);
         }
         self.mark_hooked(wanted.into_keys());
+        self.maps.homes.update(self.namespaces.addresses());
 
         self.connections.begin_sweep();
         for inode in Vec::from_iter(self.namespaces.entered.keys().copied()) {

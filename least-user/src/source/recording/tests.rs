@@ -113,6 +113,44 @@ fn events_with_socket_counters() -> Vec<Event> {
     events
 }
 
+/// The same, with the types 19 to 21 and the fields that were appended to types 13, 14 and 15.
+fn events_with_drop_sites() -> Vec<Event> {
+    let site = DropSite {
+        netns: Some(4_026_532_000),
+        device: Some("veth\x1b0".into()),
+        is_between_watched: true,
+    };
+    let mut events = events_with_socket_counters();
+    for event in &mut events {
+        match &mut event.kind {
+            Kind::Status(status) => status.was_never_accepted = true,
+            Kind::HostDrop(drop) => drop.site = site.clone(),
+            Kind::Handshake(handshake) => handshake.outcome = Outcome::NoLocalPort,
+            _ => {}
+        }
+    }
+    let drop = OtherDrop {
+        reason: "IP_RPFILTER".into(),
+        packet: Packet::Handshake,
+        is_inbound: true,
+        packets: 3,
+        local: "10.0.0.1:40001".parse().unwrap(),
+        remote: "[fd00::2]:443".parse().unwrap(),
+        site,
+    };
+    let kinds = [
+        Kind::OtherDrop(Box::new(drop)),
+        Kind::Quiet(Duration::from_secs(11)),
+        Kind::TooBig(1448),
+    ];
+    events.extend(kinds.map(|kind| Event {
+        time: 2000,
+        connection: 5,
+        kind,
+    }));
+    events
+}
+
 fn recorded() -> Vec<u8> {
     recording_of(&events())
 }
@@ -172,6 +210,18 @@ fn the_stored_file_with_the_sockets_counters_still_opens_whole() {
     assert_eq!(played(&recording_of(&events)), events);
 }
 
+/// Never replace it.
+#[test]
+fn the_stored_file_with_drop_sites_still_opens_whole() {
+    let path = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/recordings/v1-drop-sites.least"
+    );
+    let events = events_with_drop_sites();
+    assert_eq!(played(&std::fs::read(path).unwrap()), events);
+    assert_eq!(played(&recording_of(&events)), events);
+}
+
 /// An event's record without its framing.
 fn body(event: &Event) -> Vec<u8> {
     let mut body = Vec::new();
@@ -205,7 +255,7 @@ fn fields_appended_to_any_record_have_defaults_in_an_older_one() {
 
 #[test]
 fn fields_of_a_later_release_are_passed_over_in_any_record() {
-    for event in events_with_socket_counters() {
+    for event in events_with_drop_sites() {
         let body = [body(&event), vec![0xff; 9]].concat();
         assert_eq!(codec::decode(body[0], &body[1..]), Some(event));
     }

@@ -8,7 +8,7 @@ use ratatui::text::Line;
 use super::parts::{Lines, bars, hanging, peak, styled_bars, totals, warnings};
 use crate::output::breakdown;
 use crate::output::event::describe;
-use crate::output::finding::finding;
+use crate::output::finding::Words;
 use crate::output::row::Row;
 use crate::output::scope::Directions;
 use crate::output::text::{grouped, harmless};
@@ -16,12 +16,25 @@ use crate::output::view::board::Detail;
 use crate::output::view::entry::Ends;
 use crate::output::view::evidence::{Tally, Verdicts};
 use crate::output::view::history::SPAN;
-use crate::report::{Summary, Verdict};
+use crate::report::{Cause, Connection, Summary, Verdict};
 
 /// The width of the labels at the left.
 const LABEL: usize = 15;
 /// The height of each chart, in lines.
 const LEVELS: usize = 2;
+
+/// The findings on this connection alone. Those on this machine's drops are in the run's.
+fn words(row: &Connection) -> String {
+    let figures = &row.figures;
+    if row.cause == Some(Cause::ThisHost) {
+        return "This machine dropped more of its data than the path did.".to_owned();
+    }
+    let mut alone = Summary::default();
+    alone.source.sees_drops = figures.host_drops.is_some();
+    alone.add(row);
+    let words = Words::new(&alone, Directions::Out);
+    words.joined().unwrap_or_default()
+}
 
 pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
     let ends = Ends::of(&detail.row);
@@ -32,10 +45,7 @@ pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
     let entries = match &detail.row {
         Row::Out(row) => {
             lines.extend(totals(&counts, row.figures.spurious(), columns));
-            let mut alone = Summary::default();
-            alone.add(row);
-            let finding = finding(&alone, Directions::Out).unwrap_or_default();
-            lines.extend(hanging("", &finding, columns));
+            lines.extend(hanging("", &words(row), columns));
             [
                 breakdown::outbound(&row.figures),
                 evidence(&detail.verdicts, counts.retransmitted),

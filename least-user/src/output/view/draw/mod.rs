@@ -11,7 +11,7 @@ use ratatui::text::{Line, Text};
 use self::parts::{Lines, hanging, totals, warnings};
 use super::View;
 use super::entry::{Entry, Name};
-use crate::output::finding::finding;
+use crate::output::finding::Words;
 use crate::output::notice::notice;
 use crate::output::row::Counts;
 use crate::output::text::{counted, grouped, harmless, width};
@@ -158,7 +158,7 @@ impl View {
         bar(&left, &right, columns).reversed()
     }
 
-    /// The totals, the finding and the warnings, in at most `most` lines.
+    /// The totals, the findings and the warnings, in at most `most` lines.
     fn head(&self, columns: usize, most: usize) -> Lines {
         let summary = &self.snapshot.summary;
         let figures = &summary.figures;
@@ -170,13 +170,18 @@ impl View {
                 columns,
             ));
         }
-        let finding = finding(summary, self.directions);
-        let notice = if summary.connections + summary.silent_connections == 0 && finding.is_none() {
+        let words = Words::new(summary, self.directions);
+        let has_words = words.texts().next().is_some();
+        let notice = if summary.connections + summary.silent_connections == 0 && !has_words {
             Some("Waiting for a connection to send data.".to_owned())
         } else {
             notice(summary)
         };
-        for text in finding.iter().chain(&notice) {
+        for (number, (_, text)) in (1..).zip(&words.findings) {
+            head.extend(hanging(&format!("{number}. "), text, columns));
+        }
+        let remarks = (!words.remarks.is_empty()).then(|| words.remarks.join(" "));
+        for text in remarks.iter().chain(&notice) {
             head.extend(hanging("", text, columns));
         }
         let codes: Vec<_> = figures.warnings.iter().map(|it| it.code()).collect();
@@ -186,7 +191,7 @@ impl View {
             let lines = hanging("! ", &codes.join(", "), columns);
             lines.into_iter().map(Stylize::yellow).collect()
         };
-        // The finding gives way to the warnings, which say how far to trust it.
+        // The findings give way to the warnings, which say how far to trust them.
         warning_lines.truncate(most.saturating_sub(1));
         head.truncate(most - warning_lines.len());
         head.extend(warning_lines);

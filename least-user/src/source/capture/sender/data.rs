@@ -6,10 +6,10 @@ use std::time::Duration;
 use least_core::units::Offset;
 
 use super::Sender;
-use crate::event::{Kind, Retransmit, Seq, SeqRange, Trigger};
+use crate::event::{IDLE_PAUSE, Kind, Retransmit, Seq, SeqRange, Trigger};
 use crate::source::capture::holes::{Filler, Stamp};
 use crate::source::capture::recovery::Retransmission;
-use crate::source::capture::segment::{FIN, SYN, Segment};
+use crate::source::capture::segment::{FIN, SYN, Segment, TooBig};
 use crate::source::capture::upstream::Context;
 use crate::source::capture::vantage::Vantage;
 
@@ -32,6 +32,15 @@ impl Sender {
             self.skip_to(self.nxt.locate(segment.seq), Some(stamp));
         }
         self.has_fin = true;
+    }
+
+    /// As TCP does, heeds only a message about data in flight (RFC 5927, section 4.1).
+    pub(crate) fn on_too_big(&mut self, message: &TooBig) {
+        let is_in_flight = (self.una..self.nxt).contains(&self.nxt.locate(message.seq));
+        if is_in_flight && self.lowest_mss.is_none_or(|lowest| message.mss < lowest) {
+            self.lowest_mss = Some(message.mss);
+            self.fitting_mss = Some(message.mss);
+        }
     }
 
     /// Takes a packet without data. Away from the sender, its numbers can show that others are lost.
@@ -75,6 +84,16 @@ impl Sender {
         // The byte of a window probe is sent again with the next data, which is no retransmission.
         if std::mem::take(&mut self.is_probing) && bytes.start == self.nxt - 1 {
             bytes.start = self.nxt;
+        }
+        let former_size = self.sizing.full();
+        let fitting_mss = self.fitting_mss.take_if(|_| bytes.start < self.nxt);
+        // A sender that never got the message goes on as before. A batch may hold segments of any size.
+        let has_heeded = |&mss: &u32| {
+            segment.len + segment.options_len <= mss || !segment.len.is_multiple_of(former_size)
+        };
+        if let Some(mss) = fitting_mss.filter(has_heeded) {
+            self.sizing.lower(mss);
+            emit(Kind::TooBig(former_size));
         }
         let size = self.sizing.size(segment);
         let mut segments = segment.len.div_ceil(size);
@@ -149,6 +168,10 @@ impl Sender {
             self.segments_sent += segments;
             self.segments_resent += segments;
             self.window.on_retransmit(&bytes, size);
+            let quiet = self.recovery.quiet_for(segment.time);
+            if quiet >= IDLE_PAUSE {
+                emit(Kind::Quiet(quiet));
+            }
             emit(Kind::Retransmit(self.retransmit(segment, bytes, size)));
         }
     }

@@ -66,6 +66,10 @@ pub(super) struct Sender {
     is_probing: bool,
     /// All that was seen is one byte, with no handshake, which may have been a keep-alive.
     is_lone_byte: bool,
+    /// ICMP has told of a smaller MTU: the MSS that fits, until the next retransmission.
+    fitting_mss: Option<u32>,
+    /// The lowest MSS that ICMP has told of. The rest of a flight draws the same message again.
+    lowest_mss: Option<u32>,
     /// The highest ACK, and its window field.
     highest_ack: Option<(Seq, u16)>,
     /// The duplicate ACKs since `una` last advanced.

@@ -1,5 +1,6 @@
 //! Captures built in code, read as far as the tracker's rows.
 
+mod causes;
 mod files;
 mod fuzz;
 mod places;

@@ -140,6 +140,21 @@ impl Packet {
         ])
     }
 
+    /// A router's ICMP message that this packet exceeds `mtu`, over IPv4 or IPv6.
+    pub(super) fn too_big(&self, mtu: u16, is_v6: bool) -> Frame {
+        let [high, low] = mtu.to_be_bytes();
+        let (mut packet, ip_len, protocol_at, protocol, kind) = if is_v6 {
+            (self.ipv6(0), 40, 6, 58, [2, 0])
+        } else {
+            (self.ipv4(0), 20, 9, 1, [3, 4])
+        };
+        let mut outer = packet.bytes[..ip_len].to_vec();
+        outer[protocol_at] = protocol;
+        let icmp = [kind[0], kind[1], 0, 0, 0, 0, high, low];
+        packet.bytes = [&outer, &icmp[..], &packet.bytes[..ip_len + 8]].concat();
+        packet
+    }
+
     fn frame(&self, parts: &[&[u8]]) -> Frame {
         Frame {
             ms: self.ms,

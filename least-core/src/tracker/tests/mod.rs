@@ -1,7 +1,9 @@
+mod findings;
+
 use std::time::Duration;
 
 use super::*;
-use crate::event::{Listener, Open, Owner, Seq, Status, Totals, Trigger};
+use crate::event::{EndedBy, Listener, Open, Owner, Seq, Status, Totals, Trigger};
 use crate::report::Method;
 use crate::testing::script::Script;
 
