@@ -4,6 +4,7 @@
 //! [`peer::Peer`] runs real TCP across it, and [`watch::Watch`] runs `least-bpf` on that.
 
 pub mod demo;
+pub mod incident;
 pub mod lab;
 pub mod peer;
 mod process;

@@ -31,6 +31,8 @@ pub(crate) const TOOLS: &[Need] = &[
 /// directions, and show that nothing is harmed or left behind.
 pub(crate) const SHORT_SET: &[&str] = &[
     "demo::",
+    "findings::a_qdisc",
+    "findings::drops_behind",
     "inbound::a_download_names",
     "leftovers::nothing_outlasts_a_kill",
     "misleading::over_veth",

@@ -8,6 +8,7 @@ mod containers;
 mod demo;
 mod devices;
 mod errors;
+mod findings;
 mod inbound;
 mod incidents;
 mod lab;
