@@ -19,9 +19,10 @@ pub(super) enum Kind {
     FalseLoss,
     /// It names something that the scene did not have.
     NamesAbsent,
-    /// The same, for what is inferred from a pattern: a cause of loss, or thinned ACKs. Chance can
-    /// produce any pattern.
+    /// The same, for thinned ACKs. They are inferred from a pattern, and chance can produce any.
     MisreadsPattern,
+    /// The same, for a cause of loss.
+    WrongCause,
     /// It does not conclude `loss` where that is plain.
     MissedLoss,
     /// The same at an end that only received the lossy direction, where that end cannot always tell:
@@ -74,13 +75,35 @@ impl Claims<'_> {
             add(kind, format!("conclusion {conclusion}"));
         }
         for what in self.absent_things() {
-            if what.starts_with("cause ") || what == "warning acks_thinned" {
+            if what.starts_with("cause ") {
+                add(Kind::WrongCause, what);
+            } else if what == "warning acks_thinned" {
                 add(Kind::MisreadsPattern, what);
             } else {
                 add(Kind::NamesAbsent, what);
             }
         }
         wrong
+    }
+
+    /// Whether a finding names the path's loss, if there was plain loss that this end can see.
+    pub(super) fn names_visible_loss(&self) -> Option<bool> {
+        let is_visible = self.truth.dropped() >= PLAIN_LOSS && self.can_prove_loss();
+        is_visible.then(|| self.findings().iter().any(|it| it["code"] == "path_loss"))
+    }
+
+    fn findings(&self) -> &[Value] {
+        self.summary()["findings"]
+            .as_array()
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// The causes that the summary and its findings name.
+    pub(super) fn causes(&self) -> impl Iterator<Item = &str> {
+        let causes = self.findings().iter().map(|finding| &finding["cause"]);
+        causes
+            .chain([&self.summary()["cause"]])
+            .filter_map(Value::as_str)
     }
 
     /// The warnings that nothing here can confirm or refute.
@@ -134,14 +157,12 @@ impl Claims<'_> {
                 absent.insert(format!("warning {code}"));
             }
         }
-        let findings = summary["findings"].as_array().map_or(&[][..], |it| it);
-        for code in findings.iter().filter_map(|it| it["code"].as_str()) {
-            if !self.may_finding_be_true(code) {
-                absent.insert(format!("finding {code}"));
+        for finding in self.findings() {
+            if !self.may_finding_be_true(finding) {
+                absent.insert(format!("finding {}", finding["text"]));
             }
         }
-        let causes = findings.iter().map(|finding| &finding["cause"]);
-        for cause in causes.chain([&summary["cause"]]).filter_map(Value::as_str) {
+        for cause in self.causes() {
             if !self.may_cause_be_true(cause) {
                 absent.insert(format!("cause {cause}"));
             }
@@ -205,15 +226,35 @@ impl Claims<'_> {
             || self.counted_at_peer(&["TcpExtTCPAckCompressed", "TcpExtTCPBacklogCoalesce"])
     }
 
-    fn may_finding_be_true(&self, code: &str) -> bool {
-        match code {
+    fn may_finding_be_true(&self, finding: &Value) -> bool {
+        let anywhere = |names: &[&str]| self.counted_here(names) || self.counted_at_peer(names);
+        let reverse_path = self.scene.named_path().unwrap_or_default().reverse;
+        match finding["code"].as_str().unwrap_or_default() {
             "path_loss" => self.truth.dropped() > 0,
-            "listen_overflow" => self.counted_here(&LISTEN_OVERFLOWS),
-            "dropped_here" => self.is_host_drop_confirmed("TCP_OVERWINDOW"),
+            "listen_overflow" => anywhere(&LISTEN_OVERFLOWS),
+            "dropped_here" => {
+                finding["reason"] == "TCP_OVERWINDOW" && anywhere(&["TcpExtBeyondWindow"])
+            }
             "resets" => self.was_any_reset(),
-            "middlebox" | "corruption" | "peer_silent" | "connect_failed" => false,
-            _ => true,
+            // The lab's link drops SYNs and SYN-ACKs too, and holds them back.
+            "connect_failed" => self.counted_here(&["TcpExtTCPSynRetrans"]),
+            "middlebox" => reverse_path.loss > 0.0 && self.were_acks_lost_or_merged(),
+            // smoltcp keeps no count of its closed windows.
+            "zero_window" => {
+                self.scene.peer == Peer::Smoltcp || anywhere(&["TcpExtTCPToZeroWindowAdv"])
+            }
+            "needless" => self.were_most_retransmissions_needless(),
+            _ => false,
         }
+    }
+
+    /// With a margin, since the share is an estimate: at least a third were for nothing that was dropped.
+    fn were_most_retransmissions_needless(&self) -> bool {
+        let own = End::BOTH
+            .into_iter()
+            .filter(|&end| self.scene.host_of(end) == self.host);
+        let dropped: u64 = own.map(|end| self.truth.dropped_from(end)).sum();
+        2 * self.truth.counted(self.host, &["TcpRetransSegs"]) >= 3 * dropped
     }
 
     fn may_cause_be_true(&self, cause: &str) -> bool {

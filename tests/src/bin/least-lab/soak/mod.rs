@@ -4,6 +4,7 @@
 //! [`draw`] makes a [`scene::Scene`]. [`play`] builds its [`network`], installs the [`rules`] that
 //! count and drop packets, runs its [`traffic`], and gathers the [`truth`]. [`score`] holds the
 //! reports' [`figures`] and [`claims`] against that, and [`targets`] judges the whole run.
+//! One scene in four is an [`incident`] instead, where only the findings are judged.
 
 mod ci;
 mod claims;
@@ -11,6 +12,7 @@ mod connection;
 mod draw;
 mod fault;
 mod figures;
+mod incident;
 mod kernel;
 mod network;
 mod nginx;
@@ -22,6 +24,7 @@ mod targets;
 mod traffic;
 mod truth;
 
+use std::fmt::Display;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -30,6 +33,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::parallel::in_parallel;
+use incident::Staged;
 use scene::Scene;
 use score::Outcome;
 
@@ -80,11 +84,16 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn scenes(options: &Options) -> Vec<Scene> {
+enum Drawn {
+    Scene(Scene),
+    Incident(Staged),
+}
+
+fn scenes(options: &Options) -> Vec<Drawn> {
     if options.ci {
         let all = (0..).zip(ci::scenes());
         let chosen = all.filter(|&(index, _)| options.chooses(index));
-        return chosen.map(|(_, scene)| scene).collect();
+        return chosen.map(|(_, scene)| Drawn::Scene(scene)).collect();
     }
     let seed = options
         .seed
@@ -94,10 +103,14 @@ fn scenes(options: &Options) -> Vec<Scene> {
     if indexes.is_empty() {
         indexes.extend(0..options.scenes);
     }
-    indexes.iter().map(|&it| draw::scene(seed, it)).collect()
+    let draw = |index| match Staged::draw(seed, index) {
+        Some(staged) => Drawn::Incident(staged),
+        None => Drawn::Scene(draw::scene(seed, index)),
+    };
+    indexes.into_iter().map(draw).collect()
 }
 
-fn play_all(options: &Options, scenes: &[Scene]) -> Result<Vec<Outcome>> {
+fn play_all(options: &Options, scenes: &[Drawn]) -> Result<Vec<Outcome>> {
     ensure!(!scenes.is_empty(), "there is no scene to play");
     // This process holds both ends of thousands of connections.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -106,12 +119,21 @@ fn play_all(options: &Options, scenes: &[Scene]) -> Result<Vec<Outcome>> {
         Some(directory) => directory.clone(),
         None => tempfile::TempDir::with_prefix("least-soak-")?.keep(),
     };
-    let outcomes = in_parallel(scenes, options.jobs.into(), |scene| {
+    let outcomes = in_parallel(scenes, options.jobs.into(), |drawn| {
         let started = Instant::now();
+        let scene = match drawn {
+            Drawn::Scene(scene) => scene,
+            Drawn::Incident(staged) => {
+                let played = staged.incident.play(staged.variant);
+                let outcome = played.map_or_else(Outcome::Failed, Outcome::Judged);
+                print_line(&staged.name, staged, &outcome, started);
+                return outcome;
+            }
+        };
         let directory = root.join(&scene.name);
         let played = make_empty(&directory).and_then(|()| play::play(scene, &directory));
         let outcome = Outcome::new(scene, played);
-        print_line(scene, &outcome, started);
+        print_line(&scene.name, scene, &outcome, started);
         if options.keep.is_none() && outcome.is_right() {
             let _ = fs::remove_dir_all(&directory);
         }
@@ -152,17 +174,14 @@ fn rescore(options: &Options, root: &Path) -> Result<Vec<Outcome>> {
             let started = Instant::now();
             let reports = play::replay(&played.scene, directory);
             let outcome = Outcome::new(&played.scene, reports.map(|it| (played.truth.clone(), it)));
-            print_line(&played.scene, &outcome, started);
+            print_line(&played.scene.name, &played.scene, &outcome, started);
             outcome
         },
     ))
 }
 
-fn print_line(scene: &Scene, outcome: &Outcome, started: Instant) {
+fn print_line(name: &str, scene: &impl Display, outcome: &Outcome, started: Instant) {
     let status = outcome.status();
     let seconds = started.elapsed().as_secs_f64();
-    println!(
-        "{} {status:8} {seconds:4.1}s  {scene}: {outcome}",
-        scene.name
-    );
+    println!("{name} {status:8} {seconds:4.1}s  {scene}: {outcome}");
 }

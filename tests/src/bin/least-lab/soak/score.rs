@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use anyhow::Result;
+use least_tests::incident::Verdict;
 
 use super::claims::{Claims, Kind, WrongClaim};
 use super::figures::{self, Comparison, Direction, Sums};
@@ -18,6 +19,8 @@ const LISTED: usize = 6;
 
 pub(super) enum Outcome {
     Scored(Box<Score>),
+    /// An incident was staged.
+    Judged(Verdict),
     /// The truth is not known, for this reason.
     NotScored(String),
     /// The lab or least-bpf failed.
@@ -32,6 +35,9 @@ pub(super) struct Score {
     pub(super) conclusions: Vec<String>,
     pub(super) wrong_claims: Vec<WrongClaim>,
     pub(super) unchecked_warnings: BTreeSet<String>,
+    /// For each end that could prove the staged loss, whether a finding names it.
+    pub(super) is_named: Vec<bool>,
+    pub(super) names_a_cause: bool,
     outbound: Vec<Comparison>,
     inbound: Vec<Comparison>,
 }
@@ -60,6 +66,9 @@ impl Outcome {
         match self {
             Self::Failed(_) => "ERROR",
             Self::NotScored(_) => "UNSCORED",
+            Self::Judged(verdict) if verdict.faults().is_empty() => "ok",
+            Self::Judged(verdict) if verdict.faults().len() == verdict.missed.len() => "UNNAMED",
+            Self::Judged(_) => "WRONG",
             Self::Scored(score) if score.is_wrong() => "WRONG",
             Self::Scored(score) if score.misses_a_range() => "RANGE",
             Self::Scored(score) if score.is_inaccurate() => "ROUGH",
@@ -77,6 +86,8 @@ impl Score {
             conclusions: Vec::new(),
             wrong_claims: Vec::new(),
             unchecked_warnings: BTreeSet::new(),
+            is_named: Vec::new(),
+            names_a_cause: false,
             outbound: figures::compare(scene, truth, reports, Direction::Outbound)?,
             inbound: figures::compare(scene, truth, reports, Direction::Inbound)?,
         };
@@ -90,6 +101,8 @@ impl Score {
             let conclusion = report.summary["conclusion"].as_str().unwrap_or("nothing");
             score.conclusions.push(conclusion.to_owned());
             score.wrong_claims.extend(claims.wrong());
+            score.is_named.extend(claims.names_visible_loss());
+            score.names_a_cause |= claims.causes().next().is_some();
             let unchecked = claims.unchecked_warnings().map(str::to_owned);
             score.unchecked_warnings.extend(unchecked);
         }
@@ -156,6 +169,10 @@ impl fmt::Display for Outcome {
         let score = match self {
             Self::Failed(error) => return write!(f, "{error:#}"),
             Self::NotScored(reason) => return write!(f, "{reason}"),
+            Self::Judged(verdict) => {
+                write!(f, "{} to name", verdict.visible)?;
+                return (verdict.faults().iter()).try_for_each(|fault| write!(f, "\n    {fault}"));
+            }
             Self::Scored(score) => score,
         };
         write!(f, "dropped {}", score.dropped)?;

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use least_tests::incident::Verdict;
+
 use super::claims::{Kind, PLAIN_LOSS};
 use super::figures::{Direction, Sums};
 use super::score::{Outcome, Score};
@@ -11,6 +13,10 @@ const LEAST_IN_RANGE: f64 = 0.995;
 /// The most summed error, and the least summed `lost_min`, as shares of the true loss.
 pub(super) const MOST_ERROR: f64 = 0.02;
 const LEAST_PROVEN: f64 = 0.7;
+/// The most scenes with a wrong cause, as a share of those that name any.
+const MOST_WRONG_CAUSES: f64 = 0.03;
+/// The least share of the faults that a watched end can see which a finding names.
+const LEAST_NAMED: f64 = 0.9;
 /// The least share of scenes whose truth is known. Below it a run shows too little.
 const LEAST_SCORED: f64 = 0.95;
 
@@ -69,6 +75,13 @@ fn scores(outcomes: &[Outcome]) -> impl Iterator<Item = &Score> {
     outcomes.iter().filter_map(Outcome::score)
 }
 
+fn verdicts(outcomes: &[Outcome]) -> impl Iterator<Item = &Verdict> {
+    outcomes.iter().filter_map(|outcome| match outcome {
+        Outcome::Judged(verdict) => Some(verdict),
+        _ => None,
+    })
+}
+
 fn scenes_with(outcomes: &[Outcome], kind: Kind) -> usize {
     let has_it = |score: &&Score| score.wrong_claims.iter().any(|claim| claim.kind == kind);
     scores(outcomes).filter(has_it).count()
@@ -80,7 +93,8 @@ pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
     let failed = outcomes
         .iter()
         .filter(|it| matches!(it, Outcome::Failed(_)));
-    let scored = scores(outcomes).count() as u64;
+    let scored = (scores(outcomes).count() + verdicts(outcomes).count()) as u64;
+    let with_absent = verdicts(outcomes).filter(|it| !it.absent.is_empty());
     let all = outcomes.len() as u64;
     vec![
         Target::none_of("scenes that ended in an error", failed.count()),
@@ -89,7 +103,10 @@ pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
             "scenes with proven loss where nothing was dropped",
             with(Kind::FalseLoss),
         ),
-        Target::none_of("scenes that name something absent", with(Kind::NamesAbsent)),
+        Target::none_of(
+            "scenes that name something absent",
+            with(Kind::NamesAbsent) + with_absent.count(),
+        ),
         Target::none_of(
             &format!("scenes with SACK, {PLAIN_LOSS} drops or more, and no `loss`"),
             with(Kind::MissedLoss),
@@ -100,10 +117,11 @@ pub(super) fn of_claims(outcomes: &[Outcome]) -> Vec<Target> {
 /// The targets on patterns, and on sums over many connections.
 pub(super) fn of_estimates(outcomes: &[Outcome]) -> Vec<Target> {
     let misread = scenes_with(outcomes, Kind::MisreadsPattern);
-    let mut targets = vec![Target::none_of(
-        "scenes that name an absent cause, or acks_thinned",
-        misread,
-    )];
+    let mut targets = vec![
+        Target::none_of("scenes with acks_thinned where none were", misread),
+        of_causes(outcomes),
+        of_named_faults(outcomes),
+    ];
     for direction in Direction::BOTH {
         let name = direction.name();
         let all: Sums = scores(outcomes)
@@ -123,6 +141,29 @@ pub(super) fn of_estimates(outcomes: &[Outcome]) -> Vec<Target> {
         ]);
     }
     targets
+}
+
+fn of_causes(outcomes: &[Outcome]) -> Target {
+    let naming = scores(outcomes).filter(|it| it.names_a_cause).count()
+        + verdicts(outcomes).filter(|it| it.names_a_cause).count();
+    let wrong = scenes_with(outcomes, Kind::WrongCause)
+        + verdicts(outcomes)
+            .filter(|it| !it.wrong_causes.is_empty())
+            .count();
+    let name = "scenes whose cause is wrong, of those with one".to_owned();
+    Target::at_most(name, wrong as u64, naming as u64, MOST_WRONG_CAUSES)
+}
+
+fn of_named_faults(outcomes: &[Outcome]) -> Target {
+    let losses: Vec<_> = scores(outcomes).flat_map(|score| &score.is_named).collect();
+    let mut visible = losses.len() as u64;
+    let mut named = losses.into_iter().filter(|&&is_named| is_named).count() as u64;
+    for verdict in verdicts(outcomes) {
+        visible += verdict.visible;
+        named += verdict.visible - verdict.missed.len() as u64;
+    }
+    let name = "visible faults that a finding names".to_owned();
+    Target::at_least(name, named, visible, LEAST_NAMED)
 }
 
 pub(super) fn print(targets: &[Target]) {
