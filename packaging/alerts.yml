@@ -11,7 +11,7 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: The network loses {{ $value | humanizePercentage }} of the segments sent.
+          summary: Of the segments sent, {{ $value | humanizePercentage }} never arrive.
 
       - alert: LeastBpfNeedlessRetransmissions
         expr: >
@@ -90,15 +90,16 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: The network loses data on its way to this host.
+          summary: Data gets lost on its way to this host.
 
+      # Path MTU discovery drops one flight for each new peer, which is no fault.
       - alert: LeastBpfHostDrops
         expr: >
-          rate(least_bpf_host_drop_reasons_total[5m]) > 1
+          delta(least_bpf_finding_packets{code="dropped_here",cause!="path_mtu"}[5m]) > 300
         for: 10m
         labels: { severity: warning }
         annotations:
-          summary: The host's own kernel drops segments; see the label reason.
+          summary: This machine's kernel drops packets; see the labels reason and device.
 
       - alert: LeastBpfListenOverflows
         expr: >
@@ -126,8 +127,33 @@ groups:
 
       - alert: LeastBpfMtuBlackHole
         expr: >
-          rate(least_bpf_segments_lost_by_cause_total{cause="mtu_black_hole",retired=""}[5m]) > 0
+          time() - least_bpf_finding_last_sign_timestamp_seconds{cause="mtu_black_hole"} < 300
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: Large packets vanish; look for a tunnel and blocked ICMP.
+
+      - alert: LeastBpfCorruption
+        expr: >
+          delta(least_bpf_finding_packets{code="corruption"}[5m]) > 30
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Packets arrive with bad checksums; look at middleboxes and checksum offload.
+
+      # A client that goes away now and then is no fault.
+      - alert: LeastBpfPeersSilent
+        expr: >
+          delta(least_bpf_finding_connections{code="peer_silent"}[5m]) > 10
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Peers stop answering; see the label cause.
+
+      - alert: LeastBpfConnectsFail
+        expr: >
+          rate(least_bpf_handshakes_failed_total{retired=""}[5m]) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Attempts to connect are refused, go unanswered or find no local port.

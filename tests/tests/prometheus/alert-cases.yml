@@ -15,7 +15,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations:
-              summary: The network loses 2% of the segments sent.
+              summary: Of the segments sent, 2% never arrive.
 
   - interval: 1m
     input_series:
@@ -151,19 +151,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations:
-              summary: The network loses data on its way to this host.
-
-  - interval: 1m
-    input_series:
-      - { series: 'least_bpf_host_drop_reasons_total{instance="bad"}', values: 0+600x30 }
-      - { series: 'least_bpf_host_drop_reasons_total{instance="good"}', values: 0+6x30 }
-    alert_rule_test:
-      - alertname: LeastBpfHostDrops
-        eval_time: 30m
-        exp_alerts:
-          - exp_labels: { severity: warning, instance: bad }
-            exp_annotations:
-              summary: The host's own kernel drops segments; see the label reason.
+              summary: Data gets lost on its way to this host.
 
   - interval: 1m
     input_series:
@@ -203,8 +191,21 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'least_bpf_segments_lost_by_cause_total{instance="bad",cause="mtu_black_hole"}', values: 0+4x30 }
-      - { series: 'least_bpf_segments_lost_by_cause_total{instance="good",cause="mtu_black_hole"}', values: 0+0x30 }
+      - { series: 'least_bpf_finding_packets{instance="bad",code="dropped_here",reason="QDISC_DROP"}', values: 0+600x30 }
+      - { series: 'least_bpf_finding_packets{instance="good",code="dropped_here"}', values: 9000+0x30 }
+      - { series: 'least_bpf_finding_packets{instance="mtu",code="dropped_here",cause="path_mtu"}', values: 0+600x30 }
+    alert_rule_test:
+      - alertname: LeastBpfHostDrops
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, code: dropped_here, reason: QDISC_DROP }
+            exp_annotations:
+              summary: This machine's kernel drops packets; see the labels reason and device.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_finding_last_sign_timestamp_seconds{instance="bad",cause="mtu_black_hole"}', values: 0+60x30 }
+      - { series: 'least_bpf_finding_last_sign_timestamp_seconds{instance="past",cause="mtu_black_hole"}', values: 60+0x30 }
     alert_rule_test:
       - alertname: LeastBpfMtuBlackHole
         eval_time: 30m
@@ -212,3 +213,39 @@ tests:
           - exp_labels: { severity: warning, instance: bad, cause: mtu_black_hole }
             exp_annotations:
               summary: Large packets vanish; look for a tunnel and blocked ICMP.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_finding_packets{instance="bad",code="corruption"}', values: 0+60x30 }
+      - { series: 'least_bpf_finding_packets{instance="good",code="corruption"}', values: 5+0x30 }
+    alert_rule_test:
+      - alertname: LeastBpfCorruption
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, code: corruption }
+            exp_annotations:
+              summary: Packets arrive with bad checksums; look at middleboxes and checksum offload.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_finding_connections{instance="bad",code="peer_silent"}', values: 0+9x30 }
+      - { series: 'least_bpf_finding_connections{instance="good",code="peer_silent"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: LeastBpfPeersSilent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, code: peer_silent }
+            exp_annotations:
+              summary: Peers stop answering; see the label cause.
+
+  - interval: 1m
+    input_series:
+      - { series: 'least_bpf_handshakes_failed_total{instance="bad"}', values: 0+60x30 }
+      - { series: 'least_bpf_handshakes_failed_total{instance="good"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: LeastBpfConnectsFail
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations:
+              summary: Attempts to connect are refused, go unanswered or find no local port.
