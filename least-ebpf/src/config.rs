@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::record::Address;
 
-/// The most ports, and the most networks, that one run can select.
+/// The most ranges of ports, and the most networks, that one run can select.
 pub const MAX_FILTERS: usize = 16;
 
 /// The inode of the host's own pid namespace.
@@ -40,8 +40,8 @@ pub struct Config {
     pub sweeps_lock: u32,
     /// The [`drop_trait`]s of each `skb_drop_reason`; 0 if it never means a loss.
     pub drop_traits: [u8; 256],
-    /// Local or remote ports, in network order.
-    pub ports: [u16; MAX_FILTERS],
+    /// Ranges of local or remote ports: the first, and how many follow it.
+    pub ports: [[u16; 2]; MAX_FILTERS],
     /// The peers' networks.
     pub remotes: [Network; MAX_FILTERS],
 }

@@ -12,3 +12,16 @@ pub const MIN_RTO_US: u32 = 190_000;
 pub fn late_packet_wait(rtt_us: u32) -> u64 {
     (4 * u64::from(rtt_us) + 100_000).min(2_000_000) * 1000
 }
+
+/// For how long a tail loss probe waits, in microseconds, unless the retransmission timer is due
+/// sooner. For a lone segment it allows for a delayed ACK (RFC 8985, section 7.2).
+pub const fn probe_timeout_us(srtt_us: u32, outstanding: u32) -> u32 {
+    /// Linux's `TCP_RTO_MIN` and `TCP_TIMEOUT_MIN_US`.
+    const ACK_DELAY_US: u32 = 200_000;
+    const LEAST_MARGIN_US: u32 = 2000;
+    let margin = match outstanding {
+        1 => ACK_DELAY_US,
+        _ => LEAST_MARGIN_US,
+    };
+    srtt_us.saturating_mul(2).saturating_add(margin)
+}

@@ -101,6 +101,8 @@ fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {
         directions: Some(Directions::Both),
         is_grouped: groups.is_some(),
         events: true,
+        lists_periods: false,
+        look: Default::default(),
     };
     let mut output = output::open(choice, Box::new(std::io::sink()));
     let mut options = TrackerOptions::default();

@@ -109,7 +109,7 @@ fn the_options_are_those_documented() {
 
 #[test]
 fn the_fields_are_those_documented() {
-    let objects = objects(&["--events", "--group-by=port"]);
+    let objects = objects(&["--events", "--group-by=port", "--interval=1s"]);
     let fields = objects
         .iter()
         .flat_map(|object| object.as_object().unwrap().keys().cloned());

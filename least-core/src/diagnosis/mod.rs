@@ -23,7 +23,7 @@ use self::stall::{Stall, Stalls};
 use self::timeouts::Timeouts;
 use crate::estimator::outbound::{ClassifiedAck, Estimate};
 use crate::event::{Nanos, Retransmit, Seq, Status, Totals, Trigger};
-use crate::report::{Cause, Causes, Evidence, Ruling, Timeout, Verdict};
+use crate::report::{Cause, Causes, DelayCounter, Evidence, Ruling, Timeline, Timeout, Verdict};
 use crate::units::{Offset, Time};
 
 /// One connection's diagnosis, from its events and the estimator's verdicts.
@@ -38,6 +38,10 @@ pub(crate) struct Diagnosis {
     /// The first and the last retransmission that stood for a loss, and the same of the needless ones.
     pub(crate) lost_between: Option<[Time; 2]>,
     pub(crate) needless_between: Option<[Time; 2]>,
+    pub(crate) timeline: Timeline,
+    pub(crate) delays: DelayCounter,
+    /// One past the highest byte that was sent before the last repair.
+    repair_snd_nxt: Option<Offset>,
     /// Some segment was resent for which no ACK had room to tell whether it had arrived.
     has_unlisted: bool,
     /// The last segment repaired, and whether that took no timeout.
@@ -93,9 +97,14 @@ impl Diagnosis {
             &mut self.needless_between
         };
         *between = Some(Time(ruling.sent).widen(*between));
+        if ruling.verdict.is_loss() {
+            self.timeline.count(Time(ruling.sent), 1);
+        }
         if ruling.verdict != Verdict::Needed {
             return;
         }
+        self.count_delay(ruling);
+        let causes = &mut self.causes;
         if ruling.attempt == 1 {
             self.pattern.on_loss(ruling, causes);
             if !self.mtu.claims(ruling) {
@@ -105,6 +114,16 @@ impl Diagnosis {
         if ruling.evidence != Evidence::Unanswered {
             self.count_repair(ruling);
         }
+    }
+
+    fn count_delay(&mut self, ruling: &Ruling) {
+        // What was sent before a repair was also due before that repair arrived.
+        if Some(Offset(ruling.offset)) < self.repair_snd_nxt {
+            self.delays.prolong(ruling.wait);
+        } else {
+            self.delays.add(ruling.wait);
+        }
+        self.repair_snd_nxt = self.repair_snd_nxt.max(Some(ruling.snd_nxt));
     }
 
     /// Counts a segment once, by the last retransmission that it needed.
@@ -122,7 +141,7 @@ impl Diagnosis {
     }
 
     /// Gives a cause to each timeout whose window lies below `first_open`, the lowest byte that
-    /// awaits a verdict, if any does.
+    /// awaits a verdict, if any does. With none, the last delay is over too.
     pub(crate) fn settle(
         &mut self,
         first_open: Option<Seq>,
@@ -131,6 +150,9 @@ impl Diagnosis {
         while let Some((time, timeout)) = self.timeouts.next_judged(first_open) {
             self.causes.count_timeout(&timeout);
             judged(time.0, timeout);
+        }
+        if first_open.is_none() {
+            self.delays.end();
         }
     }
 

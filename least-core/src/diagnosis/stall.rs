@@ -53,7 +53,7 @@ impl Stalls {
             return None;
         }
         // A watch may begin in mid-stall. The earlier waits then add up to less than this one.
-        let waited = micros(rtx.waited_us);
+        let waited = micros(rtx.timeout_us());
         let stall = self.current.get_or_insert(Stall {
             snd_una: rtx.snd_una,
             since: time,

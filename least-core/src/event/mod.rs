@@ -78,7 +78,8 @@ pub enum Kind {
     /// This machine dropped a packet that no `HostDrop` tells of. A handshake's needs no `Open`.
     #[doc(hidden)]
     OtherDrop(Box<OtherDrop>),
-    /// Comes before a `Retransmit`, if the peer has sent nothing for [`IDLE_PAUSE`] or longer.
+    /// Comes before a `Retransmit`, and tells for how long the peer has sent nothing. A source gives it
+    /// from [`IDLE_PAUSE`] on, and where it has had to reckon how long a timer ran.
     #[doc(hidden)]
     Quiet(Duration),
     /// Comes before the `Retransmit` by which the sender answers an ICMP "too big". It holds the size

@@ -46,13 +46,21 @@ pub struct Retransmit {
     pub rtt_min_us: u32,
     /// The smoothed round trip, in microseconds; 0 if unknown.
     pub srtt_us: u32,
-    /// For a timeout, how long the timer ran, in microseconds.
+    /// For a timeout or a tail loss probe, how long the timer ran, in microseconds.
     pub waited_us: u32,
     /// How long pacing holds the data on this host after the event, in microseconds.
     pub paced_us: u32,
 }
 
 impl Retransmit {
+    /// `waited_us`, unless that is a tail loss probe's.
+    pub(crate) fn timeout_us(&self) -> u32 {
+        match self.trigger {
+            Trigger::TailProbe => 0,
+            _ => self.waited_us,
+        }
+    }
+
     /// The number of packets on the wire.
     pub fn segments(&self) -> u32 {
         match self.segment_size {

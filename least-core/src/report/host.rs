@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::sum::{Add, least};
 use crate::event::{Handshake, Outcome};
@@ -64,6 +64,8 @@ pub struct Handshakes {
     pub unlisted: u64,
     /// The SYNs and last ACKs of handshakes that listeners dropped.
     pub listen_overflows: u64,
+    /// For how long the retried attempts that succeeded took, added up.
+    pub delayed: Duration,
     /// The first attempt that failed, or else the first of all.
     pub example: Option<Handshake>,
     /// When the first attempt began.
@@ -84,6 +86,9 @@ impl Handshakes {
     pub(crate) fn add(&mut self, handshake: &Handshake, at: Option<SystemTime>) {
         if handshake.syn_retransmits > 0 {
             self.retried += 1;
+        }
+        if handshake.outcome == Outcome::Established {
+            self.delayed.add(&handshake.delay.unwrap_or_default());
         }
         match handshake.outcome {
             Outcome::NoLocalPort => self.no_local_port += 1,

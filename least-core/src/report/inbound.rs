@@ -2,9 +2,11 @@
 
 use std::time::SystemTime;
 
+use super::delays::{DelayHistogram, Delays};
 use super::host::HostDrops;
 use super::row::{Life, loss_rate};
 use super::sum::summed;
+use super::timeline::Timeline;
 use crate::event::{InboundMethod, Open, Warnings, Workload};
 
 summed! {
@@ -34,6 +36,14 @@ summed! {
         pub since: Option<SystemTime> => least,
         /// When the last did.
         pub until: Option<SystemTime> => most,
+        /// For how long lost data held the stream up, unless this end cannot tell.
+        pub delays: Option<Delays>,
+        /// The part of `delays` that no later evidence will change, if there is any.
+        #[doc(hidden)]
+        pub delays_settled: Option<Box<DelayHistogram>>,
+        /// When the losses came, if there were any.
+        #[doc(hidden)]
+        pub timeline: Option<Box<Timeline>>,
         /// Reasons to trust these figures less.
         pub warnings: Warnings,
     }

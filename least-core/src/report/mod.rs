@@ -4,6 +4,7 @@
 //! sent, and an [`Inbound`] for what it received. A [`Summary`] sums them over the run.
 
 mod causes;
+mod delays;
 mod findings;
 mod host;
 mod inbound;
@@ -11,10 +12,13 @@ mod outbound;
 mod row;
 mod sum;
 mod summary;
+mod timeline;
 mod update;
 mod verdict;
 
 pub use causes::*;
+pub(crate) use delays::{DelayCounter, LossTimes};
+pub use delays::{DelayHistogram, Delays};
 #[doc(hidden)]
 pub use findings::{Code, Drops, Facts, Finding, Loss, Prelude, prelude};
 pub(crate) use findings::{Faults, during};
@@ -23,5 +27,6 @@ pub use inbound::*;
 pub use outbound::*;
 pub use row::{Direction, Life};
 pub use summary::*;
+pub use timeline::Timeline;
 pub use update::*;
 pub use verdict::*;

@@ -3,9 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use super::causes::{Cause, Causes};
+use super::delays::{DelayHistogram, Delays};
 use super::host::HostDrops;
 use super::row::{Life, loss_rate};
 use super::sum::summed;
+use super::timeline::Timeline;
 use crate::event::{Open, Warnings, Workload};
 
 /// The evidence that a receiver offers, which decides the published algorithm used.
@@ -82,6 +84,14 @@ summed! {
         pub rtt_min: Option<Duration> => least,
         /// Why segments were resent, and what that cost.
         pub causes: Causes,
+        /// For how long lost data held the stream up, unless this end cannot tell.
+        pub delays: Option<Delays>,
+        /// The part of `delays` that no later evidence will change, if there is any.
+        #[doc(hidden)]
+        pub delays_settled: Option<Box<DelayHistogram>>,
+        /// When the losses came, if there were any.
+        #[doc(hidden)]
+        pub timeline: Option<Box<Timeline>>,
         /// Reasons to trust these figures less.
         pub warnings: Warnings,
     }

@@ -65,6 +65,12 @@ impl<const N: usize> Add for [u64; N] {
     }
 }
 
+impl<T: Add> Add for Box<T> {
+    fn add(&mut self, more: &Self) {
+        T::add(self, more);
+    }
+}
+
 /// The sum is unknown only if both parts are.
 impl<T: Add + Default> Add for Option<T> {
     fn add(&mut self, more: &Self) {

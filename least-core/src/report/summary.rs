@@ -1,13 +1,15 @@
 //! The whole run, and what may be concluded from it.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use super::causes::Cause;
 use super::findings::{Faults, Finding};
 use super::host::Handshakes;
 use super::inbound::{Inbound, InboundFigures};
 use super::outbound::{Connection, Figures};
+use super::timeline::Timeline;
 use crate::event::{EndedBy, Health, Listener, Open, Skipped, Source, Warning};
+use crate::units::Time;
 
 /// The whole run.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -43,6 +45,10 @@ pub struct Summary {
     pub stalled_readers: u64,
     /// The worst connection for each kind of trouble.
     pub places: Places,
+    /// The time of day of the first event, if the source has one.
+    pub started_at: Option<SystemTime>,
+    /// The same moment on the source's own clock.
+    pub(crate) start: Time,
     pub(crate) faults: Faults,
 }
 
@@ -148,7 +154,23 @@ impl Summary {
     /// Each distinct fault, the worst first.
     #[doc(hidden)]
     pub fn findings(&self) -> Vec<Finding> {
-        self.faults.findings()
+        let mut findings = self.faults.findings();
+        if let Some(now) = self.time_of_day(self.elapsed) {
+            findings.iter_mut().for_each(|it| it.look_back(now));
+        }
+        findings
+    }
+
+    /// The time of day so long after the first event.
+    #[doc(hidden)]
+    pub fn time_of_day(&self, elapsed: Duration) -> Option<SystemTime> {
+        self.started_at?.checked_add(elapsed)
+    }
+
+    /// The losses of `timeline` in at most so many equal columns, which together span the run.
+    #[doc(hidden)]
+    pub fn columns(&self, timeline: &Timeline, most: u64) -> Vec<u64> {
+        timeline.columns([self.start, self.start + self.elapsed], most.max(2))
     }
 
     /// The cause of the connection that lost most. A pattern is named only if the other connections

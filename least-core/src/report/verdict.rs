@@ -1,6 +1,7 @@
 //! The verdict on one retransmission, and the evidence behind it.
 
 use crate::event::{Nanos, SeqRange, Trigger};
+use crate::units::{Offset, Time};
 
 /// What a retransmission turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -105,6 +106,10 @@ pub struct Ruling {
     pub evidence: Evidence,
     /// Whether the evidence rules out the other reading.
     pub certain: bool,
+    /// If it was needed: from when the original was due until the segment had arrived, or until now.
+    pub(crate) wait: [Time; 2],
+    /// One past the highest byte that was sent before it.
+    pub(crate) snd_nxt: Offset,
 }
 
 impl Ruling {

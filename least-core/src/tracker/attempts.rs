@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::run::Run;
 use crate::event::{Handshake, Listener, OtherDrop, Outcome};
-use crate::report::{Code, Direction, Facts, Faults, Finding, Handshakes, Summary, Update};
+use crate::report::{Code, Delays, Direction, Facts, Faults, Finding, Handshakes, Summary, Update};
 use crate::units::Time;
 
 /// A token bucket limits the updates about handshakes: 1,000 at once, and then ten a second.
@@ -146,6 +146,9 @@ fn add_fault(faults: &mut Faults, handshake: &Handshake, at: Option<SystemTime>)
     };
     finding.facts = Facts::Attempts(outcome);
     finding.packets = syns;
+    if outcome == Outcome::Established {
+        finding.delays = handshake.delay.map(Delays::one);
+    }
     let began = at.and_then(|at| at.checked_sub(handshake.delay.unwrap_or_default()));
     faults.add_to_peer(open, finding.between(began, at));
 }

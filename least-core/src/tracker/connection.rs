@@ -233,7 +233,11 @@ impl Detail {
             self.seen = time;
         }
         match kind {
-            Kind::Quiet(quiet) => self.outbound(sack, options).diagnosis.on_quiet(*quiet),
+            Kind::Quiet(quiet) => {
+                let outbound = self.outbound(sack, options);
+                outbound.estimators.refined.on_quiet(*quiet);
+                outbound.diagnosis.on_quiet(*quiet);
+            }
             Kind::TooBig(size) => self.outbound(sack, options).diagnosis.on_too_big(*size),
             Kind::Retransmit(retransmit) if !retransmit.range.is_empty() => {
                 self.retransmits.add();

@@ -190,7 +190,9 @@ impl Tracker {
         }
         self.attempts.fill(&mut summary, &self.run);
         summary.source = self.run.source;
-        summary.elapsed = self.last.since(self.first.unwrap_or_default());
+        summary.start = self.first.unwrap_or_default();
+        summary.started_at = self.run.time_of_day(summary.start);
+        summary.elapsed = self.last.since(summary.start);
         summary.health = self.health;
         summary.figures.warnings.merge(self.health.warnings);
         if self.health.connections_missed > 0 {

@@ -9,7 +9,10 @@ use super::run::Run;
 use crate::estimator::Estimate;
 use crate::estimator::inbound::Tally;
 use crate::event::Warning;
-use crate::report::{Cause, Connection, Figures, Inbound, InboundFigures, Life, Method};
+use crate::report::{
+    Cause, Connection, DelayHistogram, Delays, Figures, Inbound, InboundFigures, Life, LossTimes,
+    Method,
+};
 use crate::units::Time;
 
 impl Tracked {
@@ -109,6 +112,7 @@ impl Detail {
         let mut remainders = 0;
         let mut lost_between = None;
         let mut stall = None;
+        let mut times = None;
         if let Some(outbound) = &self.outbound {
             let diagnosis = outbound
                 .diagnosis
@@ -128,6 +132,11 @@ impl Detail {
             remainders = diagnosis.mtu_remainders();
             lost_between = diagnosis.lost_between;
             stall = diagnosis.unanswered(&self.status);
+            times = Some(LossTimes {
+                timeline: diagnosis.timeline,
+                delays: diagnosis.delays,
+                settled: outbound.diagnosis.delays,
+            });
         }
         let no_drops = ConnectionDrops::default();
         let drops = self.drops.as_deref().unwrap_or(&no_drops);
@@ -146,6 +155,24 @@ impl Detail {
 
         let duplications = estimate.duplications;
         reconcile::outbound(figures, self, duplications, remainders, upstream.as_ref());
+
+        // Away from the sender, a capture has the holes of the loss before it.
+        if upstream.is_some_and(|tally| tally.lost > estimate.lost) {
+            times = self.inbound.as_ref().map(|inbound| inbound.times());
+        }
+        let lacks_acks = [
+            Warning::AcksUnseen,
+            Warning::OneDirection,
+            Warning::EventsDropped,
+        ]
+        .into_iter()
+        .any(|warning| figures.warnings.contains(warning));
+        let missing = figures.lost + figures.data_dropped_here + figures.discarded_by_peer;
+        let times = times.filter(|_| missing > 0);
+        figures.timeline = times.map(|times| Box::new(times.timeline));
+        if !lacks_acks {
+            (figures.delays, figures.delays_settled) = delays(times, figures.lost, row.is_final);
+        }
 
         let here = figures
             .data_dropped_here
@@ -209,6 +236,13 @@ impl Detail {
 
         reconcile::inbound(&mut figures, self);
 
+        let estimator = self.inbound.as_ref().filter(|_| figures.missing() > 0);
+        let times = estimator.map(|inbound| inbound.times());
+        figures.timeline = times.map(|times| Box::new(times.timeline));
+        if figures.warnings.is_empty() {
+            (figures.delays, figures.delays_settled) = delays(times, figures.lost, is_final);
+        }
+
         figures.lost_settled = figures.lost;
         if !is_final {
             let settled = self.inbound.as_ref().map_or(0, |inbound| inbound.settled());
@@ -219,6 +253,28 @@ impl Detail {
         }
         (figures, tally.occasions)
     }
+}
+
+/// A row's `delays` and `delays_settled`. They are unknown if no delay shows for what was `lost`.
+fn delays(
+    times: Option<LossTimes>,
+    lost: u64,
+    is_final: bool,
+) -> (Option<Delays>, Option<Box<DelayHistogram>>) {
+    let Some(mut times) = times else {
+        return ((lost == 0).then(Delays::default), None);
+    };
+    times.delays.end();
+    let sum = times.delays.sum();
+    let settled = if is_final {
+        times.delays
+    } else {
+        times.settled
+    };
+    (
+        (sum.count > 0 || lost == 0).then_some(sum),
+        settled.histogram(),
+    )
 }
 
 /// The first and the last of the times in two such pairs.

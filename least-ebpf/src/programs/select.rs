@@ -55,8 +55,10 @@ pub(crate) fn netns(inode: u32) -> bool {
 #[inline(never)]
 pub(crate) fn tuple(tuple: &Tuple) -> bool {
     let port = |index: usize| {
-        let port = loaded(&CONFIG.ports[index]);
-        port == tuple.local_port || port == tuple.remote_port
+        let [first, more] = &CONFIG.ports[index];
+        let above_first = |port: u16| u16::from_be(port).wrapping_sub(loaded(first));
+        above_first(tuple.local_port) <= loaded(more)
+            || above_first(tuple.remote_port) <= loaded(more)
     };
     let remote = |index: usize| {
         let network = &CONFIG.remotes[index];

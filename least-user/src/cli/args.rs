@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,14 +11,17 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, value_parser};
 use ipnet::IpNet;
 
-use super::{help, values};
+use super::{help, terminal, values};
 use crate::TrackerOptions;
-use crate::output::{Choice, Directions, Format, GroupBy};
+use crate::output::{Choice, Directions, Format, GroupBy, Look, SortBy};
 use crate::source::filter::Filter;
 use crate::source::live::{Limits, Name, Selection};
 
 const SELECTORS: &str = "What to watch (the whole host, unless narrowed)";
 const LIMITS: &str = "Limits";
+
+/// The items in one value of an option. Clap would take a plain `Vec` for several values.
+type List<T> = Vec<T>;
 
 /// Tells, per TCP connection, how many segments the network really lost
 #[derive(Parser)]
@@ -40,7 +44,7 @@ pub(super) struct Args {
     #[command(flatten)]
     pub(super) watch: Watch,
 
-    /// Explain each step on standard error
+    /// Explain each step on standard error, and add histograms of the loss to the table
     #[arg(short, long, global = true, display_order = 100)]
     pub(super) verbose: bool,
 }
@@ -59,9 +63,9 @@ pub(super) enum Action {
 
 #[derive(clap::Args)]
 pub(super) struct Watch {
-    /// A process and its descendants; ends when the last has gone (repeatable)
-    #[arg(short, long, help_heading = SELECTORS, value_parser = value_parser!(u32).range(1..=1 << 22))]
-    pid: Vec<u32>,
+    /// Processes and their descendants, such as $(pidof nginx); ends when the last has gone
+    #[arg(short, long, num_args = 1.., help_heading = SELECTORS, value_parser = values::pids)]
+    pid: Vec<List<u32>>,
 
     /// A systemd unit, such as nginx.service, also after a restart
     #[arg(long, value_name = "NAME", help_heading = SELECTORS, value_parser = NonEmpty::new())]
@@ -90,7 +94,7 @@ pub(super) struct Watch {
     #[command(flatten)]
     pub(super) common: Common,
 
-    /// Also report this often, such as 1s
+    /// Also report this often, such as 1s: the run so far, and each period alone
     #[arg(short, long, value_name = "TIME", value_parser = values::duration)]
     pub(super) interval: Option<Duration>,
 
@@ -126,6 +130,10 @@ pub(super) struct Read {
     #[arg(value_name = "FILE", required = true)]
     pub(super) files: Vec<PathBuf>,
 
+    /// Also give the figures of each period of this length, such as 1s
+    #[arg(short, long, value_name = "TIME", value_parser = values::duration)]
+    pub(super) interval: Option<Duration>,
+
     #[command(flatten)]
     pub(super) common: Common,
 }
@@ -137,7 +145,7 @@ pub(super) struct Probe {
     pub(super) peer: String,
 
     /// The form of the report
-    #[arg(long, default_value = "table")]
+    #[arg(long, default_value = "table", ignore_case = true)]
     pub(super) format: ProbeFormat,
 }
 
@@ -150,25 +158,29 @@ pub(super) enum ProbeFormat {
 /// The options of both a watch and `read`.
 #[derive(clap::Args)]
 pub(super) struct Common {
-    /// Only connections with this local or remote port (repeatable)
-    #[arg(long, value_name = "N", help_heading = SELECTORS, value_parser = value_parser!(u16).range(1..))]
-    port: Vec<u16>,
+    /// Only connections with such a local or remote port: 443, 80,443 or 8000-8100 (repeatable)
+    #[arg(long, value_name = "PORTS", help_heading = SELECTORS, value_parser = values::ports)]
+    port: Vec<List<RangeInclusive<u16>>>,
 
     /// Only connections to this address or network (repeatable)
     #[arg(long, value_name = "ADDR|CIDR", help_heading = SELECTORS, value_parser = values::network)]
     remote: Vec<IpNet>,
 
     /// The form of the report; without it, a watch on a terminal shows the live view
-    #[arg(long)]
+    #[arg(long, ignore_case = true)]
     pub(super) format: Option<Format>,
 
-    /// Whose data to report on [default: both, but out for CSV, groups and --fail-above]
-    #[arg(long)]
+    /// Whose data to report on [default: both, but out for CSV, JSON's groups and --fail-above]
+    #[arg(long, ignore_case = true)]
     direction: Option<Directions>,
 
     /// Sum the connections that have this in common
-    #[arg(long, value_name = "WHAT")]
+    #[arg(long, value_name = "WHAT", ignore_case = true)]
     pub(super) group_by: Option<GroupBy>,
+
+    /// What the table and the live view put first
+    #[arg(long, value_name = "BY", default_value = "lost", ignore_case = true)]
+    pub(super) sort: SortBy,
 
     /// Exit with status 3 if the overall loss rate is higher, such as 1%
     #[arg(long, value_name = "RATE", value_parser = values::rate)]
@@ -218,7 +230,7 @@ impl Watch {
         let container = self.container.clone().map(Name::Container);
         let pod = self.pod.clone().map(Name::Pod);
         Selection {
-            pids: self.pid.clone(),
+            pids: self.pid.concat(),
             own_children: !self.command.is_empty(),
             cgroup: self.cgroup.clone(),
             names: [unit, container, pod].into_iter().flatten().collect(),
@@ -238,7 +250,7 @@ impl Watch {
 impl Common {
     pub(super) fn filter(&self) -> Filter {
         Filter {
-            ports: self.port.clone(),
+            ports: self.port.concat(),
             remotes: self.remote.clone(),
         }
     }
@@ -249,6 +261,13 @@ impl Common {
             directions: self.direction,
             is_grouped: self.group_by.is_some(),
             events: self.events,
+            lists_periods: false,
+            look: Look {
+                sort: self.sort,
+                width: terminal::columns().unwrap_or(Look::default().width),
+                is_verbose: log::log_enabled!(log::Level::Debug),
+                is_whole_file: false,
+            },
         }
     }
 

@@ -28,6 +28,16 @@ pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> R
         log::info!("the loss rate, {}, is above --fail-above", percent(highest));
         return Ok(TOO_LOSSY);
     }
+    let inbound = summary
+        .inbound
+        .loss_rate()
+        .filter(|&rate| rate > limit * TOLERANCE);
+    if let Some(rate) = inbound.filter(|_| directions == Directions::Out) {
+        log::warn!(
+            "the inbound loss rate, {}, is above --fail-above, which judges it only with --direction in or both",
+            percent(rate)
+        );
+    }
     let lacks_rate = |&(lost, rate): &(_, Option<f64>)| lost > 0 && rate.is_none();
     if judged.iter().any(lacks_rate) {
         bail!(

@@ -8,6 +8,7 @@ mod gate;
 mod help;
 mod logger;
 mod pipeline;
+mod printer;
 mod probe;
 mod read;
 mod record;

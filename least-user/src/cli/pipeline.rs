@@ -8,16 +8,19 @@ use std::io;
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
+use least_core::units::Time;
 
-use super::args::Common;
+use super::args::{Common, Read, Watch};
 use super::gate;
+use super::printer::Printer;
 use super::record::Recording;
 use super::spool::{Spool, WhenFull};
 use crate::Tracker;
 use crate::event::{Event, Kind};
 use crate::output::view::View;
 use crate::output::{
-    self, Choice, Directions, Format, Groups, Item, Metrics, OpenRows, Output, Report, Scope, Words,
+    self, Choice, Directions, Format, Groups, Item, Metrics, OpenRows, Output, Periods, Report,
+    Scope, Words,
 };
 use crate::report::Summary;
 use crate::source::Sink;
@@ -36,11 +39,11 @@ pub(super) struct Pipeline {
     fail_above: Option<f64>,
     /// With `--group-by`, the sums of the closed rows.
     groups: Option<Groups>,
-    printed: Box<dyn Output>,
+    /// With `--interval`. A watch ends each period by its report, and a file by its events' times.
+    periods: Option<Periods>,
+    printer: Printer,
     metrics: Option<Metrics>,
     view: Option<View>,
-    /// The first write that failed, until `flush` reports it.
-    failure: Option<io::Error>,
 }
 
 impl Sink for Pipeline {
@@ -54,6 +57,11 @@ impl Sink for Pipeline {
         if let Some(metrics) = &mut self.metrics {
             metrics.observe(event, &self.tracker);
         }
+        self.printer.set_time(Time(event.time));
+        if let Some(periods) = self.periods.as_mut().filter(|_| self.spool.is_none()) {
+            periods.observe(event, &self.tracker);
+            self.pass_periods(false);
+        }
         self.tracker.observe(event);
         self.pass_updates();
     }
@@ -61,13 +69,22 @@ impl Sink for Pipeline {
 
 impl Pipeline {
     /// For a file, whose reading can wait while standard output is blocked.
-    pub(super) fn new(args: &Common) -> Self {
-        Self::writing_to(Box::new(io::stdout().lock()), args)
+    /// Only input that `has_end` is put in order, since a pipe's events would be held for long.
+    pub(super) fn new(args: &Read, has_end: bool) -> Self {
+        let common = &args.common;
+        let filter = common.filter();
+        let mut choice = common.choice();
+        choice.lists_periods = args.interval.is_some();
+        choice.look.is_whole_file = filter.ports.is_empty() && filter.remotes.is_empty();
+        let mut pipeline = Self::writing_to(Box::new(io::stdout().lock()), common, choice);
+        pipeline.periods = args.interval.map(Periods::new);
+        pipeline.printer.is_sorting = common.events && has_end;
+        pipeline
     }
 
     /// For a watch, which must go on reading the kernel's ring while standard output is blocked.
     pub(super) fn spooled(
-        args: &Common,
+        args: &Watch,
         recording: Option<Recording>,
         metrics: Option<Metrics>,
         view: Option<View>,
@@ -79,7 +96,8 @@ impl Pipeline {
             metrics,
             view,
             spool: Some(spool.clone()),
-            ..Self::writing_to(Box::new(spool), args)
+            periods: args.interval.map(Periods::new),
+            ..Self::writing_to(Box::new(spool), &args.common, args.common.choice())
         };
         if pipeline.view.is_some() {
             pipeline.tracker.give_judgments();
@@ -87,40 +105,52 @@ impl Pipeline {
         Ok(pipeline)
     }
 
-    fn writing_to(out: Box<dyn io::Write>, args: &Common) -> Self {
+    fn writing_to(out: Box<dyn io::Write>, args: &Common, choice: Choice) -> Self {
         Self {
             tracker: Tracker::new(args.tracker()),
             recording: None,
             spool: None,
-            choice: args.choice(),
+            choice,
             fail_above: args.fail_above,
             groups: args.group_by.map(Groups::new),
-            printed: output::open(args.choice(), out),
+            periods: None,
+            printer: Printer::new(output::open(choice, out)),
             metrics: None,
             view: None,
-            failure: None,
         }
     }
 
     fn pass_updates(&mut self) {
         for item in self.tracker.updates().filter_map(Item::new) {
             if let (Item::Row(row), Some(groups)) = (&item, &mut self.groups)
-                && self.choice.summed().includes(&item)
+                && self.choice.grouped().includes(&item)
             {
                 groups.add(row);
             }
-            let mut pass = |output: &mut dyn Output, scope: Scope| {
-                if scope.includes(&item) && self.failure.is_none() {
-                    self.failure = output.take(&item).err();
-                }
-            };
-            pass(&mut *self.printed, self.choice.printed());
+            // These two only count, and so cannot fail.
             if let Some(metrics) = &mut self.metrics {
-                pass(metrics, Scope::rows_of(Directions::Both));
+                let _ = metrics.take(&item);
             }
-            if let Some(view) = &mut self.view {
-                pass(view, self.choice.viewed());
+            if let Some(view) = &mut self.view
+                && self.choice.viewed().includes(&item)
+            {
+                let _ = view.take(&item);
             }
+            self.printer.take(item, self.choice.printed());
+        }
+    }
+
+    fn pass_periods(&mut self, is_over: bool) {
+        while let Some(period) = self.periods.as_mut().and_then(|it| it.release(is_over)) {
+            let item = Item::Period(Box::new(period));
+            self.printer.take(item, self.choice.printed());
+        }
+    }
+
+    fn end_period(&mut self, summary: &Summary, is_over: bool) {
+        if let Some(periods) = &mut self.periods {
+            periods.end(summary);
+            self.pass_periods(is_over);
         }
     }
 
@@ -147,9 +177,7 @@ impl Pipeline {
         if let Some(recording) = &mut self.recording {
             recording.flush();
         }
-        let failure = self.failure.take();
-        let flushed = failure.map_or_else(|| self.printed.flush(), Err);
-        flushed.context(WRITE_FAILED)
+        self.printer.flush().context(WRITE_FAILED)
     }
 
     /// Prints the run so far, unless standard output has yet to take what came before.
@@ -161,11 +189,13 @@ impl Pipeline {
         if let Some(groups) = &mut groups {
             let open = OpenRows {
                 tracker: &self.tracker,
-                scope: self.choice.summed(),
+                scope: self.choice.grouped(),
             };
             open.iter().for_each(|row| groups.add(&row));
         }
-        self.print(&self.tracker.summary(), groups, false)
+        let summary = self.tracker.summary();
+        self.end_period(&summary, false);
+        self.print(&summary, groups, false)
     }
 
     fn print(&mut self, summary: &Summary, groups: Option<Groups>, is_final: bool) -> Result<()> {
@@ -178,7 +208,7 @@ impl Pipeline {
             groups: groups.as_ref(),
             is_final,
         };
-        self.printed.report(&report).context(WRITE_FAILED)?;
+        self.printer.output.report(&report).context(WRITE_FAILED)?;
         self.flush()
     }
 
@@ -192,8 +222,10 @@ impl Pipeline {
             self.pass_updates();
         }
         self.pass_updates();
-        self.flush()?;
         let summary = self.tracker.summary();
+        self.end_period(&summary, true);
+        self.printer.release_all();
+        self.flush()?;
         let groups = self.groups.take();
         self.print(&summary, groups, true)?;
         if let Some(spool) = &self.spool {
@@ -214,7 +246,8 @@ impl Pipeline {
     /// Writes to standard error what the report's format has no place for.
     fn log_the_rest(&self, summary: &Summary) {
         if self.choice.format != Format::Table {
-            output::notice(summary).inspect(|notice| log::info!("{notice}"));
+            output::notice(summary, self.choice.look.is_whole_file)
+                .inspect(|notice| log::info!("{notice}"));
         }
         if self.choice.format == Format::Csv {
             for (_, text) in Words::new(summary, self.choice.shown()).findings {

@@ -1,11 +1,12 @@
 //! Reports on a recording, or on the files of a capture.
 
 use std::cell::{Cell, RefCell};
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -29,14 +30,19 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
         paths.iter().filter(|path| is_stdin(path)).count() <= 1,
         "standard input is named twice; name it once"
     );
-    let len = paths.iter().filter_map(|path| size(path)).sum();
+    let len = paths
+        .iter()
+        .filter_map(|path| Some(metadata(path)?.len()))
+        .sum();
     // Rows that stream to the terminal would tear the bar.
-    let streams = matches!(common.format, Some(Format::Json | Format::Csv));
+    let streams =
+        matches!(common.format, Some(Format::Json | Format::Csv)) || args.interval.is_some();
     let has_bar = len >= LARGE && !(streams && io::stdout().is_terminal());
     let bar = has_bar.then(|| bar(len)).transpose()?;
     let run = Run {
         bar: bar.unwrap_or_else(ProgressBar::hidden),
-        pipeline: RefCell::new(Pipeline::new(common)),
+        pipeline: RefCell::new(Pipeline::new(args, paths.iter().all(|path| is_file(path)))),
+        interval: args.interval,
         failure: Cell::new(None),
     };
     let input = |index: usize| {
@@ -51,7 +57,7 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     let names: Vec<_> = paths.iter().map(error_prefix).collect();
     let filter = common.filter();
     let limit = common.max_connections as usize;
-    let sink = &mut |event: &Event| run.pipeline.borrow_mut().observe(event);
+    let sink = &mut &run;
     let outcome = match &names[..] {
         [name] => input(0).and_then(|(input, _)| file::read(name, input, &filter, limit, sink)),
         _ => file::read_parts(&names, input, &filter, limit, sink),
@@ -65,11 +71,16 @@ fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
 }
 
-fn size(path: &Path) -> Option<u64> {
+fn metadata(path: &Path) -> Option<Metadata> {
     if is_stdin(path) {
-        return Some(open(path).ok()?.metadata().ok()?.len());
+        return open(path).ok()?.metadata().ok();
     }
-    Some(path.metadata().ok()?.len())
+    path.metadata().ok()
+}
+
+/// Whether the input has an end that is soon reached, unlike a pipe.
+fn is_file(path: &Path) -> bool {
+    metadata(path).is_some_and(|it| it.is_file())
 }
 
 fn open(path: &Path) -> Result<File> {
@@ -110,6 +121,17 @@ struct Run {
     pipeline: RefCell<Pipeline>,
     /// Why the report could not be written.
     failure: Cell<Option<anyhow::Error>>,
+    interval: Option<Duration>,
+}
+
+impl Sink for &Run {
+    fn observe(&mut self, event: &Event) {
+        self.pipeline.borrow_mut().observe(event);
+    }
+
+    fn count_period(&self) -> Option<Duration> {
+        self.interval
+    }
 }
 
 /// A file that flushes the output before each read, and moves the progress bar after it.

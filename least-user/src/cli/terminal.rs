@@ -27,6 +27,12 @@ pub(super) fn is_usable() -> bool {
     !kind.is_empty() && kind != "dumb" && stdout().is_terminal() && is_ours() && !area().is_empty()
 }
 
+/// The width of standard output, if that is a terminal which tells it.
+pub(super) fn columns() -> Option<usize> {
+    let width = stdout().is_terminal().then(|| usize::from(area().width));
+    width.filter(|&width| width > 0)
+}
+
 /// Whether this process is in the foreground. In the background, using the terminal would stop it.
 fn is_ours() -> bool {
     [tcgetpgrp(stdin()), tcgetpgrp(stdout())] == [Ok(getpgrp()); 2]

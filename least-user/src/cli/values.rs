@@ -1,9 +1,33 @@
 //! Reads the values of options.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
+
+/// The items of a list, which commas or spaces set apart. A list with none is refused.
+fn list<T>(text: &str, item: impl Fn(&str) -> Option<T>) -> Option<Vec<T>> {
+    let words = text.split(|c: char| c == ',' || c.is_whitespace());
+    let items: Option<Vec<_>> = words.filter(|word| !word.is_empty()).map(item).collect();
+    items.filter(|items| !items.is_empty())
+}
+
+pub(super) fn pids(text: &str) -> Result<Vec<u32>, &'static str> {
+    /// Linux's `PID_MAX_LIMIT`.
+    const MAX_PID: u32 = 1 << 22;
+    let pid = |word: &str| word.parse().ok().filter(|pid| (1..=MAX_PID).contains(pid));
+    list(text, pid).ok_or("give process ids from 1 to 4194304, such as 1234 or 1234,1235")
+}
+
+pub(super) fn ports(text: &str) -> Result<Vec<RangeInclusive<u16>>, &'static str> {
+    let range = |word: &str| {
+        let (first, last) = word.split_once('-').unwrap_or((word, word));
+        let range = first.parse().ok()?..=last.parse().ok()?;
+        (*range.start() > 0 && !range.is_empty()).then_some(range)
+    };
+    list(text, range).ok_or("give ports from 1 to 65535, such as 443, 80,443 or 8000-8100")
+}
 
 /// A bare number is in seconds.
 pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -76,6 +100,15 @@ mod tests {
                 .iter()
                 .all(|text| duration(text).is_err())
         );
+    }
+
+    #[test]
+    fn reads_lists() {
+        assert_eq!(pids("7,8 9\n10"), Ok(vec![7, 8, 9, 10]));
+        assert_eq!(ports("80, 8000-8100"), Ok(vec![80..=80, 8000..=8100]));
+        for text in ["", ",", "0", "7,x", "-7", "9-7", "7-", "4194305"] {
+            assert!(pids(text).is_err() && ports(text).is_err(), "{text}");
+        }
     }
 
     #[test]

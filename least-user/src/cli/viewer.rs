@@ -26,7 +26,9 @@ pub(super) fn view(args: &Watch, subject: &str) -> Option<View> {
     let colour = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let directions = common.choice().viewed().directions;
     let is_wanted = !plain && args.command.is_empty() && terminal::is_usable();
-    is_wanted.then(|| View::new(subject.to_owned(), common.group_by, directions, colour))
+    is_wanted.then(|| {
+        View::new(subject.to_owned(), common.group_by, directions, colour).sorted(common.sort)
+    })
 }
 
 /// The terminal of the live view, which is restored when this is dropped.

@@ -66,7 +66,7 @@ async fn watch(args: Watch) -> Result<ExitCode> {
     let selection = args.selection();
     let subject = describe(&selection);
     let view = viewer::view(&args, &subject);
-    let mut pipeline = Pipeline::spooled(&args.common, recording, metrics, view)?;
+    let mut pipeline = Pipeline::spooled(&args, recording, metrics, view)?;
     let mut live = Live::start(selection, args.limits(), &mut pipeline)?;
     log::info!("watching {subject}; Ctrl-C stops it");
     let mut command = Running::start(&args.command, caller, open_files)?;
@@ -208,7 +208,12 @@ fn describe(selection: &Selection) -> String {
         parts.push("the whole host".into());
     }
     let filter = &selection.filter;
-    parts.extend(filter.ports.iter().map(|port| format!("port {port}")));
+    for range in &filter.ports {
+        parts.push(match (range.start(), range.end()) {
+            (first, last) if first == last => format!("port {first}"),
+            (first, last) => format!("ports {first}-{last}"),
+        });
+    }
     parts.extend(filter.remotes.iter().map(|peer| format!("peer {peer}")));
     parts.join(", ")
 }

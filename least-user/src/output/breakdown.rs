@@ -36,8 +36,14 @@ pub(super) fn outbound(figures: &Figures) -> Breakdown {
         ("Timeouts", timeouts),
         ("Repairs", repairs),
         ("Dropped here", drops(figures.host_drops.as_ref())),
-        ("Loss period", histogram(&causes.loss_periods)),
-        ("Loss distance", histogram(&causes.loss_distances)),
+    ])
+}
+
+/// The lines on how the lost segments lie in the stream.
+pub(super) fn histograms(figures: &Figures) -> Breakdown {
+    without_empty([
+        ("Loss period", histogram(&figures.causes.loss_periods)),
+        ("Loss distance", histogram(&figures.causes.loss_distances)),
     ])
 }
 

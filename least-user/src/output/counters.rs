@@ -3,13 +3,14 @@
 //! `docs/developing.md` has the steps for a new counter, and `docs/report.md` the meaning of each.
 //! A released entry never changes its name or its meaning.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Serialize, Serializer};
 use smallvec::SmallVec;
 
+use super::text::rfc3339;
 use crate::event::{Trigger, Warning, Warnings};
-use crate::report::{Figures, Histogram, HostDrops, InboundFigures, TimeoutCause};
+use crate::report::{DelayHistogram, Figures, Histogram, HostDrops, InboundFigures, TimeoutCause};
 
 /// In the order of JSON's fields. CSV appends the columns that it lacks in this order too.
 pub(super) static COUNTERS: &[Counter] = &[
@@ -78,6 +79,21 @@ pub(super) static COUNTERS: &[Counter] = &[
     field("dropped_elsewhere")
         .outbound(|f| f.dropped_elsewhere.into())
         .inbound(|f| f.dropped_elsewhere.into()),
+    field("delays")
+        .outbound(|f| f.delays.map(|it| it.count).into())
+        .inbound(|f| f.delays.map(|it| it.count).into()),
+    field("delayed_ms")
+        .outbound(|f| f.delays.map(|it| it.total).into())
+        .inbound(|f| f.delays.map(|it| it.total).into()),
+    field("max_delay_ms")
+        .outbound(|f| f.delays.map(|it| it.longest).into())
+        .inbound(|f| f.delays.map(|it| it.longest).into()),
+    field("first_loss_at")
+        .outbound(|f| Value::TimeOfDay(f.since))
+        .inbound(|f| Value::TimeOfDay(f.since)),
+    field("last_loss_at")
+        .outbound(|f| Value::TimeOfDay(f.until))
+        .inbound(|f| Value::TimeOfDay(f.until)),
     // New fields go here.
     // A metric cannot fall, so it takes only the settled part of an estimate, which no later ACK
     // can change.
@@ -112,7 +128,18 @@ pub(super) static COUNTERS: &[Counter] = &[
         "zero_window_seconds",
         "Time that data waited behind a peer's closed window.",
     ),
+    NO_FIELD
+        .outbound(|f| settled_time(f.delays_settled.as_deref()))
+        .inbound(|f| settled_time(f.delays_settled.as_deref()))
+        .metric(
+            "delayed_seconds",
+            "Time that lost data held streams up, in either direction, once settled.",
+        ),
 ];
+
+fn settled_time(delays: Option<&DelayHistogram>) -> Value<'_> {
+    Value::Time(delays.map_or(Duration::ZERO, |it| it.total))
+}
 
 /// The metrics from which the loss by peer and by cause is derived.
 pub(super) const LOST: &str = "segments_lost";
@@ -195,6 +222,7 @@ pub(super) enum Value<'a> {
     /// An object in JSON. A metric has a series for each name, with the label `cause`.
     ByName(SmallVec<[(&'a str, u64); 8]>),
     Codes(Warnings),
+    TimeOfDay(Option<SystemTime>),
 }
 
 impl Serialize for Value<'_> {
@@ -205,6 +233,7 @@ impl Serialize for Value<'_> {
             Self::Real(real) => out.serialize_f64(*real),
             Self::Time(time) => out.serialize_f64(time.as_micros() as f64 / 1e3),
             Self::ByName(counts) => out.collect_map(counts.iter().copied()),
+            Self::TimeOfDay(time) => time.and_then(rfc3339).serialize(out),
             Self::Codes(warnings) => out.collect_seq(warnings.iter().map(Warning::code)),
         }
     }
@@ -213,6 +242,12 @@ impl Serialize for Value<'_> {
 impl From<u64> for Value<'_> {
     fn from(count: u64) -> Self {
         Self::Count(count)
+    }
+}
+
+impl From<Duration> for Value<'_> {
+    fn from(time: Duration) -> Self {
+        Self::Time(time)
     }
 }
 

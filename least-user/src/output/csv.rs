@@ -1,4 +1,4 @@
-//! One table: a row for each connection, or for each group.
+//! One table: a row for each connection, for each group, or for each period of a file.
 
 use std::io::{self, Write};
 
@@ -28,6 +28,10 @@ const AFTER_COUNTERS: &str = "cause policed_bps ended_by started_at ended_at uni
 /// With `--direction in` or `both`, which adds inbound rows and handshakes.
 const OTHER_TYPES: &str =
     "type segments_received duplicates reordered outcome syn_retransmits delay_ms at";
+/// With `read --interval`.
+const PERIOD: &str = "from to at_s elapsed_s segments_sent retransmitted spurious lost loss_rate \
+    delays delayed_ms inbound/segments_received inbound/lost inbound/loss_rate inbound/delays \
+    inbound/delayed_ms";
 /// The counters that get no column.
 const HISTOGRAMS: [&str; 2] = ["loss_periods", "loss_distances"];
 
@@ -37,6 +41,7 @@ pub(super) struct Csv<W: Write> {
     columns: Vec<String>,
     has_header: bool,
     has_other_types: bool,
+    lists_periods: bool,
 }
 
 impl<W: Write> Csv<W> {
@@ -61,7 +66,11 @@ impl<W: Write> Csv<W> {
                 columns.push(field);
             }
         }
+        if choice.lists_periods {
+            columns = PERIOD.split(' ').collect();
+        }
         Self {
+            lists_periods: choice.lists_periods,
             out: csv::Writer::from_writer(out),
             columns: columns.iter().map(|path| format!("/{path}")).collect(),
             has_header: false,
@@ -121,16 +130,21 @@ fn cell(value: &Value) -> String {
 impl<W: Write> Output for Csv<W> {
     fn take(&mut self, item: &Item) -> io::Result<()> {
         match item {
+            Item::Period(period) if self.lists_periods => self.row(schema::period(period)),
+            _ if self.lists_periods => Ok(()),
             Item::Row(row) => self.row(schema::row(row)),
             Item::Handshake(handshake, at) if self.has_other_types => {
                 self.row(schema::handshake(handshake, *at))
             }
-            Item::Handshake(..) | Item::Judged(_) => Ok(()),
+            Item::Handshake(..) | Item::Judged(_) | Item::Period(_) => Ok(()),
         }
     }
 
     fn report(&mut self, report: &Report) -> io::Result<()> {
         self.header()?;
+        if self.lists_periods {
+            return Ok(());
+        }
         for row in report.open.iter() {
             self.row(schema::row(&row))?;
         }

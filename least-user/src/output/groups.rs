@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::row::{Counts, Row};
 use super::text::harmless;
 use crate::event::{Open, Workload};
-use crate::report::{Figures, InboundFigures};
+use crate::report::{Direction, Figures, InboundFigures};
 
-/// The most groups in a report. Each takes about 600 bytes.
+/// The most groups in a report. Each takes about a kilobyte.
 pub(super) const MAX_GROUPS: usize = 65_536;
 
 /// What the connections of a group have in common.
@@ -95,25 +95,40 @@ impl Key {
     }
 }
 
+/// The sums of a group's rows in each direction, and how many rows those are.
 #[derive(Clone, Default)]
 pub(super) struct Group {
-    pub(super) connections: u64,
-    pub(super) figures: Figures,
+    pub(super) senders: u64,
+    pub(super) outbound: Figures,
+    pub(super) receivers: u64,
+    pub(super) inbound: InboundFigures,
 }
 
 impl Group {
     fn add(&mut self, row: &Row) {
-        self.connections += 1;
         match row {
-            Row::Out(row) => self.figures += &row.figures,
-            Row::In(row) => self.add_inbound(&row.figures),
+            Row::Out(row) => {
+                self.senders += 1;
+                self.outbound += &row.figures;
+            }
+            Row::In(row) => {
+                self.receivers += 1;
+                self.inbound += &row.figures;
+            }
+        }
+    }
+
+    pub(super) fn counts(&self, direction: Direction) -> Counts {
+        match direction {
+            Direction::Out => Counts::outbound(&self.outbound),
+            Direction::In => Counts::inbound(&self.inbound),
         }
     }
 
     /// JSON's `group` object has only the sender's fields, and scripts rely on that. So inbound
     /// figures are summed under those names.
-    fn add_inbound(&mut self, inbound: &InboundFigures) {
-        let counts = Counts::inbound(inbound);
+    pub(super) fn both(&self) -> Figures {
+        let (inbound, counts) = (&self.inbound, self.counts(Direction::In));
         let mut figures = Figures::default();
         figures.segments_sent = counts.sent;
         figures.retransmitted = counts.retransmitted;
@@ -122,9 +137,13 @@ impl Group {
         figures.lost_max = inbound.lost_max;
         figures.lost_uncounted = inbound.lost_uncounted;
         figures.host_drops = inbound.host_drops.clone();
-        figures.data_dropped_here = inbound.dropped_here();
+        figures.dropped_elsewhere = inbound.dropped_elsewhere;
+        figures.delays = inbound.delays;
+        figures.since = inbound.since;
+        figures.until = inbound.until;
         figures.warnings = inbound.warnings;
-        self.figures += &figures;
+        figures += &self.outbound;
+        figures
     }
 }
 
@@ -153,16 +172,16 @@ impl Groups {
         self.sums.entry(key).or_default().add(row);
     }
 
-    pub(super) fn worst_first(&self) -> Vec<(&Key, &Group)> {
-        let mut groups: Vec<_> = self
-            .sums
-            .iter()
-            .map(|(key, group)| (key, &**group))
-            .collect();
-        groups.sort_unstable_by_key(|&(key, group)| {
-            (Reverse(Counts::outbound(&group.figures).rank()), key)
-        });
+    /// The groups, those that `rank` highest first.
+    pub(super) fn by_rank<R: Ord>(&self, rank: impl Fn(&Group) -> R) -> Vec<(&Key, &Group)> {
+        let mut groups = Vec::from_iter(self.sums.iter().map(|(key, group)| (key, &**group)));
+        groups.sort_by_cached_key(|&(key, group)| (Reverse(rank(group)), key));
         groups
+    }
+
+    /// The order of JSON and CSV.
+    pub(super) fn worst_first(&self) -> Vec<(&Key, &Group)> {
+        self.by_rank(|group| Counts::outbound(&group.both()).rank())
     }
 }
 
@@ -197,7 +216,7 @@ mod tests {
         }
         let sums = groups.worst_first().into_iter();
         let sums: Vec<_> = sums
-            .map(|(key, group)| (key.name(), group.figures.lost))
+            .map(|(key, group)| (key.name(), group.outbound.lost))
             .collect();
         assert_eq!(sums, [(None, 7), (Some("40001"), 2), (Some("40002"), 2)]);
     }

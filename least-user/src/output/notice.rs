@@ -11,7 +11,7 @@ const ENOUGH: u64 = 20;
 const ONE_DIRECTION: &str = "This source does not see their loss.";
 
 /// What the reader must know before taking the figures for good news, if anything.
-pub(crate) fn notice(summary: &Summary) -> Option<String> {
+pub(crate) fn notice(summary: &Summary, is_whole_file: bool) -> Option<String> {
     let sent = summary.figures.segments_sent;
     let received = summary.segments_received;
     let segments = counted(received, "segment");
@@ -38,6 +38,8 @@ pub(crate) fn notice(summary: &Summary) -> Option<String> {
         Some(format!(
             "{connections} matched but sent no data, so there is no loss to measure."
         ))
+    } else if is_whole_file {
+        Some("The file holds no TCP connection.".to_owned())
     } else {
         Some("No TCP connection matched. Check the selection, or watch for longer.".to_owned())
     }
@@ -52,7 +54,7 @@ mod tests {
         let rows: Vec<_> = (sent > 0).then(|| row(1, sent, 0, 0)).into_iter().collect();
         let mut summary = summary(&rows);
         (summary.segments_received, summary.silent_connections) = (received, silent);
-        notice(&summary)
+        notice(&summary, false)
     }
 
     #[test]

@@ -1,12 +1,13 @@
 //! A row of either direction, and the counts that both have.
 
 use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use super::text::{compact, percent};
+use super::periods::Period;
+use super::text::{compact, percent, seconds};
 use crate::event::{Handshake, Open, Warnings, Workload};
 use crate::report::{
-    Cause, Connection, Direction, Figures, Inbound, InboundFigures, Judged, Life, Update,
+    Cause, Connection, Delays, Direction, Figures, Inbound, InboundFigures, Judged, Life, Update,
 };
 
 /// An [`Update`] from the tracker, with the rows of both directions as one type.
@@ -18,6 +19,7 @@ pub(crate) enum Item {
     Row(Row),
     Judged(Box<Judged>),
     Handshake(Box<Handshake>, Option<SystemTime>),
+    Period(Box<Period>),
 }
 
 impl Item {
@@ -112,6 +114,16 @@ impl Row {
     }
 }
 
+/// What the table and the view put first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum SortBy {
+    /// The most lost segments
+    #[default]
+    Lost,
+    /// The most time that loss held the stream up
+    Delay,
+}
+
 /// The columns that the table and the view show for a row or a group, in segments.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Counts {
@@ -121,9 +133,15 @@ pub(super) struct Counts {
     pub(super) lost_min: u64,
     pub(super) lost_max: u64,
     pub(super) dropped_here: u64,
+    /// For how many microseconds loss held the stream up.
+    pub(super) delayed_us: u64,
     pub(super) warnings: Warnings,
     /// `sent` is too old to give a rate, as in a recording that was cut short.
     is_sent_stale: bool,
+}
+
+fn micros(delays: Option<Delays>) -> u64 {
+    delays.map_or(0, |it| it.total.as_micros().try_into().unwrap_or(u64::MAX))
 }
 
 impl Counts {
@@ -135,12 +153,14 @@ impl Counts {
             lost_min: figures.lost_min,
             lost_max: figures.lost_max,
             dropped_here: figures.data_dropped_here,
+            delayed_us: micros(figures.delays),
             warnings: figures.warnings,
             is_sent_stale: figures.lost > 0 && figures.loss_rate().is_none(),
         }
     }
 
-    /// A receiver sees no retransmission as such, but each loss and each duplicate took one.
+    /// A receiver sees no retransmission as such, but each loss and each duplicate took one. That count
+    /// only ranks rows, and is not shown.
     pub(super) fn inbound(figures: &InboundFigures) -> Self {
         Self {
             sent: figures.sent_by_peer(),
@@ -149,6 +169,7 @@ impl Counts {
             lost_min: figures.lost_min,
             lost_max: figures.lost_max,
             dropped_here: figures.dropped_here(),
+            delayed_us: micros(figures.delays),
             warnings: figures.warnings,
             is_sent_stale: figures.lost > 0 && figures.loss_rate().is_none(),
         }
@@ -161,6 +182,7 @@ impl Counts {
         self.lost_min += more.lost_min;
         self.lost_max += more.lost_max;
         self.dropped_here += more.dropped_here;
+        self.delayed_us = self.delayed_us.saturating_add(more.delayed_us);
         self.warnings.merge(more.warnings);
     }
 
@@ -173,6 +195,28 @@ impl Counts {
     pub(super) fn rank(&self) -> (u64, u64, bool, u64) {
         let has_warning = !self.warnings.is_empty();
         (self.lost, self.retransmitted, has_warning, self.sent)
+    }
+
+    /// The table's order, in which this host's drops count as losses.
+    pub(super) fn rank_by(&self, sort: SortBy) -> impl Ord + use<> {
+        let first = match sort {
+            SortBy::Lost => self.lost.saturating_add(self.dropped_here),
+            SortBy::Delay => self.delayed_us,
+        };
+        (first, self.rank())
+    }
+
+    /// Whether anything may have been lost, was dropped here, or has a warning.
+    pub(super) fn is_troubled(&self) -> bool {
+        self.lost_max > 0 || self.dropped_here > 0 || !self.warnings.is_empty()
+    }
+
+    /// The cell of the DELAY column, which is empty where there was none or it is unknown.
+    pub(super) fn delay_cell(&self) -> String {
+        match self.delayed_us {
+            0 => String::new(),
+            micros => seconds(Duration::from_micros(micros)),
+        }
     }
 
     /// The cell of the LOSS column.

@@ -70,6 +70,8 @@ pub(super) fn choice(format: Format, by: Option<GroupBy>) -> Choice {
         directions: None,
         is_grouped: by.is_some(),
         events: false,
+        lists_periods: false,
+        look: Default::default(),
     }
 }
 

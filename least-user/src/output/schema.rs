@@ -5,16 +5,17 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::SystemTime;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::counters::{AnyFigures, Value};
 use super::finding::Words;
 use super::groups::{Group, GroupBy, Key};
+use super::periods::{Count, Period};
 use super::row::Row;
 use super::scope::Directions;
 use super::text::rfc3339;
 use crate::event::{EndedBy, Handshake, Open, Workload};
-use crate::report::{Cause, Direction, Finding, Judged, Judgment, Summary};
+use crate::report::{Cause, Direction, Figures, Finding, Judged, Judgment, Summary};
 
 /// Goes up when a field is removed or changes its meaning, not when one is added.
 const SCHEMA: u32 = 1;
@@ -137,8 +138,12 @@ struct GroupFields<'a> {
     group: Option<&'a str>,
     overflow: bool,
     connections: u64,
-    #[serde(flatten)]
-    counters: AnyFigures<'a>,
+    #[serde(flatten, serialize_with = "as_outbound")]
+    counters: Figures,
+}
+
+fn as_outbound<S: Serializer>(figures: &Figures, out: S) -> Result<S::Ok, S::Error> {
+    AnyFigures::Out(figures).serialize(out)
 }
 
 pub(super) fn group<'a>(
@@ -152,8 +157,8 @@ pub(super) fn group<'a>(
         group_by: by.code(),
         group: key.name(),
         overflow: *key == Key::Overflow,
-        connections: group.connections,
-        counters: AnyFigures::Out(&group.figures),
+        connections: group.senders + group.receivers,
+        counters: group.both(),
     };
     line("group", fields)
 }
@@ -212,6 +217,10 @@ struct FindingFields {
     connections: u64,
     since: Option<String>,
     until: Option<String>,
+    ongoing: bool,
+    delays: Option<u64>,
+    delayed_ms: Value<'static>,
+    max_delay_ms: Value<'static>,
     reason: Option<String>,
     netns: Option<u64>,
     device: Option<String>,
@@ -229,6 +238,10 @@ fn finding((finding, text): (Finding, String)) -> FindingFields {
         connections: finding.connections,
         since: finding.since.and_then(rfc3339),
         until: finding.until.and_then(rfc3339),
+        ongoing: finding.is_ongoing,
+        delays: finding.delays.map(|it| it.count),
+        delayed_ms: finding.delays.map(|it| it.total).into(),
+        max_delay_ms: finding.delays.map(|it| it.longest).into(),
         reason: drops.map(|drops| drops.reason.to_string()),
         netns: drops.and_then(|drops| drops.netns),
         device: drops.and_then(|drops| Some(drops.device.as_ref()?.to_string())),
@@ -249,6 +262,7 @@ pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool)
         ("unlisted", summary.handshakes.unlisted),
         ("listen_overflows", summary.handshakes.listen_overflows),
         ("dropped_here", summary.handshakes.dropped_here),
+        ("delayed_ms", summary.handshakes.delayed.as_millis() as u64),
     ];
     let listeners = summary.listeners.iter().map(|listener| ListenerFields {
         socket: socket(&listener.open, &listener.workload),
@@ -280,6 +294,71 @@ pub(super) fn summary(summary: &Summary, directions: Directions, is_final: bool)
         findings: words.findings.into_iter().map(finding).collect(),
     };
     line("summary", fields)
+}
+
+#[derive(Serialize)]
+struct PeriodFields {
+    from: Option<String>,
+    to: Option<String>,
+    at_s: f64,
+    elapsed_s: f64,
+    segments_sent: u64,
+    retransmitted: u64,
+    spurious: u64,
+    #[serde(flatten)]
+    loss: PeriodLoss,
+    inbound: Option<InboundPeriod>,
+}
+
+#[derive(Serialize)]
+struct InboundPeriod {
+    segments_received: u64,
+    #[serde(flatten)]
+    loss: PeriodLoss,
+}
+
+#[derive(Serialize)]
+struct PeriodLoss {
+    lost: u64,
+    loss_rate: Option<f64>,
+    delays: u64,
+    delayed_ms: Value<'static>,
+}
+
+pub(super) fn period(period: &Period) -> impl Serialize {
+    let loss = |[lost, delays, delayed]: [Count; 3], loss_rate| PeriodLoss {
+        lost: period.get(lost),
+        loss_rate,
+        delays: period.get(delays),
+        delayed_ms: period.time(delayed).into(),
+    };
+    let inbound = InboundPeriod {
+        segments_received: period.get(Count::Received),
+        loss: loss(
+            [
+                Count::InboundLost,
+                Count::InboundDelays,
+                Count::InboundDelayed,
+            ],
+            period.inbound_loss_rate(),
+        ),
+    };
+    let [from, to] = period.times_of_day.map(|time| time.and_then(rfc3339));
+    let fields = PeriodFields {
+        from,
+        to,
+        at_s: period.from.as_micros() as f64 / 1e6,
+        elapsed_s: (period.to - period.from).as_micros() as f64 / 1e6,
+        segments_sent: period.get(Count::Sent),
+        retransmitted: period.get(Count::Retransmitted),
+        spurious: period.get(Count::Spurious),
+        loss: loss(
+            [Count::Lost, Count::Delays, Count::Delayed],
+            period.loss_rate(),
+        ),
+        inbound: period.sees_inbound.then_some(inbound),
+    };
+    line("period", fields)
 }
 
 #[derive(Serialize)]

@@ -1,6 +1,6 @@
 //! Which rows and events each output gets. The pipeline applies these scopes, by `--direction`.
 
-use super::row::{Item, Row};
+use super::row::{Item, Row, SortBy};
 use crate::report::Direction;
 
 /// The form of a report.
@@ -34,6 +34,27 @@ impl Directions {
     }
 }
 
+/// What only the table heeds.
+#[derive(Clone, Copy)]
+pub(crate) struct Look {
+    pub(crate) sort: SortBy,
+    pub(crate) width: usize,
+    pub(crate) is_verbose: bool,
+    /// The input is a file, and no option has narrowed it.
+    pub(crate) is_whole_file: bool,
+}
+
+impl Default for Look {
+    fn default() -> Self {
+        Self {
+            sort: SortBy::Lost,
+            width: 100,
+            is_verbose: false,
+            is_whole_file: false,
+        }
+    }
+}
+
 /// What one output gets.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {
@@ -63,7 +84,7 @@ impl Scope {
         match item {
             Item::Row(row) => self.includes_row(row),
             Item::Judged(_) => self.events && self.directions.has(Direction::Out),
-            Item::Handshake(..) => true,
+            Item::Handshake(..) | Item::Period(_) => true,
         }
     }
 
@@ -86,6 +107,9 @@ pub(crate) struct Choice {
     pub(crate) directions: Option<Directions>,
     pub(crate) is_grouped: bool,
     pub(crate) events: bool,
+    /// CSV's one table is that of the periods.
+    pub(crate) lists_periods: bool,
+    pub(crate) look: Look,
 }
 
 impl Choice {
@@ -102,10 +126,18 @@ impl Choice {
         self.directions.unwrap_or(Directions::Both)
     }
 
-    /// What groups sum, CSV lists and `--fail-above` judges. Scripts rely on outbound alone as
+    /// What CSV lists, its and JSON's groups sum, and `--fail-above` judges. Scripts rely on outbound alone as
     /// the default there.
     pub(crate) fn summed(self) -> Scope {
         Scope::rows_of(self.directions.unwrap_or(Directions::Out))
+    }
+
+    /// What the printed groups sum.
+    pub(crate) fn grouped(self) -> Scope {
+        match self.format {
+            Format::Table => Scope::rows_of(self.shown()),
+            Format::Json | Format::Csv => self.summed(),
+        }
     }
 
     /// The scope of the report on standard output.
@@ -119,7 +151,7 @@ impl Choice {
         // Groups take the place of the rows that they sum, except in JSON.
         if self.is_grouped && self.format != Format::Json {
             scope.outbound_rows = false;
-            scope.inbound_rows &= !self.summed().inbound_rows;
+            scope.inbound_rows &= !self.grouped().inbound_rows;
         }
         scope.events = self.events;
         scope
@@ -128,10 +160,8 @@ impl Choice {
     /// The scope of the live view, which sums its groups itself.
     pub(crate) fn viewed(self) -> Scope {
         let mut scope = Scope::rows_of(self.shown());
-        if self.directions.is_none() {
-            scope.inbound_rows = !self.is_grouped;
-            scope.only_troubled_inbound = true;
-        }
+        // A group's rate needs its clean rows too.
+        scope.only_troubled_inbound = self.directions.is_none() && !self.is_grouped;
         scope.events = true;
         scope
     }

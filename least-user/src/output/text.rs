@@ -40,6 +40,7 @@ pub(crate) fn percent(fraction: f64) -> String {
 /// A length of time, to two or three figures.
 pub(super) fn seconds(time: Duration) -> String {
     match time.as_millis() {
+        0 if !time.is_zero() => "<1 ms".to_owned(),
         millis @ ..1000 => format!("{millis} ms"),
         _ => format!("{:.1} s", time.as_secs_f64()),
     }
@@ -62,6 +63,16 @@ pub(super) fn clock(time: SystemTime) -> String {
     let is_today = time.date() == ZonedDateTime::now().date();
     time.strftime(if is_today { "%T" } else { "%F %T" })
         .to_string()
+}
+
+/// The same to the microsecond.
+pub(super) fn exact_clock(time: SystemTime) -> String {
+    let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH);
+    format!(
+        "{}.{:06}",
+        clock(time),
+        since_epoch.unwrap_or_default().subsec_micros()
+    )
 }
 
 /// A time of day in UTC, to the millisecond. The format ends with the year 9999.
@@ -109,6 +120,20 @@ pub(super) fn rate_and_range(rate: Option<String>, min: u64, max: u64) -> String
         [] => String::new(),
         parts => format!(" ({})", parts.join("; ")),
     }
+}
+
+/// One of `levels` lines of a bar chart, counted from the bottom. Any loss at all shows.
+pub(super) fn bars(values: &[f32], peak: f32, level: usize, levels: usize) -> String {
+    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    let bar = |&value: &f32| match value {
+        0.0 if level == 0 => '·',
+        0.0 => ' ',
+        _ => {
+            let eighths = (value / peak * (8 * levels) as f32).ceil() as usize;
+            BARS[eighths.saturating_sub(8 * level).min(8)]
+        }
+    };
+    values.iter().map(bar).collect()
 }
 
 #[cfg(test)]

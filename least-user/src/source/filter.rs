@@ -1,6 +1,7 @@
 //! Narrows a run by port and by peer.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
@@ -9,15 +10,17 @@ use crate::event::{Kind, Packet};
 /// A connection must match one entry of each list that has any.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Filter {
-    /// The local or the remote port.
-    pub(crate) ports: Vec<u16>,
+    /// The local or the remote port. No range is empty.
+    pub(crate) ports: Vec<RangeInclusive<u16>>,
     /// The peer's address.
     pub(crate) remotes: Vec<IpNet>,
 }
 
 impl Filter {
     pub(super) fn matches(&self, local: SocketAddr, remote: SocketAddr) -> bool {
-        let has_port = |&port: &u16| port == local.port() || port == remote.port();
+        let has_port = |range: &RangeInclusive<u16>| {
+            range.contains(&local.port()) || range.contains(&remote.port())
+        };
         let has_peer = |network: &IpNet| network.contains(&remote.ip());
         (self.ports.is_empty() || self.ports.iter().any(has_port))
             && (self.remotes.is_empty() || self.remotes.iter().any(has_peer))

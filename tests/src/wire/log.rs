@@ -35,6 +35,19 @@ pub struct Entry {
     pub fate: Fate,
 }
 
+impl Entry {
+    fn arrival(&self) -> Option<Duration> {
+        match self.fate {
+            Fate::Delivered { at, .. } => Some(at),
+            Fate::Pending | Fate::Dropped(_) => None,
+        }
+    }
+
+    fn holds(&self, offset: i64) -> bool {
+        (0..self.packet.header.len.into()).contains(&(offset - self.packet.offset))
+    }
+}
+
 /// Every TCP packet of both directions, in the order that they entered the link.
 #[derive(Clone, Debug, Default)]
 pub struct Log {
@@ -55,6 +68,36 @@ impl Log {
     /// entries, such as one `flow` of a reused tuple, collect them into a [`Truth`].
     pub fn truth(&self, from: SocketAddr, to: SocketAddr) -> Truth {
         self.between(from, to).collect()
+    }
+
+    /// For how long drops held the data from one address to another up.
+    ///
+    /// Each dropped original is waited for from when it would have arrived until its bytes did, and
+    /// waits that overlap count once. The link must keep order: a dropped packet is taken to be due
+    /// after the link's least delay, or just behind the last packet before it that arrived.
+    pub fn delayed(&self, from: SocketAddr, to: SocketAddr) -> Duration {
+        let is_data = |entry: &&Entry| matches!(entry.packet.class, Class::Data { .. });
+        let data: Vec<_> = self.between(from, to).filter(is_data).collect();
+        let delays = data.iter().filter_map(|it| Some(it.arrival()? - it.sent));
+        let least_delay = delays.min().unwrap_or_default();
+        let [mut last_arrival, mut waited_until, mut sum] = [Duration::ZERO; 3];
+        for (index, entry) in data.iter().enumerate() {
+            if let Some(at) = entry.arrival() {
+                last_arrival = last_arrival.max(at);
+            } else if let Class::Data {
+                transmission: 1, ..
+            } = entry.packet.class
+            {
+                let mut repairs = data[index..]
+                    .iter()
+                    .filter(|it| it.holds(entry.packet.offset));
+                let repaired = repairs.find_map(|it| it.arrival()).unwrap_or_default();
+                let due = last_arrival.max(entry.sent + least_delay);
+                sum += repaired.saturating_sub(due.max(waited_until));
+                waited_until = waited_until.max(repaired);
+            }
+        }
+        sum
     }
 
     /// How many packets of a class went one way.

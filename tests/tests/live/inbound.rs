@@ -224,6 +224,11 @@ fn the_gate_looks_inbound_only_when_asked() -> Result<()> {
             .contains("The path from 10.77.0.1 (least-peer) lost 1 segment"),
         "{out:?}"
     );
+    assert!(
+        out.stderr
+            .contains("the inbound loss rate, 2.44%, is above"),
+        "{out:?}"
+    );
     assert_eq!(
         (inbound.status.code(), inbound.stdout.lines().count()),
         (Some(3), 2),

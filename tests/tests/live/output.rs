@@ -28,6 +28,28 @@ fn stopped_by(signal: Signal) -> Result<()> {
 }
 
 #[test]
+fn a_lost_tail_costs_its_probes_wait_and_lands_in_one_period() -> Result<()> {
+    let mut scene = Scene::new(&Config::scripted(), lose([40]))?;
+    let ports = format!("7,{0}-{0}", scene.sink.port());
+    let options = ["--format=Json", "--interval=100ms", "--port", &ports];
+    let watch = watch(&scene, &options)?;
+    let socket = scene.sender.connect(scene.sink)?;
+    scene.sender.run(socket, FORTY_AND_STAY)?;
+    let report = watch.stop()?.report()?;
+    let log = scene.lab.link.log()?;
+    let truth = log.delayed(socket.local, socket.remote).as_secs_f64() * 1e3;
+    let figure = report.summary["delayed_ms"].as_f64().context("no delay")?;
+    // `cargo xtask accuracy` holds the figure to its target. Here a busy host must not matter.
+    assert!((0.3..3.0).contains(&(figure / truth)), "{figure}, {truth}");
+    let periods = report.others.iter().filter(|it| it["type"] == "period");
+    let losses = periods
+        .map(|it| it.count("lost"))
+        .collect::<Result<Vec<_>>>()?;
+    assert_eq!(losses.iter().sum::<u64>(), 1, "{losses:?}");
+    Ok(())
+}
+
+#[test]
 fn sigint_reports_open_connections() -> Result<()> {
     stopped_by(Signal::SIGINT)
 }

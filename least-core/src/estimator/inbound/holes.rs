@@ -272,6 +272,9 @@ impl Holes {
             }
             self.parts.pop_front();
         }
+        if self.parts.is_empty() {
+            counts.delays.end();
+        }
     }
 
     /// Counts the verdicts that the remaining parts would have now.
@@ -355,6 +358,14 @@ impl Part {
             counts.passed_with_ids += count * u64::from(self.passed);
         } else {
             counts.passed += count * u64::from(self.passed);
+        }
+        // An undated filler is likely to be the original, unless it was asked for on a path that keeps order.
+        let may_be_original = filler == Some(Filler::Unasked)
+            || filler == Some(Filler::AskedFor) && counts.reorderings > 0;
+        if !may_be_original {
+            counts
+                .delays
+                .add([self.shown, filled.unwrap_or(stream.now)]);
         }
         let kind = match filler {
             Some(Filler::Retransmission) => &mut counts.resent,

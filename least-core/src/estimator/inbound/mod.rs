@@ -28,6 +28,7 @@ use self::holes::Holes;
 use self::tally::Counts;
 pub(crate) use self::tally::Tally;
 use crate::event::{Arrival, Nanos, Status};
+use crate::report::LossTimes;
 use crate::units::{Time, segments};
 
 /// The most unordered arrivals that wait for the hole or the gap that they belong in.
@@ -139,5 +140,14 @@ impl Estimator {
 
     pub(crate) fn tally(&self) -> Tally {
         self.counts().tally(&self.stream)
+    }
+
+    pub(crate) fn times(&self) -> LossTimes {
+        let counts = self.counts();
+        LossTimes {
+            timeline: counts.timeline,
+            delays: counts.delays,
+            settled: self.settled.delays,
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 use super::classify::Stream;
 use crate::estimator::margin::HIDDEN_PER_SEEN;
+use crate::report::{DelayCounter, Timeline};
 use crate::units::Time;
 
 /// A counter is taken to be shared if more than one ID in so many is missing where no hole is.
@@ -98,6 +99,8 @@ pub(super) struct Counts {
     pub(super) is_overfull: bool,
     between: Option<[Time; 2]>,
     occasions: u64,
+    pub(super) timeline: Timeline,
+    pub(super) delays: DelayCounter,
 }
 
 impl Counts {
@@ -106,6 +109,7 @@ impl Counts {
             self.occasions += 1;
         }
         self.between = Some(time.widen(self.between));
+        self.timeline.count(time, 1);
     }
 
     /// Makes room in the range for so many losses.

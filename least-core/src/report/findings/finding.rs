@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::event::{Open, Outcome, Warning};
 use crate::report::causes::Cause;
+use crate::report::delays::Delays;
 use crate::report::row::Direction;
 use crate::report::sum::{Add, least, most};
 
@@ -71,6 +72,10 @@ pub struct Finding {
     pub since: Option<SystemTime>,
     /// Its last sign.
     pub until: Option<SystemTime>,
+    /// Its signs have not stopped for longer than chance would explain.
+    pub is_ongoing: bool,
+    /// For how long it held streams or handshakes up, if that is known.
+    pub delays: Option<Delays>,
     /// The connection, attempt or listener that had most of it, and how much that was.
     pub example: Option<(Open, u64)>,
     /// What else its kind has to tell.
@@ -157,6 +162,8 @@ impl Finding {
             connections: 0,
             since: None,
             until: None,
+            is_ongoing: false,
+            delays: None,
             example: None,
             facts: Facts::None,
             is_rest: false,
@@ -176,6 +183,27 @@ impl Finding {
         least(&mut self.since, &since);
         most(&mut self.until, &until);
         self
+    }
+
+    /// Judges whether the fault still goes on `now`.
+    pub(crate) fn look_back(&mut self, now: SystemTime) {
+        /// Counters are read this often, and so some signs come no closer.
+        const LEAST_QUIET: Duration = Duration::from_secs(2);
+        /// Between signs that come by chance, under one gap in a hundred is so many times the mean.
+        const QUIET_GAPS: u32 = 5;
+        let Some((since, until)) = self.since.zip(self.until) else {
+            return;
+        };
+        // A burst of packets is one sign. A silent peer's timer doubles, and so outlasts the stall.
+        let signs = match (self.delays, self.code) {
+            (_, Code::PeerSilent) => 0,
+            (Some(delays), _) => delays.count,
+            (None, _) => self.packets,
+        };
+        let gaps = signs.saturating_sub(1).clamp(1, u32::MAX.into()) as u32;
+        let mean_gap = until.duration_since(since).unwrap_or_default() / gaps;
+        let quiet = now.duration_since(until).unwrap_or_default();
+        self.is_ongoing = quiet <= LEAST_QUIET.max(mean_gap.saturating_mul(QUIET_GAPS));
     }
 
     /// The facts of a drop on this machine.
@@ -208,6 +236,7 @@ impl Finding {
         keep_if_same(&mut self.cause, &other.cause);
         self.packets.add(&other.packets);
         self.connections.add(&other.connections);
+        self.delays.add(&other.delays);
         least(&mut self.since, &other.since);
         most(&mut self.until, &other.until);
         let amount = |finding: &Self| finding.example.as_ref().map(|(_, amount)| *amount);

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use super::finding::{Facts, Finding, Loss};
 use crate::report::causes::Cause;
+use crate::report::delays::Delays;
 use crate::report::sum::{Add, least, most};
 
 /// A count of drops can fall a little short, if the kernel skips a hook or the ring is full. So
@@ -32,6 +33,7 @@ pub(super) struct Sample {
     pub(super) runs: u64,
     pub(super) cause: Option<Cause>,
     pub(super) policed_bps: Option<u64>,
+    pub(super) delays: Option<Delays>,
     /// When it began, and when it ended if it has.
     pub(super) life: [Option<SystemTime>; 2],
 }
@@ -90,6 +92,8 @@ impl PathLoss {
         finding.packets = lost;
         if lost == 0 {
             finding.connections = 0;
+        } else {
+            finding.delays = sample.delays;
         }
         finding.facts = Facts::Loss(Loss {
             min,

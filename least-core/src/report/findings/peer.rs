@@ -48,6 +48,7 @@ impl Peer {
             runs: figures.causes.loss_periods.total(),
             cause: loss_cause,
             policed_bps: row.policed_bps,
+            delays: figures.delays,
             life: [row.life.started_at, row.life.ended_at],
         };
         self.outbound.add(&sample, |lost| {
@@ -95,6 +96,7 @@ impl Peer {
             runs: row.holes,
             cause: None,
             policed_bps: None,
+            delays: figures.delays,
             life: [row.life.started_at, row.life.ended_at],
         };
         self.inbound.add(&sample, |lost| {

@@ -1,3 +1,4 @@
+mod delays;
 mod findings;
 
 use std::time::Duration;
@@ -134,10 +135,11 @@ fn forgotten_and_unknown_connections_leave_no_trace() {
     tracker.finish();
     assert_eq!(closed(&mut tracker), []);
     let summary = tracker.summary();
-    let elapsed = summary.elapsed;
+    let (start, elapsed) = (summary.start, summary.elapsed);
     assert_eq!(
         summary,
         Summary {
+            start,
             elapsed,
             ..Summary::default()
         }

@@ -1,6 +1,6 @@
 //! The findings on the two ends: handshakes, listen queues, closed windows and resets.
 
-use super::phrases::{connections, local, peer, when};
+use super::phrases::{connections, held_up, local, peer, when};
 use crate::event::Outcome;
 use crate::output::text::{counted, seconds};
 use crate::report::{Direction, Facts, Finding};
@@ -53,8 +53,11 @@ pub(super) fn connect_failed(finding: &Finding, all: &[Finding]) -> String {
         }
         _ => "look for a host that is down, a firewall that drops SYNs, or a full listen queue",
     };
+    let cost = finding.delays.map_or_else(String::new, |delays| {
+        format!(" That held a connect up {}.", held_up(delays))
+    });
     format!(
-        "{} to connect to {} {what}{}: {advice}.",
+        "{} to connect to {} {what}{}: {advice}.{cost}",
         counted(finding.connections, "attempt"),
         peer(finding),
         when(finding),
@@ -64,15 +67,17 @@ pub(super) fn connect_failed(finding: &Finding, all: &[Finding]) -> String {
 pub(super) fn zero_window(finding: &Finding) -> String {
     match finding.facts {
         Facts::Waited(time) => format!(
-            "Data waited {} behind a zero window on {} to {}: the peer's application is not reading.",
+            "Data waited {} behind a zero window on {} to {}{}: the peer's application is not reading.",
             seconds(time),
             connections(finding),
             peer(finding),
+            when(finding),
         ),
         _ => format!(
-            "This host's window was closed on {} with {}: its application is not reading.",
+            "This host's window was closed on {} with {}{}: its application is not reading.",
             connections(finding),
             peer(finding),
+            when(finding),
         ),
     }
 }

@@ -1,6 +1,6 @@
 //! The findings on the path: loss, silence, middleboxes and needless retransmissions.
 
-use super::phrases::{connections, peer, when};
+use super::phrases::{connections, held_up, peer, when};
 use crate::event::{Source, Warning};
 use crate::output::text::{bit_rate, counted, grouped, percent, rate_and_range};
 use crate::report::{Cause, Direction, Facts, Finding, Loss, Prelude};
@@ -26,6 +26,9 @@ pub(super) fn loss(finding: &Finding, source: Source) -> String {
         connections(finding),
         when(finding),
     )];
+    if let Some(delays) = finding.delays.filter(|delays| delays.count > 0) {
+        sentences.push(format!("That held data up {}.", held_up(delays)));
+    }
     if let Some((few, all)) = loss.few {
         sentences.push(format!(
             "The loss strikes only {} of {}: look for one bad member of an ECMP group or a bond.",
@@ -101,9 +104,10 @@ pub(super) fn middlebox(finding: &Finding) -> String {
         ),
     };
     format!(
-        "{sign} on {} with {}. {advice}",
+        "{sign} on {} with {}{}. {advice}",
         connections(finding),
-        peer(finding)
+        peer(finding),
+        when(finding),
     )
 }
 
@@ -121,11 +125,12 @@ pub(super) fn needless(finding: &Finding) -> String {
         _ => "",
     };
     format!(
-        "{} of {} to {} were needless{}{advice}.",
+        "{} of {} to {} were needless{}{}{advice}.",
         share(finding.packets, all),
         counted(all, "retransmission"),
         peer(finding),
         followed(prelude),
+        when(finding),
     )
 }
 

@@ -1,8 +1,8 @@
 //! Parts of sentences that several findings use.
 
 use crate::event::Open;
-use crate::output::text::{clock, counted, harmless};
-use crate::report::Finding;
+use crate::output::text::{clock, counted, grouped, harmless, seconds};
+use crate::report::{Delays, Finding};
 
 /// A finding's peer, with the process of its worst connection. A client's port tells nothing.
 pub(super) fn peer(finding: &Finding) -> String {
@@ -40,11 +40,31 @@ pub(super) fn connections(finding: &Finding) -> String {
     counted(finding.connections, "connection")
 }
 
-/// The first and the last sign, to append to a clause.
+/// The first and the last sign, and whether the fault goes on, to append to a clause.
 pub(super) fn when(finding: &Finding) -> String {
+    let state = if finding.is_ongoing {
+        "ongoing"
+    } else {
+        "none since"
+    };
     match (finding.since.map(clock), finding.until.map(clock)) {
-        (Some(since), Some(until)) if since != until => format!(", from {since} to {until}"),
-        (Some(at), _) => format!(", at {at}"),
+        (Some(since), Some(until)) if since != until => {
+            format!(", from {since} to {until} ({state})")
+        }
+        (Some(at), _) => format!(", at {at} ({state})"),
         _ => String::new(),
+    }
+}
+
+/// How often and for how long something was held up, to append to a clause.
+pub(super) fn held_up(delays: Delays) -> String {
+    let total = seconds(delays.total);
+    match delays.count {
+        1 => format!("once, for {total}"),
+        count => format!(
+            "{} times, for {total} in all and {} at most",
+            grouped(count),
+            seconds(delays.longest)
+        ),
     }
 }

@@ -1,10 +1,11 @@
 //! Sentences on what no finding covers: loss that is ruled out, or that the evidence leaves open.
 
 use super::path::{followed, share};
+use super::phrases::held_up;
 use crate::event::{EndedBy, Warning};
 use crate::output::scope::Directions;
-use crate::output::text::{counted, seconds};
-use crate::report::{Code, Direction, Figures, Finding, InboundFigures, Summary, prelude};
+use crate::output::text::counted;
+use crate::report::{Code, Delays, Direction, Finding, InboundFigures, Summary, prelude};
 
 pub(super) fn remarks(
     summary: &Summary,
@@ -26,7 +27,7 @@ pub(super) fn remarks(
                 "{segments} went unacknowledged, and may be lost too."
             ));
         }
-        remarks.extend(timeouts(figures));
+        remarks.extend(cost(figures.delays, findings, Direction::Out));
     }
     if directions.has(Direction::In) && !is_told(Direction::In) {
         let has_inbound = summary.inbound_connections > 0;
@@ -46,11 +47,26 @@ pub(super) fn remarks(
             remarks.push(text.into());
         }
     }
+    if directions.has(Direction::In) {
+        remarks.extend(cost(summary.inbound.delays, findings, Direction::In));
+    }
     if summary.handshakes.retried > 0 && findings.is_empty() {
         let handshakes = counted(summary.handshakes.retried, "handshake");
         remarks.push(format!("{handshakes} had to be retried."));
     }
     remarks
+}
+
+/// What one direction's loss cost, if it has a finding and no single one tells the whole cost.
+fn cost(delays: Option<Delays>, findings: &[Finding], direction: Direction) -> Option<String> {
+    let delays = delays.filter(|delays| delays.count > 0)?;
+    let told = findings.iter().filter(|it| tells_of_loss(it, direction));
+    let most_told = told.map(|it| it.delays.map_or(0, |it| it.count)).max()?;
+    let data = match direction {
+        Direction::Out => "data",
+        Direction::In => "inbound data",
+    };
+    (most_told < delays.count).then(|| format!("Loss held {data} up {}.", held_up(delays)))
 }
 
 /// Whether the finding says what became of the data that went missing in this direction.
@@ -101,17 +117,6 @@ fn outbound(summary: &Summary, is_needless_told: bool) -> String {
     } else {
         format!("Outbound, {loss}.")
     }
-}
-
-fn timeouts(figures: &Figures) -> Option<String> {
-    let count = figures.causes.timeout_count();
-    let stalled = seconds(figures.causes.stalled);
-    (count > 0).then(|| {
-        format!(
-            "{} stalled sending for {stalled}.",
-            counted(count, "timeout")
-        )
-    })
 }
 
 fn inbound(figures: &InboundFigures) -> Option<String> {

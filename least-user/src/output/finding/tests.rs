@@ -94,7 +94,7 @@ fn delay_spikes() {
     assert_eq!(
         text,
         "100% of retransmissions were needless and followed delay spikes: no loss shows, though up to 2 \
-         segments may have been lost. 8 timeouts stalled sending for 1.6 s."
+         segments may have been lost."
     );
 }
 

@@ -33,6 +33,7 @@ impl<W: Write> Output for Json<W> {
             Item::Row(row) => self.line(schema::row(row)),
             Item::Judged(judged) => self.line(schema::event(judged)),
             Item::Handshake(handshake, at) => self.line(schema::handshake(handshake, *at)),
+            Item::Period(period) => self.line(schema::period(period)),
         }
     }
 

@@ -40,15 +40,18 @@ fn a_connection_and_its_summary() {
         r#""loss_distances":{},"control_retransmits":0,"#,
         r#""rtt_min_ms":4.25,"local_drops":null,"avoidable_timeouts":null,"#,
         r#""host_drops":null,"zero_window_ms":0,"warnings":["unsettled"],"#,
-        r#""mtu_remainders":0,"dropped_elsewhere":0"#,
+        r#""mtu_remainders":0,"dropped_elsewhere":0,"delays":0,"delayed_ms":0.0,"#,
+        r#""max_delay_ms":0.0,"first_loss_at":null,"last_loss_at":null"#,
     );
     let loss = "The path to [fd00::1]:443 (nginx) lost 50 segments (1.00%; could be 50 to 55) \
                 on 1 connection.";
     let needless = "58% of 120 retransmissions to [fd00::1]:443 (nginx) were needless.";
-    let finding = |code, text, packets| {
+    let finding = |code, text, packets, [count, time]: [&str; 2]| {
         format!(r#"{{"code":"{code}","text":"{text}","direction":"out","remote":"fd00::1","#)
             + &format!(r#""cause":null,"packets":{packets},"connections":1,"since":null,"#)
-            + r#""until":null,"reason":null,"netns":null,"device":null}"#
+            + &format!(r#""until":null,"ongoing":false,"delays":{count},"delayed_ms":{time},"#)
+            + &format!(r#""max_delay_ms":{time},"#)
+            + r#""reason":null,"netns":null,"device":null}"#
     };
     let expected = [
         r#"{"schema":1,"type":"connection","final":true,"id":7,"local":"10.0.0.1:40007","#,
@@ -65,12 +68,12 @@ fn a_connection_and_its_summary() {
         r#","events_dropped":0,"connections_missed":0,"programs_skipped":0,"#,
         r#""packets_skipped":{},"#,
         r#""inbound":null,"handshakes":{"retried":0,"failed":0,"unlisted":0,"#,
-        r#""listen_overflows":0,"dropped_here":0},"listeners":[],"ended_by":{"fin":0,"peer_reset":0,"#,
+        r#""listen_overflows":0,"dropped_here":0,"delayed_ms":0},"listeners":[],"ended_by":{"fin":0,"peer_reset":0,"#,
         r#""local_reset":0,"timeout":0},"cause":null,"conclusion":"loss","#,
         &format!(r#""finding":"{loss} {needless}","findings":["#),
-        &finding("path_loss", loss, 50),
+        &finding("path_loss", loss, 50, ["0", "0.0"]),
         ",",
-        &finding("needless", needless, 70),
+        &finding("needless", needless, 70, ["null"; 2]),
         "]}",
         "\n",
     ];

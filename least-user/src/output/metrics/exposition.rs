@@ -4,14 +4,14 @@ use std::fmt;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
-use prometheus_client::metrics::MetricType::{Counter, Gauge};
+use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
 
 use super::findings::{LABELS, Sum};
 use super::registry::{RETIRED, Snapshot};
 use super::series::{SERIES, Series, Values, index_of};
 use crate::event::{EndedBy, Warning};
 use crate::output::counters::{INBOUND_LOST, LOST};
-use crate::report::Direction;
+use crate::report::{DelayHistogram, Direction};
 
 type Labels<'a> = Vec<(&'a str, &'a str)>;
 
@@ -37,6 +37,7 @@ impl Collector for Scrape {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
         by_group(&mut out, &self.all)?;
         loss_by_peer(&mut out, &self.by_peer)?;
+        delays(&mut out, &self.all)?;
         host(&mut out, &self.all)?;
         findings(&mut out, &self.all)?;
         warnings(&mut out, &self.all)
@@ -88,6 +89,20 @@ fn loss_by_peer(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result
             labels.push(("direction", direction.code()));
             sample(&mut metric, labels, values[index])?;
         }
+    }
+    Ok(())
+}
+
+fn delays(out: &mut DescriptorEncoder, snapshot: &Snapshot) -> fmt::Result {
+    let help = "For how long lost data held a stream up each time, once settled.";
+    let mut metric = out.encode_descriptor("loss_delay_seconds", help, None, Histogram)?;
+    for (direction, delays) in [Direction::Out, Direction::In].iter().zip(&snapshot.delays) {
+        let bounds = DelayHistogram::BOUNDS_MS.map(|bound| bound as f64 / 1e3);
+        let buckets: Vec<_> = bounds.into_iter().zip(delays.counts).collect();
+        let (sum, count) = (delays.total.as_secs_f64(), delays.counts.iter().sum());
+        let labels = [("direction", direction.code())];
+        let mut series = metric.encode_family(&labels)?;
+        series.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
     }
     Ok(())
 }

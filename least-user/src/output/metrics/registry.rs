@@ -15,7 +15,7 @@ use super::series::{self, FIRST_CAUSE, HANDSHAKES_FAILED, HANDSHAKES_RETRIED, Va
 use crate::event::{EndedBy, Handshake, Health, Open, Warning, Warnings, Workload};
 use crate::output::groups::{GroupBy, Key};
 use crate::output::row::{Row, RowId};
-use crate::report::{Direction, Summary};
+use crate::report::{DelayHistogram, Direction, Summary};
 
 /// Longer names are cut, and those that are then alike share their series.
 const LABEL_COLUMNS: usize = 256;
@@ -46,6 +46,8 @@ pub(super) struct Snapshot {
     pub(super) drops: BTreeMap<(Direction, String), u64>,
     pub(super) ends: [u64; EndedBy::ALL.len()],
     pub(super) listen_overflows: u64,
+    /// The settled delays, outbound and inbound.
+    pub(super) delays: [DelayHistogram; 2],
     pub(super) findings: findings::Sums,
 }
 
@@ -112,6 +114,15 @@ impl Registry {
     /// Takes the counts that belong to no group.
     pub(super) fn summary(&mut self, summary: &Summary) {
         self.snapshot.ends = summary.ends;
+        let settled = [
+            &summary.figures.delays_settled,
+            &summary.inbound.delays_settled,
+        ];
+        for (most, now) in self.snapshot.delays.iter_mut().zip(settled) {
+            let now = now.as_deref().copied().unwrap_or_default();
+            most.counts = std::array::from_fn(|index| most.counts[index].max(now.counts[index]));
+            most.total = most.total.max(now.total);
+        }
         self.snapshot.findings = findings::sums(&summary.findings());
         self.snapshot.listen_overflows = summary.handshakes.listen_overflows;
         for (direction, drops) in [

@@ -112,7 +112,7 @@ fn push(values: &mut Values, value: Value) {
         Value::Count(count) => values.push(count),
         Value::Time(time) => values.push(time.as_micros().try_into().unwrap_or(u64::MAX)),
         Value::ByName(counts) => values.extend(counts.iter().map(|&(_, count)| count)),
-        Value::Unknown | Value::Real(_) | Value::Codes(_) => values.push(0),
+        Value::Unknown | Value::Real(_) | Value::Codes(_) | Value::TimeOfDay(_) => values.push(0),
     }
 }
 

@@ -11,7 +11,7 @@ use super::*;
 use crate::event::{Health, Owner, Totals, Trigger, Warning};
 use crate::output::row::Row;
 use crate::output::samples::{row, summary};
-use crate::report::{Connection, TimeoutCause, Update};
+use crate::report::{Connection, DelayHistogram, TimeoutCause, Update};
 use least_core::testing::script::Script;
 
 fn scrape(totals: &Registry) -> Scrape {
@@ -296,6 +296,26 @@ fn findings_are_summed_over_their_peers_and_a_clean_run_has_none() {
     assert_eq!(gauges(7)[&format!("finding_packets{labels}")], 14.0);
     assert_eq!(gauges(7)[&format!("finding_connections{labels}")], 2.0);
     assert_eq!(gauges(0), BTreeMap::new());
+}
+
+#[test]
+fn the_histogram_of_delays_is_cumulative_and_never_falls() {
+    let mut delays = DelayHistogram::default();
+    (delays.counts[1], delays.counts[5], delays.counts[10]) = (3, 2, 1);
+    delays.total = Duration::from_millis(70_500);
+    let mut lossy = row(1, 1000, 6, 6);
+    lossy.figures.delays_settled = Some(Box::new(delays));
+    let mut counters = Registry::new(None, cap(1));
+    counters.summary(&summary(&[lossy]));
+    counters.summary(&summary(&[]));
+    let all = series(&counters);
+    let up_to =
+        |bound| all[&format!(r#"loss_delay_seconds_bucket{{direction="out",le="{bound}"}}"#)];
+    assert_eq!(
+        ["0.001", "0.005", "0.3", "+Inf"].map(up_to),
+        [0.0, 3.0, 5.0, 6.0]
+    );
+    assert_eq!(all[r#"loss_delay_seconds_sum{direction="out"}"#], 70.5);
 }
 
 #[test]

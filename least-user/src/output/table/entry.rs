@@ -1,11 +1,11 @@
 //! What one row of the table shows, and the notes that explain its marks.
 
-use super::line::{WIDTH, wrap};
+use super::line::wrap;
 use crate::event::{Warning, Warnings};
 use crate::output::groups::{Group, Key};
 use crate::output::row::{Counts, Row};
 use crate::output::text::{compact, harmless};
-use crate::report::Cause;
+use crate::report::{Cause, Direction, InboundFigures};
 
 /// Room for any process name that the kernel allows, unless it needs escapes.
 const NAME_WIDTH: usize = 16;
@@ -15,6 +15,8 @@ const PARTIAL: &str = "partial: older than the watch; the counts cover the watch
 #[derive(Default)]
 pub(super) struct Entry {
     pub(super) counts: Counts,
+    /// For an inbound entry: the segments that were received, and those that came twice.
+    pub(super) arrivals: Option<[u64; 2]>,
     pub(super) cause: Option<Cause>,
     is_partial: bool,
     pub(super) process: String,
@@ -32,6 +34,10 @@ impl Entry {
         let (sender, receiver) = row.sender_and_receiver();
         Self {
             counts: row.counts(),
+            arrivals: match row {
+                Row::Out(_) => None,
+                Row::In(row) => Some(arrivals(&row.figures)),
+            },
             cause: row.cause(),
             is_partial: row.open().partial,
             process: comm + &pid,
@@ -41,14 +47,24 @@ impl Entry {
         }
     }
 
-    pub(super) fn of_group(key: &Key, group: &Group) -> Self {
+    pub(super) fn of_group(key: &Key, group: &Group, direction: Direction, width: usize) -> Self {
+        let is_inbound = direction == Direction::In;
         Self {
-            counts: Counts::outbound(&group.figures),
-            connections: compact(group.connections),
-            name: key.shown(WIDTH),
+            counts: group.counts(direction),
+            arrivals: is_inbound.then(|| arrivals(&group.inbound)),
+            connections: compact(if is_inbound {
+                group.receivers
+            } else {
+                group.senders
+            }),
+            name: key.shown(width),
             ..Self::default()
         }
     }
+}
+
+fn arrivals(figures: &InboundFigures) -> [u64; 2] {
+    [figures.segments_received, figures.duplicates]
 }
 
 /// The marks that the entries carry.
@@ -83,18 +99,22 @@ impl Notes {
     }
 
     /// Explains each mark, and under `!` each warning of the run that no entry carries.
-    pub(super) fn legend(&self, of_run: Warnings) -> Vec<String> {
+    pub(super) fn legend(&self, of_run: Warnings, width: usize) -> Vec<String> {
         let mut lines = Vec::new();
         if self.has_partial {
-            lines.extend(wrap("*  ", PARTIAL));
+            lines.extend(wrap("*  ", PARTIAL, width));
         }
         if self.has_drops {
-            lines.push("HERE: dropped by this host, and so not in LOST".to_owned());
+            lines.extend(wrap(
+                "HERE: ",
+                "dropped by this host, and so not in LOST",
+                width,
+            ));
         }
         let others = of_run.iter().filter(|&it| !self.warnings.contains(it));
         for (mark, warning) in self.lettered().chain(others.map(|warning| ('!', warning))) {
             let text = format!("{}: {}", warning.code(), warning.meaning());
-            lines.extend(wrap(&format!("{mark}  "), &text));
+            lines.extend(wrap(&format!("{mark}  "), &text, width));
         }
         lines
     }

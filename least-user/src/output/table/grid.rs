@@ -4,7 +4,6 @@
 //! they are there to be copied: those that do not fit go on to another line.
 
 use super::entry::{Entry, Notes};
-use super::line::WIDTH;
 use crate::output::text::{compact, width};
 use crate::report::Cause;
 
@@ -17,12 +16,13 @@ enum Align {
     Right,
 }
 
-const COLUMNS: [(&str, Align); 10] = [
+const COLUMNS: [(&str, Align); 11] = [
     ("SENT", Align::Right),
     ("RETRANS", Align::Right),
     ("LOST", Align::Right),
     ("LOSS", Align::Right),
     ("RANGE", Align::Right),
+    ("DELAY", Align::Right),
     ("HERE", Align::Right),
     ("CAUSE", Align::Left),
     ("NOTE", Align::Left),
@@ -30,25 +30,37 @@ const COLUMNS: [(&str, Align); 10] = [
     ("CONNS", Align::Right),
 ];
 
+/// A receiver sees no retransmission as such, so its first columns have these titles instead.
+const INBOUND_TITLES: [&str; 2] = ["RECEIVED", "TWICE"];
+
 type Cells = [String; COLUMNS.len()];
 
 /// The heading and the rows, or nothing if there are no rows. `title` heads the names.
-pub(super) fn lines(rows: &[Entry], title: &str, notes: &Notes) -> Vec<String> {
+pub(super) fn lines(rows: &[Entry], title: &str, notes: &Notes, room: usize) -> Vec<String> {
     if rows.is_empty() {
         return Vec::new();
     }
     let cells: Vec<_> = rows.iter().map(|row| cells(row, notes)).collect();
+    let mut heading = COLUMNS.map(|(title, _)| title.to_owned());
+    if rows[0].arrivals.is_some() {
+        heading[..2].clone_from_slice(&INBOUND_TITLES.map(String::from));
+    }
     // A column that is empty on every row gets no width, and is left out.
     let widest = |column: usize| cells.iter().map(|row| width(&row[column])).max();
     let widths = std::array::from_fn(|column| match widest(column) {
         None | Some(0) => 0,
-        Some(widest) => widest.max(COLUMNS[column].0.len()),
+        Some(widest) => widest.max(heading[column].len()),
     });
-    let heading = COLUMNS.map(|(title, _)| title.to_owned());
     let receiver = rows[0].receiver.as_ref().map(|_| "RECEIVER");
-    let mut lines = lay_out(&heading, &widths, title, receiver);
+    let mut lines = lay_out(&heading, &widths, title, receiver, room);
     for (row, cells) in rows.iter().zip(&cells) {
-        lines.extend(lay_out(cells, &widths, &row.name, row.receiver.as_deref()));
+        lines.extend(lay_out(
+            cells,
+            &widths,
+            &row.name,
+            row.receiver.as_deref(),
+            room,
+        ));
     }
     lines
 }
@@ -59,12 +71,14 @@ fn cells(row: &Entry, notes: &Notes) -> Cells {
         0 => String::new(),
         count => compact(count),
     };
+    let [all, again] = row.arrivals.unwrap_or([counts.sent, counts.retransmitted]);
     [
-        compact(counts.sent),
-        compact(counts.retransmitted),
+        compact(all),
+        compact(again),
         compact(counts.lost),
         counts.rate_cell(),
         counts.range_cell(),
+        counts.delay_cell(),
         dropped_here,
         row.cause.map_or("", Cause::code).to_owned(),
         notes.marks(row),
@@ -78,8 +92,12 @@ fn lay_out(
     widths: &[usize; COLUMNS.len()],
     sender: &str,
     receiver: Option<&str>,
+    line_width: usize,
 ) -> Vec<String> {
-    let mut row = Lines::default();
+    let mut row = Lines {
+        width: line_width,
+        ..Lines::default()
+    };
     let mut column = 0;
     for ((cell, &room), (_, align)) in cells.iter().zip(widths).zip(COLUMNS) {
         if room > 0 {
@@ -92,7 +110,7 @@ fn lay_out(
     }
     let receiver = receiver.map_or_else(String::new, |receiver| format!("-> {receiver}"));
     let both = format!("{sender} {receiver}");
-    let fits = |column, text| column + width(text) <= WIDTH;
+    let fits = |column, text| column + width(text) <= line_width;
     let share_next_line = !fits(column, sender) && fits(0, &both);
     if !receiver.is_empty() && (fits(column, &both) || share_next_line) {
         row.put(column, &both);
@@ -107,6 +125,7 @@ fn lay_out(
 /// The lines of one row.
 #[derive(Default)]
 struct Lines {
+    width: usize,
     full: Vec<String>,
     line: String,
 }
@@ -117,8 +136,8 @@ impl Lines {
         if text.is_empty() {
             return;
         }
-        let last_start = WIDTH.saturating_sub(width(text));
-        if column > last_start || width(&self.line) > column {
+        let last_start = self.width.saturating_sub(width(text));
+        if !self.line.is_empty() && (column > last_start || width(&self.line) > column) {
             self.full.push(std::mem::take(&mut self.line));
         }
         let padding = column.min(last_start) - width(&self.line);

@@ -1,13 +1,12 @@
-//! The width of the table's lines.
+//! Breaks the table's sentences into lines.
 
-/// No line is wider.
-pub(super) const WIDTH: usize = 100;
-
-/// Breaks `text` into lines that hang after `label`.
-pub(super) fn wrap(label: &str, text: &str) -> Vec<String> {
+/// Breaks `text` into lines of `width` that hang after `label`. A word that is longer, such as an
+/// address, stays whole.
+pub(super) fn wrap(label: &str, text: &str, width: usize) -> Vec<String> {
     let indent = " ".repeat(label.len());
-    let options = textwrap::Options::new(WIDTH)
+    let options = textwrap::Options::new(width)
         .word_splitter(textwrap::WordSplitter::NoHyphenation)
+        .break_words(false)
         .initial_indent(label)
         .subsequent_indent(&indent);
     let lines = textwrap::wrap(text, options);

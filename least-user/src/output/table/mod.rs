@@ -5,6 +5,7 @@ mod grid;
 mod line;
 #[cfg(test)]
 mod tests;
+mod time;
 mod worst;
 
 use std::io::{self, Write};
@@ -13,17 +14,18 @@ use self::entry::{Entry, Notes};
 use self::line::wrap;
 use self::worst::{ROWS, Worst};
 use super::breakdown;
-use super::event::describe;
 use super::finding::Words;
 use super::groups::Groups;
 use super::notice::notice;
 use super::report::{Output, Report};
-use super::row::{Item, Row};
+use super::row::{Item, Row, SortBy};
+use super::scope::Look;
 use super::text::{counted, grouped, percent, rate_and_range};
 use crate::report::{Direction, Figures, Summary};
 
 pub(super) struct Table<W> {
     out: W,
+    look: Look,
     closed: Rows,
     /// An interim report has gone before, from which the final one must stand apart.
     is_after_interim: bool,
@@ -36,18 +38,19 @@ struct Rows {
 }
 
 impl Rows {
-    fn offer(&mut self, row: &Row) {
+    fn offer(&mut self, row: &Row, sort: SortBy) {
         match row {
-            Row::Out(_) => self.outbound.offer(row),
-            Row::In(_) => self.inbound.offer(row),
+            Row::Out(_) => self.outbound.offer(row, sort),
+            Row::In(_) => self.inbound.offer(row, sort),
         }
     }
 }
 
 impl<W: Write> Table<W> {
-    pub(super) fn new(out: W) -> Self {
+    pub(super) fn new(out: W, look: Look) -> Self {
         Self {
             out,
+            look,
             closed: Rows::default(),
             is_after_interim: false,
         }
@@ -57,13 +60,9 @@ impl<W: Write> Table<W> {
 impl<W: Write> Output for Table<W> {
     fn take(&mut self, item: &Item) -> io::Result<()> {
         match item {
-            Item::Row(row) => self.closed.offer(row),
-            Item::Judged(judged) => {
-                let at = judged.at as f64 / 1e9;
-                let open = &judged.open;
-                let what = describe(&judged.what);
-                writeln!(self.out, "{at:.6} {} > {} {what}", open.local, open.remote)?;
-            }
+            Item::Row(row) => self.closed.offer(row, self.look.sort),
+            Item::Judged(judged) => writeln!(self.out, "{}", time::event(judged))?,
+            Item::Period(period) => writeln!(self.out, "{}", time::period(period))?,
             Item::Handshake(..) => {}
         }
         Ok(())
@@ -71,9 +70,12 @@ impl<W: Write> Output for Table<W> {
 
     fn report(&mut self, report: &Report) -> io::Result<()> {
         let mut rows = self.closed.clone();
-        report.open.iter().for_each(|row| rows.offer(&row));
-        let mut paragraphs = grids(&rows, report);
-        paragraphs.extend(totals(report));
+        report
+            .open
+            .iter()
+            .for_each(|row| rows.offer(&row, self.look.sort));
+        let mut paragraphs = grids(&rows, report, self.look);
+        paragraphs.extend(totals(report, self.look));
         paragraphs.retain(|lines| !lines.is_empty());
         let paragraphs: Vec<_> = paragraphs.iter().map(|lines| lines.join("\n")).collect();
         let text = paragraphs.join("\n\n");
@@ -109,36 +111,43 @@ impl Section {
         }
     }
 
-    fn of_groups(groups: &Groups) -> Self {
-        let mut shown = groups.worst_first();
+    /// Beside the outbound groups, inbound ones with nothing amiss are left out.
+    fn of_groups(groups: &Groups, direction: Direction, report: &Report, look: Look) -> Self {
+        let mut shown = groups.by_rank(|group| group.counts(direction).rank_by(look.sort));
+        shown.retain(|(_, group)| match direction {
+            Direction::Out => group.senders > 0,
+            Direction::In if report.directions().has(Direction::Out) => group.inbound.is_troubled(),
+            Direction::In => group.receivers > 0,
+        });
         let rest = shown.split_off(shown.len().min(ROWS));
-        let lossy = rest.iter().filter(|(_, group)| group.figures.lost > 0);
+        let lossy = rest
+            .iter()
+            .filter(|(_, group)| group.counts(direction).lost > 0);
+        let entry = |(key, group)| Entry::of_group(key, group, direction, look.width);
         Self {
-            entries: shown
-                .iter()
-                .map(|(key, group)| Entry::of_group(key, group))
-                .collect(),
+            entries: shown.into_iter().map(entry).collect(),
             title: groups.by.code().to_uppercase(),
             rest: left_out(rest.len(), lossy.count(), "more group"),
         }
     }
 
-    fn lines(&self, notes: &Notes) -> Vec<String> {
-        let mut lines = grid::lines(&self.entries, &self.title, notes);
-        lines.extend(self.rest.iter().flat_map(|text| wrap("", text)));
+    fn lines(&self, notes: &Notes, width: usize) -> Vec<String> {
+        let mut lines = grid::lines(&self.entries, &self.title, notes, width);
+        lines.extend(self.rest.iter().flat_map(|text| wrap("", text, width)));
         lines
     }
 }
 
 /// The paragraphs of rows, and the notes on them.
-fn grids(rows: &Rows, report: &Report) -> Vec<Vec<String>> {
-    let first = match report.groups {
-        Some(groups) => Section::of_groups(groups),
-        None => Section::of_rows(&rows.outbound),
+fn grids(rows: &Rows, report: &Report, look: Look) -> Vec<Vec<String>> {
+    let [outbound, inbound] = match report.groups {
+        Some(groups) => {
+            [Direction::Out, Direction::In].map(|it| Section::of_groups(groups, it, report, look))
+        }
+        None => [&rows.outbound, &rows.inbound].map(Section::of_rows),
     };
-    let inbound = Section::of_rows(&rows.inbound);
-    let notes = Notes::new(first.entries.iter().chain(&inbound.entries));
-    let mut inbound = inbound.lines(&notes);
+    let notes = Notes::new(outbound.entries.iter().chain(&inbound.entries));
+    let mut inbound = inbound.lines(&notes, look.width);
     if !inbound.is_empty() {
         inbound.insert(0, "Inbound, as estimated at this end:".into());
     }
@@ -146,16 +155,21 @@ fn grids(rows: &Rows, report: &Report) -> Vec<Vec<String>> {
     if report.directions().has(Direction::In) {
         warnings.merge(report.summary.inbound.warnings);
     }
-    vec![first.lines(&notes), inbound, notes.legend(warnings)]
+    let legend = notes.legend(warnings, look.width);
+    vec![outbound.lines(&notes, look.width), inbound, legend]
 }
 
 /// The paragraphs on the run as a whole, which end with the findings.
-fn totals(report: &Report) -> [Vec<String>; 4] {
+fn totals(report: &Report, look: Look) -> [Vec<String>; 4] {
     let summary = report.summary;
-    let mut causes = Vec::new();
+    let wrap = |label: &str, text: &str| wrap(label, text, look.width);
+    let mut causes = time::timelines(summary, report.directions());
     let mut sentences = Vec::new();
     if report.directions().has(Direction::Out) && summary.connections > 0 {
-        causes = breakdown::outbound(&summary.figures);
+        causes.extend(breakdown::outbound(&summary.figures));
+        if look.is_verbose {
+            causes.extend(breakdown::histograms(&summary.figures));
+        }
         sentences = vec![traffic(summary), counts(&summary.figures)];
     }
     causes.extend(breakdown::others(summary));
@@ -174,7 +188,7 @@ fn totals(report: &Report) -> [Vec<String>; 4] {
         .iter()
         .flat_map(|(label, text)| wrap(&format!("{label:<15}"), text));
     [
-        notice(summary).map_or(Vec::new(), |text| wrap("", &text)),
+        notice(summary, look.is_whole_file).map_or(Vec::new(), |text| wrap("", &text)),
         causes.map(|line| line.replace('\u{a0}', " ")).collect(),
         sentences.iter().flat_map(|text| wrap("", text)).collect(),
         findings.collect(),

@@ -1,14 +1,20 @@
+use std::time::Duration;
+
 use super::*;
+use crate::Tracker;
 use crate::event::{Owner, Warning};
+use crate::output::OpenRows;
+use crate::output::samples::inbound_row;
 use crate::output::samples::{choice, play, report_open, row, summary, tracker};
 use crate::output::text::width;
 use crate::output::{Format, GroupBy};
 use crate::report::Connection;
+use crate::report::Delays;
 
 const LONG: &str = "[2001:db8:aaaa:bbbb:cccc:dddd:eeee:ffff]:65535";
 
 fn shown_with(rows: &[Connection], summary: &Summary) -> String {
-    let mut table = Table::new(Vec::new());
+    let mut table = Table::new(Vec::new(), Look::default());
     play(&mut table, choice(Format::Table, None), None, rows, summary).unwrap();
     let text = String::from_utf8(table.out).unwrap();
     assert!(text.lines().all(|line| width(line) <= 100), "{text}");
@@ -173,7 +179,7 @@ fn an_empty_run_gives_the_notice_alone() {
 
 #[test]
 fn an_interim_report_shows_open_connections_without_keeping_them() {
-    let mut table = Table::new(Vec::new());
+    let mut table = Table::new(Vec::new(), Look::default());
     let choice = choice(Format::Table, None);
     report_open(&mut table, choice.printed(), &tracker(300)).unwrap();
     let rows = [row(1, 400, 2, 0)];
@@ -209,8 +215,7 @@ fn the_causes_stand_between_the_rows_and_the_finding() {
         causes.repaired_without_timeout,
         causes.lost_retransmits,
     ) = (11, 9, 1);
-    (causes.loss_periods.0[0], causes.loss_periods.0[1]) = (9, 1);
-    (causes.loss_distances.0[0], causes.loss_distances.0[11]) = (1, 9);
+    causes.loss_periods.0[0] = 9;
     let expected = "
  SENT  RETRANS  LOST   LOSS  PROCESS     SENDER -> RECEIVER
 5,000       12    12  0.24%  nginx[812]  10.0.0.1:40001 -> 10.0.0.2:443
@@ -218,23 +223,89 @@ fn the_causes_stand_between_the_rows_and_the_finding() {
 Triggers       fast 9, timeout 2, after_timeout 1
 Timeouts       silence 2; stalled 612 ms; longest back-off 2
 Repairs        81% without a timeout; lost retransmissions 1
-Loss period    1: 9, 2: 1
-Loss distance  1: 1, 1025+: 9
 
 1 connection sent 5,000 segments in 10.0 s.
 12 retransmitted: 12 really lost (0.24% of all sent), 0 needless.
-2 timeouts stalled sending for 612 ms.
 
 1. The path to 10.0.0.2:443 (nginx) lost 12 segments (0.24%) on 1 connection.
 ";
     assert_text(&shown(&[lossy]), expected);
 }
 
+fn shown_as(look: Look, by: Option<GroupBy>, rows: &[Row]) -> String {
+    let mut table = Table::new(Vec::new(), look);
+    let (mut groups, mut summary) = (by.map(Groups::new), summary(&[]));
+    for row in rows {
+        match row {
+            Row::Out(row) => summary.add(row),
+            Row::In(row) => summary.add_inbound(row),
+        }
+        match &mut groups {
+            Some(groups) => groups.add(row),
+            None => table.take(&Item::Row(row.clone())).unwrap(),
+        }
+    }
+    let (tracker, scope) = (&Tracker::default(), choice(Format::Table, by).printed());
+    let report = Report {
+        summary: &summary,
+        open: OpenRows { tracker, scope },
+        groups: groups.as_ref(),
+        is_final: true,
+    };
+    table.report(&report).unwrap();
+    String::from_utf8(table.out).unwrap()
+}
+
+#[test]
+fn groups_show_a_peer_that_loses_only_inbound() {
+    let rows = [Row::Out(row(1, 10, 0, 0)), Row::In(inbound_row(1, 990, 10))];
+    let text = shown_as(Look::default(), Some(GroupBy::Remote), &rows);
+    let expected = "\
+SENT  RETRANS  LOST  LOSS  CONNS  REMOTE
+  10        0     0    0%      1  10.0.0.2
+
+Inbound, as estimated at this end:
+RECEIVED  TWICE  LOST   LOSS  CONNS  REMOTE
+     990      0    10  1.00%      1  10.0.0.2
+";
+    assert!(text.starts_with(expected), "{text}");
+}
+
+#[test]
+fn rows_can_go_by_their_delay_and_fit_a_narrow_terminal() {
+    let mut rows = [row(1, 5000, 50, 50), row(2, 100, 2, 2)];
+    rows[0].figures.delays = Some(Delays::one(Duration::from_millis(30)));
+    rows[1].figures.delays = Some(Delays::one(Duration::from_millis(1200)));
+    let look = Look {
+        sort: SortBy::Delay,
+        width: 60,
+        ..Look::default()
+    };
+    let text = shown_as(look, None, &rows.map(Row::Out));
+    assert!(text.find(":40002").unwrap() < text.find(":40001").unwrap());
+    assert!(text.lines().all(|line| width(line) <= 60), "{text}");
+    let words = Vec::from_iter(text.split_whitespace()).join(" ");
+    let cost = "That held data up 2 times, for 1.2 s in all and 1.2 s at most.";
+    assert!(words.ends_with(cost), "{text}");
+}
+
+#[test]
+fn a_file_with_no_tcp_says_so() {
+    let look = Look {
+        is_whole_file: true,
+        ..Look::default()
+    };
+    assert_eq!(
+        shown_as(look, None, &[]),
+        "The file holds no TCP connection.\n"
+    );
+}
+
 #[test]
 fn groups_take_the_place_of_connections() {
     let mut rows = [row(1, 100, 5, 2), row(2, 300, 1, 1), row(3, 50, 0, 0)];
     rows[2].open.owner.comm = None;
-    let mut table = Table::new(Vec::new());
+    let mut table = Table::new(Vec::new(), Look::default());
     let by = Some(GroupBy::Process);
     play(
         &mut table,

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::output::row::Row;
+use crate::output::row::{Row, SortBy};
 
 /// With the notes and the summary, about what one tall terminal shows.
 pub(super) const ROWS: usize = 30;
@@ -17,7 +17,8 @@ pub(super) struct Worst {
 }
 
 impl Worst {
-    pub(super) fn offer(&mut self, row: &Row) {
+    pub(super) fn offer(&mut self, row: &Row, sort: SortBy) {
+        let rank = |row: &Row| (row.counts().rank_by(sort), Reverse(row.id()));
         let index = self.rows.partition_point(|kept| rank(kept) >= rank(row));
         if index == ROWS {
             return self.leave_out(row);
@@ -35,13 +36,4 @@ impl Worst {
             self.lossy_left_out += 1;
         }
     }
-}
-
-fn rank(row: &Row) -> impl Ord {
-    let counts = row.counts();
-    (
-        counts.lost + counts.dropped_here,
-        counts.rank(),
-        Reverse(row.id()),
-    )
 }

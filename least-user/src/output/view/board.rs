@@ -81,7 +81,7 @@ pub(super) struct Board {
     histories: FxHashMap<RowId, Box<Histories>>,
     verdicts: FxHashMap<RowId, Verdicts>,
     /// The standard hasher resists collisions, which peers could cause by their addresses.
-    groups: HashMap<Key, Box<Group>>,
+    groups: HashMap<(Key, Direction), Box<Group>>,
 }
 
 impl Board {
@@ -124,9 +124,9 @@ impl Board {
     }
 
     fn group(&mut self, row: &Row) -> Option<&mut Group> {
-        let mut key = self.by?.key(row.open(), row.workload());
+        let mut key = (self.by?.key(row.open(), row.workload()), row.id().1);
         if self.groups.len() >= MAX_GROUPS && !self.groups.contains_key(&key) {
-            key = Key::Overflow;
+            key.0 = Key::Overflow;
         }
         let number = self.groups.len() as u32;
         let new = || {
@@ -187,13 +187,21 @@ impl Board {
         self.closed = closed;
 
         snapshot.groups.clear();
-        for (key, group) in &self.groups {
+        for ((key, direction), group) in &self.groups {
+            // Beside the outbound groups, inbound ones with nothing amiss are noise.
+            if *direction == Direction::In
+                && open.scope.outbound_rows
+                && !group.all.counts.is_troubled()
+            {
+                continue;
+            }
             snapshot.groups.push(Entry {
                 number: group.number.into(),
                 group: group.number,
                 is_closed: group.all.rows == group.closed.rows,
                 name: Name::Group {
                     key: key.clone(),
+                    direction: *direction,
                     connections: group.all.rows,
                 },
                 counts: group.all.counts,

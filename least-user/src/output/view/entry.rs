@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use crate::output::groups::Key;
@@ -16,7 +17,7 @@ pub(super) const RECENT: usize = 10;
 pub(super) struct Ends {
     pub(super) sender: SocketAddr,
     pub(super) receiver: SocketAddr,
-    pid: Option<u32>,
+    pid: Option<NonZeroU32>,
     comm: Option<Arc<str>>,
     is_partial: bool,
     direction: Direction,
@@ -28,7 +29,7 @@ impl Ends {
         Self {
             sender,
             receiver,
-            pid: row.open().owner.pid,
+            pid: row.open().owner.pid.and_then(NonZeroU32::new),
             comm: row.open().owner.comm.clone(),
             is_partial: row.open().partial,
             direction: row.id().1,
@@ -37,6 +38,14 @@ impl Ends {
 
     pub(super) fn both(&self) -> String {
         format!("{} -> {}", self.sender, self.receiver)
+    }
+
+    /// This host's port, an arrow in the data's direction, and the peer.
+    pub(super) fn port_and_peer(&self) -> (String, SocketAddr) {
+        match self.direction {
+            Direction::Out => (format!("{} -> ", self.sender.port()), self.receiver),
+            Direction::In => (format!("{} <- ", self.receiver.port()), self.sender),
+        }
     }
 
     pub(super) fn comm(&self, columns: usize) -> String {
@@ -51,7 +60,11 @@ impl Ends {
 
 pub(super) enum Name {
     Connection(Ends),
-    Group { key: Key, connections: u64 },
+    Group {
+        key: Key,
+        direction: Direction,
+        connections: u64,
+    },
 }
 
 pub(super) struct Entry {
@@ -71,7 +84,7 @@ impl Entry {
     pub(super) fn id(&self) -> RowId {
         match &self.name {
             Name::Connection(ends) => (self.number, ends.direction),
-            Name::Group { .. } => (self.number, Direction::Out),
+            Name::Group { direction, .. } => (self.number, *direction),
         }
     }
 
@@ -93,12 +106,12 @@ impl Entry {
         match &self.name {
             Name::Connection(ends) => {
                 let _ = write!(text, "{} {} ", ends.sender, ends.receiver);
-                text.push_str(if self.is_inbound() { "inbound " } else { "" });
                 text.push_str(ends.comm.as_deref().unwrap_or(""));
                 let _ = ends.pid.map(|pid| write!(text, "[{pid}]"));
             }
             Name::Group { key, .. } => text.push_str(key.name().unwrap_or("")),
         }
+        text.push_str(if self.is_inbound() { " inbound" } else { "" });
         for warning in self.counts.warnings.iter() {
             text.extend([" ", warning.code()]);
         }

@@ -14,15 +14,17 @@ pub(super) enum Sort {
     Retransmitted,
     Sent,
     Recent,
+    Delay,
 }
 
 impl Sort {
-    pub(super) const ALL: [Self; 5] = [
+    pub(super) const ALL: [Self; 6] = [
         Self::Lost,
         Self::Rate,
         Self::Retransmitted,
         Self::Sent,
         Self::Recent,
+        Self::Delay,
     ];
 
     pub(super) fn after(self, steps: usize) -> Self {
@@ -36,6 +38,7 @@ impl Sort {
             Self::Retransmitted => "retransmitted",
             Self::Sent => "sent",
             Self::Recent => "recent loss",
+            Self::Delay => "delay",
         }
     }
 
@@ -48,6 +51,7 @@ impl Sort {
             Self::Rate => counts.loss_rate().unwrap_or(0.0).to_bits(),
             Self::Retransmitted => counts.retransmitted,
             Self::Sent => counts.sent,
+            Self::Delay => counts.delayed_us,
             Self::Recent => row.recent().iter().sum::<f32>().to_bits().into(),
         };
         (Reverse((first, counts.rank())), row.id())

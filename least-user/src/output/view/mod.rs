@@ -17,7 +17,7 @@ pub(crate) use self::keys::Key;
 use self::list::{List, Sort};
 use super::groups::GroupBy;
 use super::report::{OpenRows, Output, Report};
-use super::row::Item;
+use super::row::{Item, SortBy};
 use super::scope::Directions;
 use crate::report::Summary;
 
@@ -84,6 +84,14 @@ impl View {
             scroll: 0,
             page: 1,
         }
+    }
+
+    pub(crate) fn sorted(mut self, by: SortBy) -> Self {
+        self.list.sort_by(match by {
+            SortBy::Lost => Sort::Lost,
+            SortBy::Delay => Sort::Delay,
+        });
+        self
     }
 
     /// Sets the run's age for the next report, in seconds.
@@ -205,7 +213,7 @@ impl Output for View {
         match item {
             Item::Row(row) => self.board.add_closed(row),
             Item::Judged(judged) => self.board.add_verdict(judged),
-            Item::Handshake(..) => {}
+            Item::Handshake(..) | Item::Period(_) => {}
         }
         Ok(())
     }

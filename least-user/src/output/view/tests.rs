@@ -7,7 +7,8 @@ use super::board::CLOSED;
 use super::*;
 use crate::Tracker;
 use crate::event::{Event, Kind, Open, Totals, Trigger, Warning};
-use crate::output::samples::{choice, closed, report_open, row};
+use crate::output::row::Row;
+use crate::output::samples::{choice, closed, inbound_row, report_open, row};
 use crate::output::{Format, Scope};
 use crate::report::{Connection, Update};
 use least_core::testing::script::Script;
@@ -123,7 +124,7 @@ fn the_list_fits_80_columns_and_the_selected_row_is_spelt_out() {
     let mut run = Run::new(None, &three());
     run.shows(&[
         "0 open, 3 closed  0:00:01",
-        " LOST   LOSS RETRANS RANGE LAST 10s      PROCESS PORT -> RECEIVER\n\
+        " LOST   LOSS RETRANS RANGE LAST 10s      PROCESS PORT -> PEER\n\
          >  50  1.00%      60 48-50 ·········█ x  nginx   40002 -> 10.0.0.2:443\n    \
          5 25.00%       5       ·········▁ !x Redis   40003 -> [2001:d…eee:ffff]:6379\n",
     ]);
@@ -295,4 +296,22 @@ fn a_hundred_thousand_connections_take_small_rows() {
     run.shows(&["updates every 4 s  100,000 open", "100,000/100,000"]);
     run.press("\r");
     run.shows(&["nginx[812], open", "sent 1\n"]);
+}
+
+#[test]
+fn inbound_rows_and_groups_show_the_peer() {
+    let shows = |by, text| {
+        let mut run = Run::new(by, &[row(1, 10, 0, 0)]);
+        let inbound = inbound_row(1, 9900, 100);
+        run.view.take(&Item::Row(Row::In(inbound))).unwrap();
+        run.tick();
+        let screen = run.screen();
+        let selected = screen.lines().find(|line| line.starts_with('>')).unwrap();
+        assert!(
+            selected.contains("100 ") && selected.ends_with(text),
+            "{screen}"
+        );
+    };
+    shows(None, "40001 <- 10.0.0.2:443");
+    shows(Some(GroupBy::Remote), " 10.0.0.2");
 }

@@ -300,6 +300,20 @@ impl Connection {
         }
     }
 
+    /// Gives the counters at the `end` of a period, if that had any of the connection's packets.
+    pub(super) fn count(&mut self, [start, end]: [Time; 2], sink: &mut impl Sink) {
+        if self.is_muted || self.last < start {
+            return;
+        }
+        for side in 0..2 {
+            let (own, peer) = self.split(side);
+            if own.is_announced {
+                let totals = own.sender.totals(&peer.sender);
+                own.emitter(end, sink)(Kind::Totals(Box::new(totals)));
+            }
+        }
+    }
+
     /// Gives the last events at `now`. `is_cut_off` is set if the connection may have gone on.
     pub(super) fn close(&mut self, now: Time, is_cut_off: bool, sink: &mut impl Sink) {
         if self.is_muted {

@@ -53,13 +53,14 @@ pub(super) fn read(
     max_connections: usize,
     sink: &mut impl Sink,
 ) -> Result<()> {
+    let count_period = sink.count_period();
     // A connection is read if either direction matches, and only a matching direction is reported.
     let sink = &mut |event: &Event| {
         if filter.admits(&event.kind) {
             sink.observe(event);
         }
     };
-    let mut table = Table::new(filter, max_connections);
+    let mut table = Table::new(filter, max_connections, count_period);
     let mut census = Census::default();
     let ending = parts::merge(files, |frame| {
         match segment::parse(frame, |message| table.on_too_big(&message)) {

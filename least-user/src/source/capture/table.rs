@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::collections::hash_map::Entry::Occupied;
 use std::hash::BuildHasher;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use least_core::units::Time;
@@ -73,6 +74,9 @@ pub(super) struct Table<'a> {
     /// When to look at each connection again. A packet that puts off the expiry moves no timer.
     timers: BTreeMap<(Time, u64), Key>,
     next_due: Time,
+    /// How often to give the counters of open connections, and when that is next due.
+    count_period: Option<Duration>,
+    next_count: Time,
     opened: u64,
     now: Option<Time>,
     missed: Vec<u64>,
@@ -82,7 +86,7 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn new(filter: &'a Filter, capacity: usize) -> Self {
+    pub(super) fn new(filter: &'a Filter, capacity: usize, count_period: Option<Duration>) -> Self {
         Self {
             filter,
             capacity,
@@ -90,6 +94,8 @@ impl<'a> Table<'a> {
             twins: Twins::default(),
             timers: BTreeMap::new(),
             next_due: NEVER,
+            count_period,
+            next_count: NEVER,
             opened: 0,
             now: None,
             missed: Vec::new(),
@@ -106,6 +112,12 @@ impl<'a> Table<'a> {
             source.unix_time = segment.time.0;
             source.is_capture = true;
             sink.emit(segment.time.0, 0, Kind::Source(source));
+            self.next_count = self
+                .count_period
+                .map_or(NEVER, |period| segment.time + period);
+        }
+        if segment.time >= self.next_count {
+            self.count(segment.time, sink);
         }
         if segment.time >= self.next_due {
             self.expire(segment.time, sink);
@@ -138,6 +150,20 @@ impl<'a> Table<'a> {
             self.timers.insert((expiry, entry.number), key);
             self.next_due = self.next_due.min(expiry);
         }
+    }
+
+    /// Gives the counters of the connections that had packets in the period that has ended by `now`.
+    #[cold]
+    fn count(&mut self, now: Time, sink: &mut impl Sink) {
+        let Some(period) = self.count_period else {
+            return;
+        };
+        let last_moment = self.next_count - Duration::from_nanos(1);
+        for entry in self.open.values_mut().flatten() {
+            (entry.connection).count([self.next_count - period, last_moment], sink);
+        }
+        let into_period = now.since(self.next_count).as_nanos() % period.as_nanos();
+        self.next_count = now - Duration::from_nanos(into_period as u64) + period;
     }
 
     pub(super) fn on_too_big(&mut self, message: &TooBig) {

@@ -132,7 +132,7 @@ impl Connection {
         details.recorded += u64::from(record.segments);
         details.order.release(Seq(before), emit);
         let quiet = Duration::from_micros(u64::from(record.quiet) * u64::from(kernel.jiffy_us));
-        if quiet >= IDLE_PAUSE {
+        if quiet >= IDLE_PAUSE || retransmit.waited_us > 0 {
             emit(record.time, Kind::Quiet(quiet));
         }
         // With any other trigger, the socket has only learned the MTU from another's ICMP message.

@@ -3,6 +3,7 @@
 use std::net::{Ipv6Addr, SocketAddr};
 
 use least_ebpf::record::{self, Address, ack_flag, flag, segment_flag};
+use least_ebpf::timers::probe_timeout_us;
 
 use crate::event::{
     Ack, Arrival, EndedBy, InFlight, Kind, Nanos, Outcome, Resume, Retransmit, Seq, SeqRange,
@@ -28,8 +29,16 @@ pub(super) fn retransmit(
     jiffy_us: u32,
 ) -> Retransmit {
     let trigger = trigger(record);
-    let is_timeout = trigger == Trigger::Timeout;
     let rto_us = record.rto.saturating_mul(jiffy_us);
+    let waited_us = match trigger {
+        Trigger::Timeout => rto_us,
+        Trigger::TailProbe => {
+            // A timer is set in whole ticks, and fires up to one tick after those.
+            let probe_us = probe_timeout_us(record.srtt_us, record.packets_out).min(rto_us);
+            probe_us.next_multiple_of(jiffy_us.max(1)) + jiffy_us / 2
+        }
+        _ => 0,
+    };
     Retransmit {
         range: SeqRange::new(record.seq, record.seq.wrapping_add(record.len)),
         segment_size: if record.segments > 1 {
@@ -45,7 +54,7 @@ pub(super) fn retransmit(
         rtt_min_us,
         srtt_us: record.srtt_us,
         paced_us: record.paced_us,
-        waited_us: if is_timeout { rto_us } else { 0 },
+        waited_us,
     }
 }
 

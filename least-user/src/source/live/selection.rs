@@ -76,7 +76,7 @@ impl Selection {
         let Filter { ports, remotes } = &self.filter;
         ensure!(
             ports.len().max(remotes.len()) <= MAX_FILTERS,
-            "--port and --remote can each be given {MAX_FILTERS} times at most; select more widely"
+            "--port and --remote each take {MAX_FILTERS} values at most; use a range such as 8000-8100, or a network"
         );
         let netns = self.netns.as_deref().map(open_named).transpose()?;
         let mut config = Config {
@@ -88,8 +88,8 @@ impl Selection {
             remote_count: remotes.len() as u32,
             ..Config::zeroed()
         };
-        for (slot, port) in config.ports.iter_mut().zip(ports) {
-            *slot = port.to_be();
+        for (slot, range) in config.ports.iter_mut().zip(ports) {
+            *slot = [*range.start(), range.end() - range.start()];
         }
         for (slot, &remote) in config.remotes.iter_mut().zip(remotes) {
             *slot = network(remote);

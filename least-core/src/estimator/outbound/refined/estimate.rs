@@ -292,6 +292,11 @@ fn ruling(case: &Case, proof: Proof, evidence: Evidence, is_loss: bool) -> Rulin
         verdict,
         evidence,
         certain: matches!(proof, Proof::Lost | Proof::Spurious),
+        wait: [
+            case.segment.due_at(),
+            case.segment.repaired_at(case.rtx, case.path),
+        ],
+        snd_nxt: case.rtx.snd_nxt,
     }
 }
 

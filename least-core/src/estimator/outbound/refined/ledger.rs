@@ -7,6 +7,8 @@ use std::time::Duration;
 use least_ebpf::timers::late_packet_wait;
 use smallvec::SmallVec;
 
+use super::overdue::Due;
+use super::path::Path;
 use crate::event::Trigger;
 use crate::report::Evidence;
 use crate::units::{Offset, Span, Time, micros};
@@ -22,6 +24,8 @@ pub(crate) struct Segment {
     /// Oldest first, and never empty.
     pub(super) retransmissions: SmallVec<[Retransmission; 1]>,
     pub(super) first_ack: Option<FirstAck>,
+    /// When the original would have been acknowledged, had it arrived.
+    pub(super) due: Due,
     /// Bytes that D-SACKs have named. Each time they add up to the segment is one duplicate.
     pub(super) dsacked: u32,
     /// Unnamed notices that came just when one was due for a redundant retransmission.
@@ -59,7 +63,10 @@ pub(crate) struct Retransmission {
 #[derive(Clone, Copy, Default)]
 pub(super) struct FirstAck {
     pub(super) time: Time,
+    pub(super) snd_nxt: Offset,
     pub(super) is_sack: bool,
+    /// The ACK dates the segment's first arrival. Else a later arrival drew it, or it went unseen.
+    pub(super) is_timely: bool,
     /// The timestamp echo shows that the receiver accepted a retransmission, not the original.
     pub(super) echoes_rtx: bool,
     /// The ACK answers several arrivals: it also covers data sent after the last retransmission,
@@ -130,6 +137,27 @@ impl Segment {
         /// Linux's least delay of an ACK (`TCP_DELACK_MIN`), with a few jiffies to spare.
         const ACK_DELAY: Duration = Duration::from_millis(60);
         self.dsacked == 0 && ack.time <= self.last().left + 2 * micros(self.srtt_us) + ACK_DELAY
+    }
+
+    /// When the original would have been acknowledged.
+    pub(super) fn due_at(&self) -> Time {
+        let when_acked = self.first_ack.map(|ack| ack.snd_nxt);
+        self.due
+            .given(self.last().snd_nxt.max(when_acked.unwrap_or_default()))
+    }
+
+    /// When the segment's arrival was acknowledged or would have been, if `rtx` was needed.
+    pub(super) fn repaired_at(&self, rtx: &Retransmission, path: &Path) -> Time {
+        // A later retransmission that is answered at once was sent because `rtx` or its ACK was lost.
+        let last = self.last();
+        let answers_later = |time| {
+            last.sent > rtx.sent && (last.left..last.left + 2 * path.rtt_min).contains(&time)
+        };
+        match self.first_ack {
+            Some(ack) if ack.is_timely && !answers_later(ack.time) => ack.time,
+            Some(ack) => ack.time.min(rtx.left + micros(self.srtt_us)),
+            None => path.now,
+        }
     }
 
     /// Until when a notice may be this segment's. The sources pass such ACKs on for as long.

@@ -17,6 +17,7 @@
 mod estimate;
 mod flights;
 mod ledger;
+mod overdue;
 mod path;
 mod prove;
 #[cfg(test)]
@@ -67,6 +68,11 @@ impl Refined {
         }
     }
 
+    /// Takes note that the peer has sent nothing for so long before the next retransmission.
+    pub(crate) fn on_quiet(&mut self, quiet: Duration) {
+        self.prover.overdue.quiet = quiet;
+    }
+
     pub(super) fn on_retransmit(&mut self, batch: &Batch, board: &Scoreboard) {
         let path = &mut self.prover.path;
         path.now = path.now.max(batch.time);
@@ -89,6 +95,7 @@ impl Refined {
                 left_out -= 1;
             }
         }
+        self.prover.overdue.quiet = Duration::ZERO;
         if left_out > 0 {
             self.tally.counts.lost += left_out;
             self.tally.counts.warnings.insert(Warning::LedgerFull);
@@ -102,6 +109,7 @@ impl Refined {
     pub(super) fn on_ack(&mut self, ack: &ClassifiedAck, board: &Scoreboard) {
         self.prover.path.now = self.prover.path.now.max(ack.time);
         self.prover.on_ack(ack, board);
+        self.prover.overdue.on_ack(ack, board);
         self.on_time(ack.time.0);
     }
 

@@ -5,13 +5,13 @@ use std::cmp::Reverse;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
-use super::parts::{Lines, bars, hanging, peak, styled_bars, totals, warnings};
+use super::parts::{Lines, hanging, peak, styled_bars, totals, warnings};
 use crate::output::breakdown;
 use crate::output::event::describe;
 use crate::output::finding::Words;
 use crate::output::row::Row;
 use crate::output::scope::Directions;
-use crate::output::text::{grouped, harmless};
+use crate::output::text::{bars, grouped, harmless};
 use crate::output::view::board::Detail;
 use crate::output::view::entry::Ends;
 use crate::output::view::evidence::{Tally, Verdicts};
@@ -24,19 +24,21 @@ const LABEL: usize = 15;
 const LEVELS: usize = 2;
 
 /// The findings on this connection alone. Those on this machine's drops are in the run's.
-fn words(row: &Connection) -> String {
+fn words(row: &Connection, run: &Summary) -> String {
     let figures = &row.figures;
     if row.cause == Some(Cause::ThisHost) {
         return "This machine dropped more of its data than the path did.".to_owned();
     }
     let mut alone = Summary::default();
     alone.source.sees_drops = figures.host_drops.is_some();
+    alone.started_at = run.started_at;
+    alone.elapsed = run.elapsed;
     alone.add(row);
     let words = Words::new(&alone, Directions::Out);
     words.joined().unwrap_or_default()
 }
 
-pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
+pub(super) fn lines(detail: &Detail, run: &Summary, columns: usize) -> Lines {
     let ends = Ends::of(&detail.row);
     let counts = detail.row.counts();
     let title = hanging("", &ends.both(), columns);
@@ -45,9 +47,10 @@ pub(super) fn lines(detail: &Detail, columns: usize) -> Lines {
     let entries = match &detail.row {
         Row::Out(row) => {
             lines.extend(totals(&counts, row.figures.spurious(), columns));
-            lines.extend(hanging("", &words(row), columns));
+            lines.extend(hanging("", &words(row, run), columns));
             [
                 breakdown::outbound(&row.figures),
+                breakdown::histograms(&row.figures),
                 evidence(&detail.verdicts, counts.retransmitted),
             ]
             .concat()

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 
-use super::parts::{Lines, bars, cut, loss_style, peak, styled_bars};
+use super::parts::{Lines, cut, loss_style, peak, styled_bars};
 use crate::output::row::RowId;
-use crate::output::text::{compact, width};
+use crate::output::text::{bars, compact, width};
 use crate::output::view::entry::{Entry, Name};
 use crate::output::view::list::Sort;
 
@@ -15,8 +15,8 @@ use crate::output::view::list::Sort;
 const MARGIN: usize = 1;
 /// Room for a port, an arrow and any IPv4 address with its port.
 const NAME_WIDTH: usize = 31;
-/// With less room for a name than this, only the receiver's address is shown.
-const RECEIVER_ONLY: usize = 24;
+/// With less room for a name than this, only the peer's address is shown.
+const PEER_ONLY: usize = 24;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Field {
@@ -25,13 +25,20 @@ enum Field {
     Retransmitted,
     Sent,
     Range,
+    Delay,
     Recent,
     Marks,
     Owner,
 }
 
 /// The columns that are left out on a narrow terminal, in that order.
-const DISPENSABLE: [Field; 4] = [Field::Sent, Field::Owner, Field::Range, Field::Recent];
+const DISPENSABLE: [Field; 5] = [
+    Field::Sent,
+    Field::Owner,
+    Field::Range,
+    Field::Delay,
+    Field::Recent,
+];
 
 struct Column {
     field: Field,
@@ -78,7 +85,7 @@ pub(super) fn lines(
     for field in DISPENSABLE {
         // A column on the loss is left out only when the names would be cut to next to nothing.
         let wanted = match field {
-            Field::Sent | Field::Owner => short.clamp(RECEIVER_ONLY, NAME_WIDTH),
+            Field::Sent | Field::Owner => short.clamp(PEER_ONLY, NAME_WIDTH),
             _ => 16,
         };
         if used(&columns, 1) + wanted > room {
@@ -89,7 +96,7 @@ pub(super) fn lines(
     let name_width = if with_sender {
         whole
     } else {
-        short.max(RECEIVER_ONLY)
+        short.max(PEER_ONLY)
     };
     let gap = if used(&columns, 2) + name_width <= room {
         2
@@ -113,10 +120,10 @@ pub(super) fn lines(
     }
     let ends = if with_sender {
         "SENDER -> RECEIVER"
-    } else if rest < RECEIVER_ONLY {
-        "RECEIVER"
+    } else if rest < PEER_ONLY {
+        "PEER"
     } else {
-        "PORT -> RECEIVER"
+        "PORT -> PEER"
     };
     heading.push_span(title.unwrap_or(ends.into()));
 
@@ -162,6 +169,7 @@ fn columns(rows: &[&Entry], of_groups: bool) -> Vec<Column> {
         ),
         (Field::Sent, "SENT", Some(Sort::Sent), true),
         (Field::Range, "RANGE", None, true),
+        (Field::Delay, "DELAY", Some(Sort::Delay), true),
         (Field::Recent, "LAST 10s", Some(Sort::Recent), false),
         (Field::Marks, "", None, false),
         (Field::Owner, owner, None, of_groups),
@@ -181,7 +189,9 @@ fn columns(rows: &[&Entry], of_groups: bool) -> Vec<Column> {
             width,
         }
     };
-    columns.map(column).into()
+    let mut columns = Vec::from(columns.map(column));
+    columns.retain(|it| it.field != Field::Delay || it.cells.iter().any(|cell| !cell.is_empty()));
+    columns
 }
 
 fn cell(row: &Entry, field: Field, peak: f32) -> String {
@@ -189,6 +199,8 @@ fn cell(row: &Entry, field: Field, peak: f32) -> String {
     match (field, &row.name) {
         (Field::Lost, _) => compact(counts.lost),
         (Field::Rate, _) => counts.rate_cell(),
+        (Field::Retransmitted, _) if row.is_inbound() => String::new(),
+        (Field::Delay, _) => counts.delay_cell(),
         (Field::Retransmitted, _) => compact(counts.retransmitted),
         (Field::Sent, _) => compact(counts.sent),
         (Field::Range, _) => counts.range_cell(),
@@ -214,10 +226,10 @@ fn name(row: &Entry, room: usize, with_sender: bool) -> String {
     match &row.name {
         Name::Group { key, .. } => cut(&key.shown(256), room),
         Name::Connection(ends) if with_sender => ends.both(),
-        Name::Connection(ends) if room < RECEIVER_ONLY => address(ends.receiver, room),
+        Name::Connection(ends) if room < PEER_ONLY => address(ends.port_and_peer().1, room),
         Name::Connection(ends) => {
-            let port = format!("{} -> ", ends.sender.port());
-            let remote = address(ends.receiver, room.saturating_sub(port.len()));
+            let (port, peer) = ends.port_and_peer();
+            let remote = address(peer, room.saturating_sub(port.len()));
             cut(&(port + &remote), room)
         }
     }

@@ -20,7 +20,7 @@ use crate::report::Direction;
 /// With fewer lines for the list, the selected entry is not spelt out below it.
 const LINES_FOR_SELECTED: usize = 14;
 
-const HELP: [(&str, &str); 19] = [
+const HELP: [(&str, &str); 20] = [
     ("Up Down j k", "move; also PgUp, PgDn, Home (g) and End (G)"),
     (
         "Enter",
@@ -41,6 +41,7 @@ const HELP: [(&str, &str); 19] = [
         "RANGE",
         "the fewest and the most lost that the evidence allows",
     ),
+    ("DELAY", "for how long lost data held the stream up"),
     (
         "LAST 10s",
         "losses in each second, on one scale for all rows in sight",
@@ -103,7 +104,11 @@ impl View {
                     .collect(),
             );
         }
-        Some(detail::lines(self.detail.as_ref()?, columns))
+        Some(detail::lines(
+            self.detail.as_ref()?,
+            &self.snapshot.summary,
+            columns,
+        ))
     }
 
     fn title(&self, columns: usize) -> Line<'static> {
@@ -175,7 +180,7 @@ impl View {
         let notice = if summary.connections + summary.silent_connections == 0 && !has_words {
             Some("Waiting for a connection to send data.".to_owned())
         } else {
-            notice(summary)
+            notice(summary, false)
         };
         for (number, (_, text)) in (1..).zip(&words.findings) {
             head.extend(hanging(&format!("{number}. "), text, columns));
@@ -249,7 +254,9 @@ impl View {
 fn selected(row: &Entry, columns: usize) -> Lines {
     let mut words = vec![match &row.name {
         Name::Connection(ends) => format!("{}  {}", ends.both(), ends.process()),
-        Name::Group { key, connections } => {
+        Name::Group {
+            key, connections, ..
+        } => {
             format!(
                 "{}  {}",
                 key.shown(columns),

@@ -82,20 +82,6 @@ pub(super) fn warnings(warnings: Warnings, columns: usize) -> Lines {
         .collect()
 }
 
-/// One of `levels` lines of a bar chart, counted from the bottom. Any loss at all shows.
-pub(super) fn bars(values: &[f32], peak: f32, level: usize, levels: usize) -> String {
-    const BARS: [char; 9] = [' ', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-    let bar = |&value: &f32| match value {
-        0.0 if level == 0 => '·',
-        0.0 => ' ',
-        _ => {
-            let eighths = (value / peak * (8 * levels) as f32).ceil() as usize;
-            BARS[eighths.saturating_sub(8 * level).min(8)]
-        }
-    };
-    values.iter().map(bar).collect()
-}
-
 pub(super) fn peak<'a>(values: impl IntoIterator<Item = &'a f32>) -> f32 {
     values.into_iter().copied().fold(0.0, f32::max)
 }

@@ -229,7 +229,7 @@ impl Sender {
         let range = SeqRange::new(bytes.start.seq().0, bytes.end.seq().0);
         // Without ACKs, earlier data counts as acknowledged, or no verdict would ever be given.
         let una = if self.has_acks() { una } else { bytes.start };
-        let is_timeout = trigger == Trigger::Timeout;
+        let is_by_timer = matches!(trigger, Trigger::Timeout | Trigger::TailProbe);
         Retransmit {
             range,
             segment_size: size.min(range.len()),
@@ -240,7 +240,7 @@ impl Sender {
             outstanding: self.flight.outstanding(una, self.sizing.full()),
             rtt_min_us: self.flight.rtt_min().map_or(0, micros),
             srtt_us: micros(srtt),
-            waited_us: if is_timeout { micros(waited) } else { 0 },
+            waited_us: if is_by_timer { micros(waited) } else { 0 },
             paced_us: 0,
         }
     }

@@ -36,7 +36,7 @@ fn triggers_follow_from_timing_and_acks() {
     assert_eq!(
         found,
         [
-            (TailProbe, 0, 3),
+            (TailProbe, 42_000, 3),
             (Timeout, 228_000, 3),
             (Timeout, 450_000, 3),
             (AfterTimeout, 0, 2)

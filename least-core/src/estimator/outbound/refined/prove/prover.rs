@@ -7,6 +7,7 @@ use super::dupacks::Dupacks;
 use super::unmatched::Unmatched;
 use crate::estimator::outbound::classify::{Batch, Scoreboard};
 use crate::estimator::outbound::refined::ledger::{FirstAck, Ledger, Retransmission, RtxId};
+use crate::estimator::outbound::refined::overdue::Overdue;
 use crate::estimator::outbound::refined::path::Path;
 use crate::event::{Retransmit, Trigger};
 use crate::report::Evidence;
@@ -18,6 +19,7 @@ pub(crate) struct Prover {
     pub(crate) ledger: Ledger,
     pub(crate) path: Path,
     pub(crate) unmatched: Unmatched,
+    pub(crate) overdue: Overdue,
     /// The cumulative acknowledgment that the ledger has been told of.
     pub(crate) snd_una: Offset,
     /// Retransmissions that are proven redundant, and whose notice is yet to come.
@@ -46,6 +48,7 @@ impl Prover {
             None => {
                 segment.is_unlisted = board.unlisted.covers(bytes);
                 segment.is_remainder = is_remainder;
+                segment.due = self.overdue.due(bytes.start, batch);
                 board.fack > bytes.end || event.trigger == Trigger::Fast && !board.has_sack()
             }
         };
@@ -122,6 +125,6 @@ impl Prover {
 fn max_age(event: &Retransmit) -> u32 {
     /// What a tail loss probe allows for a delayed ACK (RFC 8985, section 7.2).
     const MAX_ACK_DELAY_US: u64 = 200_000;
-    let waited = 4 * u64::from(event.srtt_us) + 2 * u64::from(event.waited_us);
+    let waited = 4 * u64::from(event.srtt_us) + 2 * u64::from(event.timeout_us());
     ((waited + MAX_ACK_DELAY_US) / 1000) as u32
 }

@@ -253,7 +253,9 @@ impl Cover<'_> {
         let is_other = |duplicate: Span| duplicate.overlap(segment.bytes).is_empty();
         FirstAck {
             time: self.ack.time,
+            snd_nxt: self.ack.snd_nxt,
             is_sack: self.is_sack,
+            is_timely: !is_merged && self.ack.dsack.is_none_or(is_other),
             precedes_older_data: fack + FIN < last.snd_nxt,
             has_data: !self.ack.is_pure,
             is_merged: is_merged || self.ack.dsack.is_some_and(is_other),
