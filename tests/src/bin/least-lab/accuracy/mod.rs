@@ -2,6 +2,7 @@
 
 mod case;
 mod causes;
+mod delays;
 mod outcome;
 mod plot;
 mod scenario;
@@ -70,6 +71,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         if !own.is_empty() {
             tables::print(set, &own);
             causes::print(&own);
+            if set == Set::Delays {
+                delays::print(&own);
+            }
             checks.extend(targets::check(set, &own));
         }
     }

@@ -34,6 +34,9 @@ pub(super) struct Facts {
     pub(super) counters: Stats,
     /// `lost`, by the binary of `--baseline`.
     pub(super) baseline: Option<u64>,
+    /// For how long the link's drops held the stream up.
+    #[serde(default)]
+    pub(super) delayed_ms: f64,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -59,6 +62,7 @@ pub(super) struct Estimate {
     pub(super) lost_min: u64,
     pub(super) lost_max: u64,
     pub(super) lost_paper: u64,
+    pub(super) delayed_ms: Option<f64>,
     pub(super) lost_retransmits: Option<u64>,
     pub(super) timeouts: Option<Timeouts>,
     pub(super) warnings: BTreeSet<String>,
@@ -108,6 +112,7 @@ pub(super) struct Sample<'a> {
     pub(super) truth: &'a Truth,
     pub(super) counters: &'a Stats,
     pub(super) baseline: Option<u64>,
+    pub(super) delayed_ms: f64,
     pub(super) estimate: &'a Estimate,
 }
 
@@ -134,6 +139,7 @@ impl Outcome {
             truth: &facts.truth,
             counters: &facts.counters,
             baseline: facts.baseline,
+            delayed_ms: facts.delayed_ms,
             estimate,
         })
     }

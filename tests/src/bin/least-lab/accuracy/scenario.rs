@@ -36,6 +36,8 @@ pub(super) enum Set {
     Unnumbered,
     /// Policers, full queues, random loss, outages and MTU black holes, to be told apart
     Causes,
+    /// Bulk and requests over the paths that lose and keep order, for the time that loss costs
+    Delays,
 }
 
 impl Set {
@@ -62,7 +64,7 @@ impl Set {
     pub(super) fn rounds(self) -> u32 {
         match self {
             Self::Paths => 4,
-            Self::Other | Self::Thinned => 2,
+            Self::Other | Self::Thinned | Self::Delays => 2,
             _ => 1,
         }
     }
@@ -82,6 +84,7 @@ impl Set {
             }
             Self::Requests => ten(0),
             Self::Causes => causes(),
+            Self::Delays => delays(),
             Self::Dead => dead(),
             Self::Veth => vec![bulk("answers", 0, Path::default())],
         };
@@ -198,6 +201,26 @@ fn causes() -> Vec<Scenario> {
         bulk("outage-500", 4000, path(10, &|it| { queue(20.0, 2000)(it); it.blackout = outages(500, 1500) })),
         bulk("mtu_black_hole", 100, path(5, &|it| it.largest = Some(1400))),
     ]
+}
+
+fn delays() -> Vec<Scenario> {
+    let (request, response) = (6000, 2000);
+    let mut scenarios = Vec::new();
+    for name in Path::NAMES {
+        let path = Path::named(name).expect("a standard path");
+        if path.forward.late > 0.0 || name == "clean" {
+            continue;
+        }
+        let ask = Step::Ask {
+            count: 200,
+            request,
+            response,
+        };
+        let answer = Step::Answer { request, response };
+        scenarios.push(bulk(&format!("bulk-{name}"), 5000, path));
+        scenarios.push(traffic(&format!("requests-{name}"), ask, answer, path));
+    }
+    scenarios
 }
 
 /// Each dies within its first 300 ms, and has more to send than it can by then.

@@ -4,6 +4,7 @@ use clap::ValueEnum;
 
 use super::case::Receiver;
 use super::causes;
+use super::delays;
 use super::outcome::Sample;
 use super::scenario::{Set, value_name};
 use super::score::{Figure, RangeScore, Share};
@@ -60,14 +61,14 @@ fn floors(set: Set, kind: Receiver) -> [Option<u64>; 3] {
         (Set::Inbound, _) => [Some(95), Some(97), None],
         (Set::Requests, _) => [Some(85), Some(90), None],
         (Set::Unnumbered, _) => [Some(44), Some(78), None],
-        (Set::Busy | Set::Dead | Set::Causes, _) => [None; 3],
+        (Set::Busy | Set::Dead | Set::Causes | Set::Delays, _) => [None; 3],
     }
 }
 
 pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
     let mut checks = Vec::new();
     // These targets are for all receivers together.
-    let is_pooled = set.is_inbound() || set == Set::Causes;
+    let is_pooled = set.is_inbound() || matches!(set, Set::Causes | Set::Delays);
     let groups = if is_pooled {
         vec![(Receiver::Dsack, samples.to_vec())]
     } else {
@@ -104,6 +105,17 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
             let [right, wrong] = causes::score(&samples);
             check("named right, with 15 losses or more", right, Some(85), true);
             check("named wrongly", wrong, Some(5), false);
+        }
+        if set == Set::Delays {
+            for (traffic, what) in [
+                ("bulk", "delayed_ms within 10%, bulk"),
+                ("requests", "delayed_ms within 10%, requests"),
+            ] {
+                let own = samples
+                    .iter()
+                    .filter(|it| it.case.scenario.contains(traffic));
+                check(what, delays::score(own), Some(90), true);
+            }
         }
         let code = match set {
             Set::Thinned => Some("acks_thinned"),

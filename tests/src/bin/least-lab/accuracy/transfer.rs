@@ -158,6 +158,7 @@ fn over_link(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
     let facts = Facts {
         ending,
         truth: log.truth(socket.local, socket.remote),
+        delayed_ms: log.delayed(socket.local, socket.remote).as_secs_f64() * 1e3,
         counters,
         baseline: baseline
             .map(|watch| lost_by(watch, ending, socket))
@@ -213,6 +214,7 @@ fn over_veth(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
         truth,
         counters,
         baseline: None,
+        delayed_ms: 0.0,
     };
     Ok((facts, estimate(case, &facts, &witnesses.end(true)?)?))
 }
