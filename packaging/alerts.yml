@@ -30,6 +30,14 @@ groups:
         annotations:
           summary: Connections stand waiting for the retransmission timer.
 
+      # Each second, streams wait for half a second in all.
+      - alert: LeastBpfLossDelays
+        expr: rate(least_bpf_loss_delay_seconds_sum[5m]) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Applications wait for lost data; see the label direction.
+
       - alert: LeastBpfLocalDrops
         expr: rate(least_bpf_local_drops_total{retired=""}[5m]) > 1
         for: 10m

@@ -47,6 +47,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'least_bpf_loss_delay_seconds_sum{instance="bad",direction="out"}', values: 0+60x30 }
+      - { series: 'least_bpf_loss_delay_seconds_sum{instance="good",direction="out"}', values: 0+6x30 }
+    alert_rule_test:
+      - alertname: LeastBpfLossDelays
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, direction: out }
+            exp_annotations:
+              summary: Applications wait for lost data; see the label direction.
+
+  - interval: 1m
+    input_series:
       - { series: 'least_bpf_local_drops_total{instance="bad"}', values: 0+600x30 }
       - { series: 'least_bpf_local_drops_total{instance="good"}', values: 0+6x30 }
     alert_rule_test:
