@@ -167,6 +167,19 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'least_bpf_finding_packets{instance="bad",code="dropped_here",reason="QDISC_DROP"}', values: 0+600x30 }
+      - { series: 'least_bpf_finding_packets{instance="good",code="dropped_here"}', values: 9000+0x30 }
+      - { series: 'least_bpf_finding_packets{instance="mtu",code="dropped_here",cause="path_mtu"}', values: 0+600x30 }
+    alert_rule_test:
+      - alertname: LeastBpfHostDrops
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, code: dropped_here, reason: QDISC_DROP }
+            exp_annotations:
+              summary: This machine's kernel drops packets; see the labels reason and device.
+
+  - interval: 1m
+    input_series:
       - { series: 'least_bpf_listen_overflows_total{instance="bad"}', values: 0+60x30 }
       - { series: 'least_bpf_listen_overflows_total{instance="good"}', values: 0+0x30 }
     alert_rule_test:
@@ -200,19 +213,6 @@ tests:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations:
               summary: Data waits because a peer does not read; that is not the network.
-
-  - interval: 1m
-    input_series:
-      - { series: 'least_bpf_finding_packets{instance="bad",code="dropped_here",reason="QDISC_DROP"}', values: 0+600x30 }
-      - { series: 'least_bpf_finding_packets{instance="good",code="dropped_here"}', values: 9000+0x30 }
-      - { series: 'least_bpf_finding_packets{instance="mtu",code="dropped_here",cause="path_mtu"}', values: 0+600x30 }
-    alert_rule_test:
-      - alertname: LeastBpfHostDrops
-        eval_time: 30m
-        exp_alerts:
-          - exp_labels: { severity: warning, instance: bad, code: dropped_here, reason: QDISC_DROP }
-            exp_annotations:
-              summary: This machine's kernel drops packets; see the labels reason and device.
 
   - interval: 1m
     input_series:

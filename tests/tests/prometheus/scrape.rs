@@ -155,6 +155,8 @@ fn prometheus_learns_what_the_link_dropped_despite_stuck_clients() -> Result<()>
     let rules = fs::read_to_string(source(RULES)?)? + &dashboard;
     let words = rules.split(|c: char| c != '_' && !c.is_alphanumeric());
     for name in words.filter(|word| word.starts_with("least_bpf_")) {
+        // A histogram's series have suffixes.
+        let name = name.trim_end_matches("_sum").trim_end_matches("_bucket");
         assert!(page.contains(&format!("# TYPE {name} ")), "no {name}");
     }
     // Nothing has pushed the newest one out, so it is the time limit that ends it.
