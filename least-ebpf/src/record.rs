@@ -342,7 +342,7 @@ pub mod drop_flag {
     pub const OWN_NAMESPACE: u16 = 1 << 3;
     /// Its other end is watched too, and gets a record of its own.
     pub const BOTH_WATCHED: u16 = 1 << 4;
-    /// The kernel gave no reason, and the code that dropped it is a qdisc's.
+    /// The kernel gave no general reason, and the code that dropped it is a qdisc's.
     pub const BY_QDISC: u16 = 1 << 5;
     /// The same, but the code is that which resolves neighbours.
     pub const BY_NEIGHBOUR: u16 = 1 << 6;

@@ -25,7 +25,9 @@ fn least_drop(ctx: BtfTracePointContext) {
         return;
     }
     let reason: u32 = ctx.arg(2);
-    let traits = CONFIG.drop_traits.get(reason as usize).map_or(0, loaded);
+    // Higher numbers are those of subsystems. A qdisc below another gives its own in Linux 7.3.
+    let known = CONFIG.drop_traits.get(reason as usize);
+    let traits = known.map_or(drop_trait::IF_BY_CALLER, loaded);
     if traits == 0 {
         return;
     }

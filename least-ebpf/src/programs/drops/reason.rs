@@ -17,7 +17,7 @@ const CALLER_BITS: u32 = 8;
 #[map]
 static CALLERS: Array<u64> = Array::with_max_entries(1 << CALLER_BITS, 0);
 
-/// Tells whose code has freed a packet at `location` and given no reason. The answer is a
+/// Tells whose code has freed a packet at `location` and given no general reason. The answer is a
 /// [`drop_flag`], or 0 if such a free need not be a loss.
 ///
 /// Up to Linux 6.13, fq_codel, codel and cake drop like that, and IPv6 does so when a neighbour does

@@ -68,8 +68,8 @@ impl Connections {
             }
             DROPPED => {
                 let dropped: record::Dropped = pod_read_unaligned(bytes);
-                if let Some(reason) = self.drop_reasons.get(&dropped.reason) {
-                    let drop = drops::event(&dropped, reason, self.has_tcx);
+                let reason = self.drop_reasons.get(&dropped.reason);
+                if let Some(drop) = drops::event(&dropped, reason, self.has_tcx) {
                     sink.emit(dropped.time, dropped.id, drop);
                 }
             }

@@ -40,8 +40,12 @@ pub(super) fn traits(reason: &str) -> u8 {
     }
 }
 
-/// The event for a record whose reason has this name.
-pub(super) fn event(record: &record::Dropped, reason: &Arc<str>, has_tcx: bool) -> Kind {
+/// The event for a record whose reason has this name, unless nothing names the drop.
+pub(super) fn event(
+    record: &record::Dropped,
+    reason: Option<&Arc<str>>,
+    has_tcx: bool,
+) -> Option<Kind> {
     let has = |flag| record.flags & flag != 0;
     // A drop without a reason gets the one that the kernel gives for its like.
     let reason = if has(drop_flag::BY_QDISC) {
@@ -49,7 +53,7 @@ pub(super) fn event(record: &record::Dropped, reason: &Arc<str>, has_tcx: bool) 
     } else if has(drop_flag::BY_NEIGHBOUR) {
         "NEIGH_FAILED".into()
     } else {
-        reason.clone()
+        reason?.clone()
     };
     let name = record.device.split(|&byte| byte == 0).next();
     let name = name.filter(|name| !name.is_empty());
@@ -77,10 +81,10 @@ pub(super) fn event(record: &record::Dropped, reason: &Arc<str>, has_tcx: bool) 
     if let Some(what) = what {
         let mut drop = HostDrop::new(reason, what, record.segments.into());
         drop.site = site;
-        return Kind::HostDrop(drop);
+        return Some(Kind::HostDrop(drop));
     }
     let tuple = &record.tuple;
-    Kind::OtherDrop(Box::new(OtherDrop {
+    Some(Kind::OtherDrop(Box::new(OtherDrop {
         reason,
         packet,
         is_inbound,
@@ -88,7 +92,7 @@ pub(super) fn event(record: &record::Dropped, reason: &Arc<str>, has_tcx: bool) 
         local: decode::address(tuple.local, tuple.local_port),
         remote: decode::address(tuple.remote, tuple.remote_port),
         site,
-    }))
+    })))
 }
 
 /// Whether such a drop comes before the ingress program has seen the packet. Without TCX that program
