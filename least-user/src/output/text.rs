@@ -136,6 +136,11 @@ pub(super) fn bars(values: &[f32], peak: f32, level: usize, levels: usize) -> St
     values.iter().map(bar).collect()
 }
 
+/// The value that fills a bar chart's whole height.
+pub(super) fn peak<'a>(values: impl IntoIterator<Item = &'a f32>) -> f32 {
+    values.into_iter().copied().fold(0.0, f32::max)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

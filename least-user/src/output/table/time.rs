@@ -6,7 +6,7 @@ use crate::output::breakdown::Breakdown;
 use crate::output::event::describe;
 use crate::output::periods::{Count, Period};
 use crate::output::scope::Directions;
-use crate::output::text::{bars, clock, exact_clock, grouped, percent, seconds};
+use crate::output::text::{bars, clock, exact_clock, grouped, peak, percent, seconds};
 use crate::report::{Direction, Judged, Summary};
 
 /// The most columns of a timeline.
@@ -65,7 +65,7 @@ pub(super) fn timelines(summary: &Summary, directions: Directions) -> Breakdown 
         };
         let columns = summary.columns(timeline, COLUMNS);
         let losses = Vec::from_iter(columns.iter().map(|&count| count as f32));
-        let peak = losses.iter().copied().fold(0.0, f32::max);
+        let peak = peak(&losses);
         if peak > 0.0 {
             let bars = bars(&losses, peak, 0, 1);
             let (from, to) = (end(Duration::ZERO), end(summary.elapsed));

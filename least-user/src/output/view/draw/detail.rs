@@ -5,13 +5,13 @@ use std::cmp::Reverse;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::Line;
 
-use super::parts::{Lines, hanging, peak, styled_bars, totals, warnings};
+use super::parts::{Lines, hanging, styled_bars, totals, warnings};
 use crate::output::breakdown;
 use crate::output::event::describe;
 use crate::output::finding::Words;
 use crate::output::row::Row;
 use crate::output::scope::Directions;
-use crate::output::text::{bars, grouped, harmless};
+use crate::output::text::{bars, grouped, harmless, peak};
 use crate::output::view::board::Detail;
 use crate::output::view::entry::Ends;
 use crate::output::view::evidence::{Tally, Verdicts};

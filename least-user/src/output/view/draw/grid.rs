@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 
-use super::parts::{Lines, cut, loss_style, peak, styled_bars};
+use super::parts::{Lines, cut, loss_style, styled_bars};
 use crate::output::row::RowId;
-use crate::output::text::{bars, compact, width};
+use crate::output::text::{bars, compact, peak, width};
 use crate::output::view::entry::{Entry, Name};
 use crate::output::view::list::Sort;
 

@@ -82,10 +82,6 @@ pub(super) fn warnings(warnings: Warnings, columns: usize) -> Lines {
         .collect()
 }
 
-pub(super) fn peak<'a>(values: impl IntoIterator<Item = &'a f32>) -> f32 {
-    values.into_iter().copied().fold(0.0, f32::max)
-}
-
 /// Bars in `style`, with the dots for seconds without loss dimmed.
 pub(super) fn styled_bars(bars: &str, style: Style) -> impl Iterator<Item = Span<'static>> {
     let span = move |c| {
