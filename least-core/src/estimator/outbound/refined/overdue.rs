@@ -22,7 +22,7 @@ const LONGEST_TICK: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, Default)]
 pub(super) struct Due {
     time: Time,
-    /// How much earlier it was due if the sender had more to send than this.
+    /// How much earlier the original was due, if the sender goes on to send data beyond `snd_nxt`.
     lag: Duration,
     snd_nxt: Offset,
 }
@@ -85,7 +85,7 @@ impl Overdue {
         }
     }
 
-    /// The time for the segment that begins at `start`, and that `batch` resends for the first time.
+    /// When the original that begins at `start` was due. `batch` holds its first retransmission.
     pub(super) fn due(&self, start: Offset, batch: &Batch) -> Due {
         let index = self.holes.partition_point(|hole| hole.bytes.end <= start);
         if let Some(hole) = self
@@ -98,7 +98,8 @@ impl Overdue {
         Due::at(self.timer_start(batch))
     }
 
-    /// When the wait began that a timer ends with `batch`; or now, if no timer has fired.
+    /// When an original was due whose hole no ACK has shown. That follows from how long the probe timer
+    /// or the retransmission timer ran before `batch`. With any other trigger it is the time of `batch`.
     fn timer_start(&self, batch: &Batch) -> Time {
         let event = batch.event;
         let srtt = micros(event.srtt_us);
@@ -112,8 +113,9 @@ impl Overdue {
         if event.outstanding == 1 {
             return batch.time - waited.saturating_sub(srtt);
         }
-        // Any other runs from the last ACK, unless the connection was idle after that. It may fire an
-        // eighth late, and a timeout may follow a probe that sent new data and so left no event.
+        // With more in flight, the timer runs from the last ACK, unless the connection was idle after
+        // that. Linux's timers fire up to an eighth late. A timeout may also follow a tail loss probe
+        // that sent new data, and so left no event.
         let mut longest = waited + waited / 8 + LONGEST_TICK;
         if event.trigger == Trigger::Timeout {
             longest += micros(probe_timeout_us(event.srtt_us, event.outstanding));
@@ -141,9 +143,10 @@ impl Hole {
         }
     }
 
-    /// The time from the last ACK to this one, if a tail loss probe drew it. A probe that has new data
-    /// to send is no retransmission (RFC 8985, section 7.3). It shows as all that arrives
-    /// of a whole flight, and by the age of the echo.
+    /// The time from the previous ACK to the one that showed this hole, if a tail loss probe drew that.
+    ///
+    /// A probe that carries new data is no retransmission (RFC 8985, section 7.3), and leaves no event.
+    /// Its signs are that nothing else of the flight has arrived, and that TSecr is a probe timeout old.
     fn wait_for_probe(&self, batch: &Batch) -> Option<Duration> {
         /// Without timestamps, a shorter run of losses may as well have ended by chance.
         const LONG_RUN: i64 = 10;
