@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Once;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::dirs;
 use crate::process::{self, Run};
@@ -47,17 +47,9 @@ pub(crate) fn install(purpose: &str, needs: &[Need]) -> Result<()> {
     let plan = install("--simulate")
         .read()
         .with_context(|| format!("cannot install {names}"))?;
-    for package in plan
-        .lines()
-        .filter_map(|line| line.strip_prefix("Remv ")?.split(' ').next())
-    {
-        // QEMU's packages must all be of one version, so a stray backport has to give way.
-        // Anything else is for the machine's owner to decide.
-        ensure!(
-            package.starts_with("qemu-"),
-            "that would remove {package}; if you agree, run `apt-get install {names}` yourself"
-        );
-        eprintln!("xtask: this removes {package}, whose version conflicts with Debian's QEMU");
+    let removed = |line: &str| Some(line.strip_prefix("Remv ")?.split(' ').next()?.to_owned());
+    if let Some(package) = plan.lines().find_map(removed) {
+        bail!("that would remove {package}; if you agree, run `apt-get install {names}` yourself");
     }
     install("--yes")
         .as_root()?

@@ -11,7 +11,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use crate::dirs;
@@ -88,8 +88,14 @@ impl Run for Command {
             .context("the child has no standard output")?;
         let (sender, receiver) = mpsc::channel();
         thread::spawn(move || sender.send(relay(&mut pipe)));
-        check(self, child.wait()?)?;
+        let status = child.wait()?;
         let tail = receiver.recv_timeout(Duration::from_secs(10));
+        if let Err(error) = check(self, status) {
+            // After a hang, the last line names the test.
+            let tail = tail.ok().and_then(Result::ok).unwrap_or_default();
+            let last = tail.trim_end().lines().last().unwrap_or_default();
+            bail!("{error}; its last line was {last:?}");
+        }
         tail.with_context(|| format!("`{}` left a process running", show(self)))?
     }
 

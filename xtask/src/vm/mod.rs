@@ -2,27 +2,24 @@
 
 mod initramfs;
 mod kernel;
+mod qemu;
 pub(crate) mod services;
 
-use std::fs::File;
 use std::process::Command;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use self::kernel::Kernel;
 pub(crate) use self::kernel::{ARM64, debian_versions};
+use self::qemu::Qemu;
 use crate::lab::Executables;
 use crate::live;
 use crate::packages::{self, Need, need};
 use crate::process::Run;
 
-const QEMU: &str = "qemu-system-x86_64";
-const QEMU_ARM64: &str = "qemu-system-aarch64";
 const BUSYBOX: Need = need("busybox", "busybox-static");
 const TOOLS: &[Need] = &[
-    need(QEMU, "qemu-system-x86"),
     BUSYBOX,
     need("cpio", "cpio"),
     need("depmod", "kmod"),
@@ -74,9 +71,7 @@ impl Machine {
         kernel::validate(name)?;
         packages::install("the VM", TOOLS)?;
         let is_arm64 = name == ARM64;
-        if is_arm64 {
-            packages::install("the arm64 VM", &[need(QEMU_ARM64, "qemu-system-arm")])?;
-        }
+        let qemu = Qemu::get(is_arm64)?;
         let kernel = Kernel::get(name)?;
         let executables = executables()?;
         let scratch = tempfile::tempdir()?;
@@ -87,16 +82,7 @@ impl Machine {
         }
         let initramfs = initramfs::build(scratch.path(), &kernel, &executables, is_arm64, &args)?;
 
-        let accelerator = if !is_arm64 && kvm_works(&kernel) {
-            "kvm"
-        } else {
-            "tcg"
-        };
-        eprintln!(
-            "xtask: booting {} with {accelerator}",
-            kernel.image.display()
-        );
-        let mut qemu = qemu(&kernel, accelerator, is_arm64);
+        let mut qemu = qemu.boot(&kernel.image);
         Ok(Self {
             name: name.to_owned(),
             qemu: qemu
@@ -113,47 +99,6 @@ impl Machine {
         eprintln!("xtask: live tests on {}: {passed} passed", self.name);
         Ok(())
     }
-}
-
-/// A machine with no network and no disk, which ends at the first oops.
-fn qemu(kernel: &Kernel, accelerator: &str, is_arm64: bool) -> Command {
-    let (program, machine, cpu, console) = match is_arm64 {
-        // Pointer authentication, which `max` has, is very slow to emulate.
-        true => (QEMU_ARM64, "virt", "neoverse-n1", "ttyAMA0"),
-        false => (QEMU, "pc", "max", "ttyS0"),
-    };
-    let mut command = Command::new(program);
-    command
-        .args(["-machine", machine, "-accel", accelerator, "-cpu", cpu])
-        .args("-smp 2 -m 2G -nodefaults -nic none -display none -serial stdio".split(' '))
-        .args(["-no-reboot", "-kernel"])
-        .arg(&kernel.image)
-        .arg("-append")
-        // Mitigations guard nothing here, and are slow to emulate.
-        .arg(format!(
-            "console={console} quiet oops=panic panic=-1 mitigations=off"
-        ));
-    command
-}
-
-/// Inside another VM, `/dev/kvm` can exist and yet hang its guests. A kernel that comes as far as
-/// missing its root file system shows that it works.
-fn kvm_works(kernel: &Kernel) -> bool {
-    if File::options()
-        .read(true)
-        .write(true)
-        .open("/dev/kvm")
-        .is_err()
-    {
-        return false;
-    }
-    qemu(kernel, "kvm", false)
-        .within(Duration::from_secs(3))
-        .output()
-        .is_ok_and(|output| {
-            output.status.success()
-                && String::from_utf8_lossy(&output.stdout).contains("Unable to mount root fs")
-        })
 }
 
 /// How many tests passed. QEMU's own status says nothing: it is 0 after a kernel panic too.

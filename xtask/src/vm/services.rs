@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::kernel::Kernel;
-use super::{TOOLS, initramfs, kvm_works, qemu, verdict};
+use super::qemu::Qemu;
+use super::{TOOLS, initramfs, verdict};
 use crate::archive::Archive;
 use crate::process::Run;
 use crate::{dirs, dist, packages};
@@ -99,12 +100,8 @@ pub(crate) fn run() -> Result<()> {
         fs::copy(packaging.join(name), root.join(directory).join(name))?;
     }
     let archive = initramfs::pack(&root, scratch.path())?;
-    let mut qemu = qemu(
-        &kernel,
-        if kvm_works(&kernel) { "kvm" } else { "tcg" },
-        false,
-    );
-    let console = qemu
+    let console = Qemu::get(false)?
+        .boot(&kernel.image)
         .arg("-initrd")
         .arg(archive)
         .within(Duration::from_mins(10))
