@@ -5,4 +5,4 @@ pub(crate) mod inbound;
 mod margin;
 pub(crate) mod outbound;
 
-pub(crate) use self::outbound::{Estimate, Estimators, Flights};
+pub(crate) use self::outbound::{Estimate, Estimators, Peer};

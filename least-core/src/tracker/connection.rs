@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::drops::ConnectionDrops;
 use super::identity::{Identity, Pool};
 use super::options::TrackerOptions;
-use super::paths::Paths;
+use super::peers::Peers;
 use crate::diagnosis::Diagnosis;
 use crate::estimator::Estimators;
 use crate::estimator::inbound;
@@ -204,21 +204,28 @@ impl Tracked {
         detail.observe(time, kind, self.identity.sack(), options);
     }
 
+    /// Lets the outbound estimator tell and learn what all connections to this peer have shown.
+    pub(super) fn share(&mut self, peers: &mut Peers) {
+        if let Some(outbound) = self.detail.as_mut().and_then(|it| it.outbound.as_mut()) {
+            let peer = peers.at(self.identity.open().remote.ip());
+            outbound.estimators.refined.share(peer);
+        }
+    }
+
     /// Has the estimators judge all that still awaits a verdict.
-    pub(super) fn finish(&mut self, time: Time, options: &TrackerOptions, paths: &mut Paths) {
+    pub(super) fn finish(&mut self, time: Time, options: &TrackerOptions, peers: &mut Peers) {
+        self.share(peers);
         let Some(detail) = &mut self.detail else {
             return;
         };
         if let Some(outbound) = &mut detail.outbound {
             outbound.estimators.finish(detail.totals.snd_una);
-            let refined = &mut outbound.estimators.refined;
-            let peer = self.identity.open().remote.ip();
-            refined.on_flights_to_peer(paths.add(peer, refined.flights()));
         }
         if let Some(inbound) = &mut detail.inbound {
             inbound.finish(time.0);
         }
         detail.pass_rulings(options);
+        self.share(peers);
     }
 }
 
@@ -238,7 +245,11 @@ impl Detail {
                 outbound.estimators.refined.on_quiet(*quiet);
                 outbound.diagnosis.on_quiet(*quiet);
             }
-            Kind::TooBig(size) => self.outbound(sack, options).diagnosis.on_too_big(*size),
+            Kind::TooBig(size) => {
+                let outbound = self.outbound(sack, options);
+                outbound.estimators.refined.on_too_big();
+                outbound.diagnosis.on_too_big(*size);
+            }
             Kind::Retransmit(retransmit) if !retransmit.range.is_empty() => {
                 self.retransmits.add();
                 let outbound = self.outbound(sack, options);

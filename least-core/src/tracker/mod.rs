@@ -9,7 +9,7 @@ mod count;
 mod drops;
 mod identity;
 mod options;
-mod paths;
+mod peers;
 mod reconcile;
 mod rows;
 mod run;
@@ -24,7 +24,7 @@ use self::count::count;
 use self::drops::Struck;
 use self::identity::Pool;
 pub use self::options::TrackerOptions;
-use self::paths::Paths;
+use self::peers::Peers;
 use self::run::Run;
 use crate::event::{Event, Health, Kind, Open, OtherDrop, Owner, Packet, Warning, Workload};
 use crate::report::{Connection, Inbound, Judged, Summary, Update};
@@ -39,7 +39,7 @@ pub struct Tracker {
     closed: Summary,
     attempts: Attempts,
     pool: Pool,
-    paths: Paths,
+    peers: Peers,
     struck: Struck,
     run: Run,
     health: Health,
@@ -102,6 +102,11 @@ impl Tracker {
             kind => {
                 if let Some(tracked) = self.open.get_mut(&key) {
                     tracked.observe(time, kind, &self.options, &mut self.pool);
+                    if matches!(kind, Kind::Retransmit(_) | Kind::Totals(_))
+                        || matches!(kind, Kind::Ack(ack) if ack.dsack().is_some())
+                    {
+                        tracked.share(&mut self.peers);
+                    }
                     publish_judgments(tracked, first, &self.run, &mut self.updates);
                     match kind {
                         Kind::HostDrop(drop) => {
@@ -205,7 +210,7 @@ impl Tracker {
         let Some(mut tracked) = self.open.remove(&key) else {
             return;
         };
-        tracked.finish(self.last, &self.options, &mut self.paths);
+        tracked.finish(self.last, &self.options, &mut self.peers);
         let first = self.first.unwrap_or_default();
         publish_judgments(&mut tracked, first, &self.run, &mut self.updates);
         let (row, inbound) = count(&mut self.closed, &tracked, &self.run, true);

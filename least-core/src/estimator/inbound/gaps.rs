@@ -33,8 +33,8 @@ struct Missing {
     id: u16,
     time: Time,
     guess: Guess,
-    /// The peer had no cause to send a pure ACK.
-    is_one_way: bool,
+    /// The peer had no cause to send a pure ACK, and no packet of the same gap has come late.
+    can_be_proof: bool,
 }
 
 /// The IDs that went missing, oldest first.
@@ -71,7 +71,7 @@ impl Gaps {
                 id: id.wrapping_sub(skipped - index),
                 time: arrival.time,
                 guess,
-                is_one_way: event.is_one_way,
+                can_be_proof: event.is_one_way,
             });
         }
         // A hole can show after its gap, if a retransmission or a pure ACK came between.
@@ -111,6 +111,11 @@ impl Gaps {
         };
         let guess = std::mem::replace(&mut missing.guess, Guess::Late);
         let time = missing.time;
+        // The CPU that held this packet back may have delivered its neighbours out of the source's sight.
+        let same_gap = self.newest_first().skip_while(|it| it.time != time);
+        for other in same_gap.take_while(|it| it.time == time) {
+            other.can_be_proof = false;
+        }
         // Which ID of a gap belonged to the hole had been a guess. If it was wrong, another did.
         if guess != Guess::Late && (guess == Guess::Hole) != is_data {
             let is_swapped = |it: &&mut Missing| {
@@ -198,7 +203,7 @@ impl Missing {
         }
         if matches!(self.guess, Guess::Retransmission | Guess::Tail) {
             counts.note_loss_at(self.time);
-            if self.is_one_way && stream.is_overdue(self.time) {
+            if self.can_be_proof && stream.is_overdue(self.time) {
                 counts.ids_of_data += 1;
             }
         }

@@ -430,3 +430,43 @@ fn a_jump_in_the_ids_before_a_fast_retransmit_is_no_lost_flight() {
     assert_eq!(resent_after(30), 1);
     assert_eq!(resent_after(250), 51);
 }
+
+#[test]
+fn a_gap_of_which_one_packet_comes_late_proves_no_lost_tail() {
+    // Two IDs are missing after a pause. The other connections show that the IDs are this one's own.
+    let proven = |is_one_late: bool| {
+        let mut estimator = Estimator::new(64);
+        let resumed = Arrival {
+            range: SeqRange::new(1000, 2000),
+            segments: 1,
+            expected: Seq(1000),
+            ip_id: Some(3),
+            id_step: 2,
+            pause_us: 4000,
+            is_amid: true,
+            is_one_way: true,
+            rtt_min_us: 100,
+            ..Arrival::default()
+        };
+        estimator.on_arrival(0, &resumed);
+        if is_one_late {
+            let late = Arrival {
+                range: SeqRange::new(0, 0),
+                expected: Seq(2000),
+                ip_id: Some(1),
+                id_step: -3,
+                pause_us: 0,
+                ..resumed
+            };
+            estimator.on_arrival(10_000, &late);
+        }
+        estimator.on_status(&Status {
+            has_separate_ids: true,
+            ..Status::default()
+        });
+        estimator.finish(1_000_000_000);
+        estimator.tally().lost_min
+    };
+    assert_eq!(proven(false), 2);
+    assert_eq!(proven(true), 0);
+}

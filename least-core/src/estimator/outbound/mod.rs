@@ -11,7 +11,7 @@ use self::classify::Stream;
 pub(crate) use self::classify::{Class, ClassifiedAck};
 use self::paper::Paper;
 use self::refined::Refined;
-pub(crate) use self::refined::{Estimate, Flights};
+pub(crate) use self::refined::{Estimate, Peer};
 use crate::event::{Ack, InFlight, Nanos, Retransmit, Seq};
 use crate::report::Ruling;
 use crate::units::Time;

@@ -335,3 +335,44 @@ fn overflows_count_once_however_many_listeners_there_are() {
     assert_eq!(summary.listeners.len(), 100);
     assert_eq!(summary.listeners[0].overflows, 9);
 }
+
+#[test]
+fn one_connection_shows_for_all_that_their_peer_has_dsack() {
+    // The echo shows the probe to be redundant. Its D-SACK comes, unless the path dropped the probe.
+    let probed = Script::sent(1..2).rtt(10).unseen_acks(1, 0).at(30);
+    let probed = probed
+        .resend(1, Trigger::TailProbe)
+        .tsval(30)
+        .at(90)
+        .ack(2)
+        .echo(0);
+    let kinds = |script: &Script| script.steps(0).into_iter().map(|(_, kind)| kind);
+    let lost_after = |first: &Script| {
+        let mut tracker = Tracker::default();
+        feed(&mut tracker, 1, [open(1)].into_iter().chain(kinds(first)));
+        feed(&mut tracker, 2, [open(2)].into_iter().chain(kinds(&probed)));
+        tracker.finish();
+        closed(&mut tracker)[1].figures.lost
+    };
+    assert_eq!(lost_after(&probed.clone().ack(2).dsack(1..2)), 1);
+    assert_eq!(lost_after(&probed.clone().ack(2)), 0);
+}
+
+#[test]
+fn a_flight_that_icmp_calls_too_big_is_proven_lost() {
+    let script = Script::sent(1..5).rtt_micros(20).unseen_acks(1, 0);
+    let script = script.resend_batch(1..5, Trigger::Other).at(1).ack(5);
+    let proven = |icmp: Option<Kind>| {
+        let mut tracker = Tracker::default();
+        let kinds = script.steps(0).into_iter().map(|(_, kind)| kind);
+        feed(
+            &mut tracker,
+            1,
+            [open(1)].into_iter().chain(icmp).chain(kinds),
+        );
+        tracker.finish();
+        closed(&mut tracker)[0].figures.lost_min
+    };
+    assert_eq!(proven(Some(Kind::TooBig(1000))), 4);
+    assert_eq!(proven(None), 0);
+}

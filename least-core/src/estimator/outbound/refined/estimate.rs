@@ -16,7 +16,7 @@
 use smallvec::{SmallVec, smallvec};
 
 use super::flights::{FlightCounter, Flights};
-use super::ledger::{Retransmission, Segment};
+use super::ledger::{Retransmission, Run, Segment};
 use super::path::{Path, Share};
 use super::prove::{Case, Notice, Proof, Unmatched};
 use crate::estimator::margin::HIDDEN_PER_SEEN;
@@ -83,13 +83,16 @@ pub(super) struct Tally {
     /// Where the last segment ended, and the verdict on its last retransmission.
     last_end: Option<Offset>,
     was_last_a_loss: bool,
+    run: Run,
 }
 
 impl Tally {
     /// Gives each retransmission of a segment its verdict. Segments must come in stream order.
-    pub(super) fn add(
+    /// `above` are the later segments in the ledger.
+    pub(super) fn add<'a>(
         &mut self,
-        segment: &Segment,
+        segment: &'a Segment,
+        above: impl Iterator<Item = &'a Segment>,
         unmatched: &mut Unmatched,
         path: &Path,
         mut ruled: impl FnMut(&Ruling),
@@ -103,6 +106,9 @@ impl Tally {
         }
         self.flights.add(segment, notices[0].is_some());
         let continues_run = self.last_end.replace(segment.bytes.end) == Some(segment.bytes.start);
+        if !continues_run {
+            self.run = segment.run(above);
+        }
         for (index, rtx) in segment.retransmissions.iter().enumerate() {
             let case = Case {
                 segment,
@@ -110,6 +116,7 @@ impl Tally {
                 index,
                 notice: notices[index],
                 continues_run,
+                run: self.run,
                 path,
             };
             let (proof, evidence) = case.prove();
@@ -160,8 +167,14 @@ impl Tally {
                 }
                 false
             }
+            // One needless retransmission makes RACK resend all that left before it (RFC 8985, section 6.2).
+            Proof::Unproven if is_fast && case.continues_run && path.is_short() => {
+                self.was_last_a_loss
+            }
+            Proof::BesideLate if case.run.has_merged_dsack => false,
             Proof::LostUnlessLate
-            | Proof::LostUnlessClosed
+            | Proof::BesideLate
+            | Proof::LostUnlessSilent
             | Proof::LostUnlessNoticeLost
             | Proof::Unproven => !(is_fast && take_one(&mut self.hidden)),
             Proof::LateRun => self.was_last_a_loss,
@@ -169,7 +182,8 @@ impl Tally {
             Proof::Lost | Proof::LostUnlessAckLost | Proof::Unanswered => true,
         };
         self.origin.get_or_insert(segment.bytes.start);
-        if is_loss {
+        // What was too big says nothing of the chance that the path loses a smaller segment.
+        if is_loss && !segment.was_too_big {
             self.evident += 1;
         }
         is_loss
@@ -182,7 +196,9 @@ impl Tally {
             h += path.unseen();
         }
         let is_sack = segment.first_ack.is_some_and(|ack| ack.is_sack);
-        let is_merged = rtx.redundant == Some(Evidence::Untold);
+        // Within a host, the CPU that delayed an original takes a whole run of duplicates at once.
+        let is_merged = rtx.redundant == Some(Evidence::Untold)
+            || rtx.trigger == Trigger::Fast && path.is_short();
         // After a timeout the receiver has been idle, and holds no ACK back.
         let is_after_timeout = rtx.trigger == Trigger::AfterTimeout;
         if (is_sack || is_merged || !path.has_dsack) && !is_after_timeout {
@@ -245,15 +261,16 @@ impl Tally {
             };
             counts.lost_min += count(Proof::LostUnlessLate).saturating_sub(may_be_late);
         }
-        if self.flights_to_peer.show_loss_at_close() {
-            counts.lost_min += count(Proof::LostUnlessClosed);
+        if self.flights_to_peer.show_loss() || self.flights.sum().show_loss() {
+            counts.lost_min += count(Proof::LostUnlessSilent);
         }
         if !path.hides_notices() {
             let may_be_needless = hidden(counts.spurious) + 1;
             counts.lost_min += count(Proof::LostUnlessNoticeLost).saturating_sub(may_be_needless);
         }
         if path.has_sack && path.is_short() && !path.misses_many_acks() {
-            counts.lost_min = counts.lost_min.max(self.flights.sum.with_loss());
+            let flights = self.flights.with_loss(path.unnamed_races());
+            counts.lost_min = counts.lost_min.max(flights);
         }
         // Any number of tail retransmissions without a notice may have been for lost ACKs, but
         // hardly all on a connection that shows no other loss.

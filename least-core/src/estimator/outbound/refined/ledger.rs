@@ -28,12 +28,16 @@ pub(crate) struct Segment {
     pub(super) due: Due,
     /// Bytes that D-SACKs have named. Each time they add up to the segment is one duplicate.
     pub(super) dsacked: u32,
+    /// Such a D-SACK came with the ACK for several other segments.
+    pub(super) has_merged_dsack: bool,
     /// Unnamed notices that came just when one was due for a redundant retransmission.
     pub(super) unnamed: u8,
     /// No SACK option had had room to say whether the original arrived.
     pub(super) is_unlisted: bool,
     /// The segment may only carry the bytes that no longer fitted in the retransmissions before it.
     pub(super) is_remainder: bool,
+    /// ICMP has said that the original did not fit the path.
+    pub(super) was_too_big: bool,
     /// The smoothed round trip at the last retransmission.
     pub(super) srtt_us: u32,
 }
@@ -53,6 +57,8 @@ pub(crate) struct Retransmission {
     pub(super) redundant: Option<Evidence>,
     /// Before this was sent, later data had arrived without the previous transmission.
     pub(super) follows_hole: bool,
+    /// It left so soon that it may [race](super::flights) an original which is only just late.
+    pub(super) may_be_race: bool,
     /// The retransmission was redundant, and no ACK was lost where its D-SACK was due.
     pub(super) was_awaited: bool,
     /// This is a tail loss probe with unacknowledged data below it, which alone explains the timer.
@@ -84,6 +90,15 @@ pub(super) struct FirstAck {
     pub(super) jumps_held_data: bool,
     /// The receiver had accepted a later timestamp, so PAWS would discard the original.
     pub(super) is_after_paws: bool,
+}
+
+/// What has shown of an unbroken run of resent segments.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Run {
+    /// Some fast retransmit in it was needless.
+    pub(super) is_late: bool,
+    /// The receiver answered a batch of its packets with one ACK, which has room for only one D-SACK.
+    pub(super) has_merged_dsack: bool,
 }
 
 /// Names a retransmission, which may have had its verdict and left the ledger since.
@@ -123,6 +138,24 @@ impl Segment {
     /// The duplicates that D-SACKs have named, up to one for each retransmission.
     pub(super) fn dsacks(&self) -> usize {
         ((self.dsacked / self.len()) as usize).min(self.count())
+    }
+
+    /// What has shown of the run that this segment begins. `above` are the later segments in the ledger.
+    pub(super) fn run<'a>(&'a self, above: impl Iterator<Item = &'a Self>) -> Run {
+        let mut run = Run::default();
+        let mut edge = self.bytes.start;
+        for segment in std::iter::once(self).chain(above).take(MAX_BATCH) {
+            if segment.bytes.start != edge {
+                break;
+            }
+            edge = segment.bytes.end;
+            let rtx = segment.first();
+            if rtx.trigger == Trigger::Fast && rtx.follows_hole && !segment.was_too_big {
+                run.is_late |= segment.dsacked > 0 || rtx.redundant.is_some();
+                run.has_merged_dsack |= segment.has_merged_dsack;
+            }
+        }
+        run
     }
 
     /// Whether a redundant retransmission has yet to draw its notice.

@@ -19,6 +19,7 @@ mod flights;
 mod ledger;
 mod overdue;
 mod path;
+mod peer;
 mod prove;
 #[cfg(test)]
 mod tests;
@@ -27,9 +28,10 @@ use std::time::Duration;
 
 pub(crate) use self::estimate::Estimate;
 use self::estimate::Tally;
-pub(crate) use self::flights::Flights;
+use self::flights::Flights;
 use self::ledger::MAX_BATCH;
 use self::path::Path;
+pub(crate) use self::peer::Peer;
 use self::prove::Prover;
 use super::classify::{Batch, ClassifiedAck, Scoreboard, Stream};
 use crate::event::{Nanos, Seq, Totals, Warning};
@@ -54,6 +56,9 @@ pub(crate) struct Refined {
     tally: Tally,
     /// The final verdicts that have not been taken yet.
     rulings: Vec<Ruling>,
+    /// The flights that [`Refined::share`] has passed on.
+    shared: Flights,
+    answers_too_big: bool,
 }
 
 impl Refined {
@@ -73,7 +78,15 @@ impl Refined {
         self.prover.overdue.quiet = quiet;
     }
 
+    /// Takes note that the next retransmission answers an ICMP "too big".
+    pub(crate) fn on_too_big(&mut self) {
+        self.answers_too_big = true;
+    }
+
     pub(super) fn on_retransmit(&mut self, batch: &Batch, board: &Scoreboard) {
+        if std::mem::take(&mut self.answers_too_big) {
+            self.prover.too_big_below = Some(batch.snd_nxt);
+        }
         let path = &mut self.prover.path;
         path.now = path.now.max(batch.time);
         path.rtt_min = micros(batch.event.rtt_min_us);
@@ -123,15 +136,15 @@ impl Refined {
         self.prover.path.fin_ack = snd_una;
     }
 
-    /// The flights with a hole, among the final verdicts.
-    pub(crate) fn flights(&self) -> Flights {
-        self.tally.flights.sum
-    }
-
-    /// Takes the flights of all recent connections to this peer. They may prove a loss in this
-    /// connection's last flight.
-    pub(crate) fn on_flights_to_peer(&mut self, flights: Flights) {
-        self.tally.flights_to_peer = flights;
+    /// Adds what this connection has shown to what is known of its peer, and learns the rest.
+    pub(crate) fn share(&mut self, peer: &mut Peer) {
+        let flights = self.tally.flights.sum();
+        peer.count(self.shared, flights);
+        self.shared = flights;
+        self.tally.flights_to_peer = peer.flights;
+        let path = &mut self.prover.path;
+        peer.has_dsack |= path.has_dsack;
+        path.has_dsack = path.has_sack && peer.has_dsack;
     }
 
     /// Gives final verdicts on the lowest segments, if no more evidence is to be expected.
@@ -161,7 +174,8 @@ impl Refined {
             self.open -= segment.count();
             let unmatched = &mut self.prover.unmatched;
             let keep = |ruling: &Ruling| self.rulings.push(*ruling);
-            self.tally.add(&segment, unmatched, &path, keep);
+            let above = self.prover.ledger.segments.iter();
+            self.tally.add(&segment, above, unmatched, &path, keep);
         }
     }
 
@@ -211,8 +225,9 @@ impl Refined {
         let mut tally = self.tally.clone();
         let mut unmatched = self.prover.unmatched.clone();
         let path = self.path();
-        for segment in &self.prover.ledger.segments {
-            tally.add(segment, &mut unmatched, &path, &mut ruled);
+        let mut above = self.prover.ledger.segments.iter();
+        while let Some(segment) = above.next() {
+            tally.add(segment, above.clone(), &mut unmatched, &path, &mut ruled);
         }
         let mut estimate = tally.estimate(&path);
         let retransmitted = estimate.lost + estimate.spurious;

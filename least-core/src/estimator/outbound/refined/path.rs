@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::estimator::outbound::classify::{Class, ClassifiedAck, FIN};
 use crate::event::Seq;
-use crate::units::{Offset, Span, Time};
+use crate::units::{Offset, Span, Time, segments};
 
 /// A path with a shorter round trip may lie within one host.
 const SHORT_PATH: Duration = Duration::from_millis(1);
@@ -70,6 +70,8 @@ pub(crate) struct Path {
     pub(super) last_advance: Span,
     /// Originals that arrived after later data.
     pub(super) reorderings: u64,
+    /// Holes that the original closed before the sender had resent it.
+    pub(super) self_closed: u64,
     /// Some notice can be for a retransmission that was sent to fill a hole.
     pub(super) has_notice_at_hole: bool,
     /// Of the retransmissions that were acknowledged too soon for `rtt_min`, those with a notice.
@@ -86,6 +88,9 @@ pub(crate) struct Path {
     pub(super) prompt: Share,
     /// Of the ACKs whose IP IDs can be followed, those that went missing.
     pub(super) missing: Share,
+    /// The missing IP IDs in gaps too long for the data that the next ACK tells of. Other connections
+    /// probably took them from a shared counter.
+    foreign_ids: u64,
     /// Of the ACKs that closed a hole, those that did not come at once.
     pub(super) merged: Share,
     /// Without SACK, of the segments that an ACK jumped over, those that drew no duplicate ACK.
@@ -113,6 +118,10 @@ impl Path {
         }
         if let Some(missing) = ack.missing.map(u64::from) {
             self.missing.add(missing, missing + 1);
+            // No arrival draws more than one ACK.
+            if ack.has_sack && missing >= segments(ack.news, self.segment_size.max(1)) {
+                self.foreign_ids += missing;
+            }
         }
         if ack.is_overtaken {
             self.missing.part = self.missing.part.saturating_sub(1);
@@ -171,7 +180,7 @@ impl Path {
     /// Whether the path drops many ACKs. Only the IP IDs show that, since a busy receiver merges
     /// its ACKs on any path. Within a host even they do not: the ACKs may wait on another CPU.
     pub(super) fn is_thinned(&self) -> bool {
-        self.misses_many_acks() && !self.is_short()
+        self.misses_many_acks() && 2 * self.foreign_ids < self.missing.part && !self.is_short()
     }
 
     pub(super) fn misses_many_acks(&self) -> bool {
@@ -193,6 +202,16 @@ impl Path {
     /// retransmission pass without a D-SACK.
     pub(super) fn lacks_dsack(&self) -> bool {
         !self.has_sack || self.has_redundant_rtx && !self.has_dsack
+    }
+
+    /// How many [races](super::flights) may have shown no sign. The originals that closed their hole
+    /// in time show how often one is only just late.
+    pub(super) fn unnamed_races(&self) -> u64 {
+        if self.is_short() && !self.has_dsack {
+            self.self_closed
+        } else {
+            0
+        }
     }
 
     /// Whether a hole may be a late original: one has come, or a notice suggests so.

@@ -235,6 +235,8 @@ impl Claims<'_> {
             "dropped_here" => {
                 finding["reason"] == "TCP_OVERWINDOW" && anywhere(&["TcpExtBeyondWindow"])
             }
+            // An orphan gives up after a few lost FINs.
+            "peer_silent" => self.counted_here(&["TcpExtTCPAbortOnTimeout"]),
             "resets" => self.was_any_reset(),
             // The lab's link drops SYNs and SYN-ACKs too, and holds them back.
             "connect_failed" => self.counted_here(&["TcpExtTCPSynRetrans"]),

@@ -27,7 +27,9 @@ impl Prover {
             }
         }
         match (ack.class, ack.dsack) {
-            (Class::Dsack, Some(bytes)) => self.on_dsack(bytes),
+            (Class::Dsack, Some(bytes)) => {
+                self.on_dsack(bytes, ack.acked.len() > self.path.segment_size)
+            }
             // Only an arrival draws such an ACK (LEAST, section 4.2).
             (Class::NoNews, _) => self.on_unnamed(Unnamed::of(ack), board),
             _ => {}
@@ -56,13 +58,14 @@ impl Prover {
 
     /// A D-SACK for resent bytes shows a needless retransmission. A D-SACK for other bytes shows
     /// that the path made the duplicate (RFC 2883, section 5).
-    fn on_dsack(&mut self, bytes: Span) {
+    fn on_dsack(&mut self, bytes: Span, is_merged: bool) {
         let mut is_explained = false;
         for segment in self.ledger.overlapping(bytes).take(MAX_BATCH) {
             self.path.has_notice_at_hole |= segment.last().follows_hole;
             if segment.last().redundant == Some(Evidence::Timing) {
                 self.path.timed.part += 1;
             }
+            segment.has_merged_dsack |= is_merged;
             is_explained |= segment.dsacks() < segment.count();
             let named = segment.bytes.overlap(bytes).len() as u32;
             segment.dsacked = segment.dsacked.saturating_add(named);

@@ -8,7 +8,7 @@
 
 use super::unmatched::Notice;
 use crate::estimator::outbound::classify::FIN;
-use crate::estimator::outbound::refined::ledger::{FirstAck, Retransmission, Segment};
+use crate::estimator::outbound::refined::ledger::{FirstAck, Retransmission, Run, Segment};
 use crate::estimator::outbound::refined::path::Path;
 use crate::event::Trigger;
 use crate::report::Evidence;
@@ -24,8 +24,8 @@ pub(crate) enum Proof {
     Lost,
     /// A loss, unless the previous transmission came late and its notice was hidden.
     LostUnlessLate,
-    /// A loss, unless the original came late and the receiver had closed by then.
-    LostUnlessClosed,
+    /// A loss, unless the original came late to a receiver that had closed, or has no D-SACK.
+    LostUnlessSilent,
     /// A loss, unless the ACK was lost instead and the receiver has no D-SACK. Where the peer sends
     /// data too, its answer would have acknowledged the original.
     LostUnlessAckLost,
@@ -43,6 +43,8 @@ pub(crate) enum Proof {
     Unproven,
     /// Open: the segment continues a run of resent segments whose originals may all have come late.
     LateRun,
+    /// Open: some originals of the segment's run came late within a host, and the others may have.
+    BesideLate,
     /// Open: no ACK for the segment was seen.
     Unanswered,
 }
@@ -60,6 +62,7 @@ pub(crate) struct Case<'a> {
     pub(crate) notice: Option<Notice>,
     /// The segment just below was resent too.
     pub(crate) continues_run: bool,
+    pub(crate) run: Run,
     pub(crate) path: &'a Path,
 }
 
@@ -116,6 +119,8 @@ impl Case<'_> {
         let is_unlisted = self.segment.is_unlisted && !ack.echoes_rtx;
         if self.segment.is_remainder && self.index == 0 {
             Proof::Remainder
+        } else if self.segment.was_too_big && self.index == 0 {
+            Proof::Lost
         } else if is_unlisted || ack.jumps_held_data && self.path.hides_notices() {
             Proof::Unlisted
         } else if self.is_probe_above_hole(ack) {
@@ -140,14 +145,20 @@ impl Case<'_> {
         let may_be_late_run = is_on_one_host && self.continues_run && path.may_reorder();
         let may_lack_dsack = path.lacks_dsack() || ack.precedes_older_data && !path.has_dsack;
         let is_merged_run = is_on_one_host && self.continues_run && ack.is_merged;
+        let may_be_unnamed_race =
+            self.rtx.may_be_race && !self.continues_run && path.has_sack && !path.has_dsack;
         if (may_be_late_run || is_merged_run) && !path.has_dsack {
             Proof::LateRun
+        } else if is_on_one_host && self.run.is_late {
+            Proof::BesideLate
         } else if may_be_late_run || ack.is_merged || !path.has_sack && path.hides_notices() {
             Proof::LostUnlessLate
         } else if is_on_one_host && path.is_in_last_flight(self.rtx.snd_nxt) {
-            Proof::LostUnlessClosed
+            Proof::LostUnlessSilent
         } else if is_on_one_host && may_lack_dsack || self.may_be_late(ack) {
             Proof::LostUnlessLate
+        } else if is_on_one_host && may_be_unnamed_race {
+            Proof::LostUnlessSilent
         } else {
             Proof::Lost
         }

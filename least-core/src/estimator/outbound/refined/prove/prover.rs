@@ -13,6 +13,9 @@ use crate::event::{Retransmit, Trigger};
 use crate::report::Evidence;
 use crate::units::{Offset, Span, Time, micros};
 
+/// The later segments that must arrive before a hole counts as a loss (RFC 6675, section 2).
+const DUPTHRESH: i64 = 3;
+
 /// The ledger, and what the rules remember from one ACK to the next.
 #[derive(Default)]
 pub(crate) struct Prover {
@@ -35,6 +38,8 @@ pub(crate) struct Prover {
     /// The forward ACK just after the last ACK that may follow a lost ACK.
     pub(super) fack_at_gap: Option<Offset>,
     pub(super) dupacks: Dupacks,
+    /// One past the last flight that ICMP has called too big.
+    pub(crate) too_big_below: Option<Offset>,
 }
 
 impl Prover {
@@ -42,12 +47,17 @@ impl Prover {
     pub(crate) fn enter(&mut self, bytes: Span, batch: &Batch, board: &Scoreboard) -> bool {
         let event = batch.event;
         let is_remainder = self.path.is_two_way && self.is_remainder(bytes);
+        let is_below_dupthresh = board.fack - bytes.end <= (DUPTHRESH - 1) * batch.original_size;
+        let follows_probe = self.ledger.segments.back().is_some_and(|top| {
+            top.bytes.start >= bytes.end && top.last().trigger == Trigger::TailProbe
+        });
         let segment = self.ledger.segment_for(bytes);
         let follows_hole = match segment.retransmissions.last() {
             Some(last) => board.fack > last.snd_nxt,
             None => {
                 segment.is_unlisted = board.unlisted.covers(bytes);
-                segment.is_remainder = is_remainder;
+                segment.was_too_big = Some(bytes.start) < self.too_big_below;
+                segment.is_remainder = is_remainder && !segment.was_too_big;
                 segment.due = self.overdue.due(bytes.start, batch);
                 board.fack > bytes.end || event.trigger == Trigger::Fast && !board.has_sack()
             }
@@ -64,6 +74,7 @@ impl Prover {
             trigger: event.trigger,
             redundant: is_held.then_some(Evidence::Timing),
             follows_hole,
+            may_be_race: is_below_dupthresh && !follows_probe,
             was_awaited: false,
             probes_whole_flight: event.trigger == Trigger::TailProbe && bytes.start > batch.snd_una,
         });

@@ -36,6 +36,7 @@ impl Prover {
                 bytes.start < ack.old_fack && !board.unlisted.covers(bytes.start.span(1));
             if was_hole && self.ledger.at(bytes.start).is_none() {
                 self.path.reorderings += 1;
+                self.path.self_closed += 1;
             }
             self.on_covered(bytes, ack, jumps, board);
         }

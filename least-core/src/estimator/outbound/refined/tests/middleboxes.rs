@@ -57,3 +57,17 @@ fn two_blocks_can_fill_the_option() {
         "they may have arrived"
     );
 }
+
+#[test]
+fn a_shared_counter_of_ip_ids_is_no_thinning() {
+    // Between the bursts of this connection's ACKs, other connections take twenty IDs.
+    let script = overtaken().at(120).ack(9).send(9..100).at(200);
+    let script = (0..20).fold(script, |script, n: u16| {
+        script.ack(9).sack(10..11 + u32::from(n)).id(n + n / 5 * 20)
+    });
+    assert!(
+        with_sack(&script.resend(9, Fast).at(210).ack(100))
+            .warnings
+            .is_empty()
+    );
+}

@@ -1,6 +1,8 @@
 //! Both ends on one host: a round trip takes microseconds, the receiver answers within the sender's
 //! own transmit call, and packets on different CPUs overtake each other.
 
+use std::ops::Range;
+
 use super::{Script, with_sack, without_sack};
 use crate::event::Trigger::{Fast, TailProbe, Timeout};
 use crate::event::{Ack, Retransmit};
@@ -207,15 +209,15 @@ fn the_last_segment_is_echoed_as_a_duplicate_even_with_a_fin() {
 
 #[test]
 fn a_notice_may_come_many_round_trips_late() {
-    let repaired = sent(4).ack(1).sack(2..4).resend(1, Fast).at(1).ack(4);
-    assert_eq!(with_sack(&repaired.clone().at(5).ack(4)).lost, [0, 0, 1]);
+    let repaired = sent(5).ack(1).sack(2..5).resend(1, Fast).at(1).ack(5);
+    assert_eq!(with_sack(&repaired.clone().at(5).ack(5)).lost, [0, 0, 1]);
     assert_eq!(with_sack(&repaired).lost, [1, 1, 1]);
 }
 
 #[test]
 fn a_hole_that_closes_ahead_of_older_data_is_not_proven_lost() {
-    let resent = || sent(6).ack(1).sack(2..4).resend(1, Fast).tsval(7).at(1);
-    assert_eq!(with_sack(&resent().ack(4).echo(7).ack(6)).lost, [0, 1, 1]);
+    let resent = || sent(6).ack(1).sack(2..5).resend(1, Fast).tsval(7).at(1);
+    assert_eq!(with_sack(&resent().ack(5).echo(7).ack(6)).lost, [0, 1, 1]);
     assert_eq!(with_sack(&resent().ack(6).echo(7)).lost, [1, 1, 1]);
 }
 
@@ -299,4 +301,51 @@ fn a_slow_handshake_does_not_hide_the_loss_of_the_first_request() {
     let proven = |script: Script| with_sack(&script.send(2..3).at(900).ack(3)).lost[0];
     assert_eq!(proven(answered.clone()), 1);
     assert_eq!(proven(answered.at(250).ack(2)), 0);
+}
+
+/// In each flight of ten the first segment is missing, and `sacked` later ones arrive without it.
+fn with_holes(mut script: Script, flights: Range<u32>, sacked: u32, is_resent: bool) -> Script {
+    for flight in flights {
+        let start = 1 + 10 * flight;
+        script = script
+            .send(start..start + 1 + sacked)
+            .at(u64::from(flight) * 200);
+        script = script.ack(start).sack(start + 1..start + 1 + sacked);
+        if is_resent {
+            script = script.resend(start, Fast);
+        }
+        script = script
+            .ack(start + 1 + sacked)
+            .send(start + 1 + sacked..start + 10)
+            .ack(start + 10);
+    }
+    script
+}
+
+#[test]
+fn a_lone_retransmission_below_dupthresh_may_have_raced_its_original() {
+    let lost = |flights, sacked| with_sack(&with_holes(sent(1), 0..flights, sacked, true)).lost;
+    assert_eq!(lost(1, 1), [0, 1, 1]);
+    assert_eq!(lost(1, 3), [1, 1, 1]);
+    assert_eq!(lost(4, 1), [4, 4, 4]);
+}
+
+#[test]
+fn races_prove_nothing_where_as_many_holes_close_by_themselves() {
+    let proven = |sacked| {
+        let reordered = with_holes(sent(1), 0..30, 1, false);
+        with_sack(&with_holes(reordered, 30..60, sacked, true)).lost[0]
+    };
+    assert_eq!(proven(1), 0);
+    assert_eq!(proven(3), 27);
+}
+
+#[test]
+fn one_dsack_under_a_merged_ack_gives_the_whole_run_away() {
+    let resent = || sent(31).ack(1).sack(21..31).resend_batch(1..21, Fast).at(1);
+    let lost = |script: Script| with_sack(&script.send(31..32).at(900).ack(32).numbered()).lost;
+    assert_eq!(lost(resent().ack(31).dsack(20..21)), [0, 0, 19]);
+    // Where the duplicate drew an ACK of its own, the others would have too.
+    assert_eq!(lost(resent().ack(31).ack(31).dsack(20..21))[..2], [0, 19]);
+    assert_eq!(lost(resent().ack(31)), [20, 20, 20]);
 }
