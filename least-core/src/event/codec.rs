@@ -146,7 +146,7 @@ stored_as! {
     Duration as u64: |time| time.as_nanos() as u64, |nanos| Some(Duration::from_nanos(nanos));
     Warning as u8: |&warning| warning as u8, |byte| Some(Warning::numbered(byte));
     Warnings as u32: |set| set.iter().map(|warning| 1 << warning as u32).sum(), |bits| {
-        Some((0..32).filter(|bit| bits >> bit & 1 != 0).map(Warning::numbered).collect())
+        Some((0..32 - bits.leading_zeros() as u8).filter(|bit| bits >> bit & 1 != 0).map(Warning::numbered).collect())
     };
 }
 

@@ -83,7 +83,7 @@ summed! {
         /// The shortest round trip.
         pub rtt_min: Option<Duration> => least,
         /// Why segments were resent, and what that cost.
-        pub causes: Causes,
+        pub causes: Causes => unless_empty,
         /// For how long lost data held the stream up, unless this end cannot tell.
         pub delays: Option<Delays>,
         /// The part of `delays` that no later evidence will change, if there is any.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::causes::Causes;
 use crate::event::Warnings;
 
 /// Declares a struct of figures, and `+=` for it. A field is added up by [`Add`], unless it names
@@ -88,4 +89,11 @@ pub(super) fn least<T: Copy + Ord>(kept: &mut Option<T>, other: &Option<T>) {
 /// Keeps the greater of two values. An unknown one is less than any other.
 pub(super) fn most<T: Copy + Ord>(kept: &mut T, other: &T) {
     *kept = (*kept).max(*other);
+}
+
+/// Adds, unless there is nothing to add. For a large struct that is quicker to see than to do.
+pub(super) fn unless_empty(sum: &mut Causes, more: &Causes) {
+    if more.retransmits != [0; 5] || more.timeout_count() > 0 || more.repaired > 0 {
+        *sum += more;
+    }
 }

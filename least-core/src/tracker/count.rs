@@ -1,5 +1,7 @@
 //! Adds a connection to a summary: its rows, how it ended, and the faults that no row shows.
 
+use std::borrow::Cow;
+
 use super::connection::Tracked;
 use super::drops;
 use super::run::Run;
@@ -12,7 +14,7 @@ pub(super) fn count(
     tracked: &Tracked,
     run: &Run,
     is_final: bool,
-) -> (Option<Connection>, Option<Inbound>) {
+) -> (Option<Box<Connection>>, Option<Box<Inbound>>) {
     let row = tracked.row(run, is_final);
     let inbound = tracked.inbound_row(run, is_final);
     let received = tracked.totals().segments_received;
@@ -23,7 +25,10 @@ pub(super) fn count(
     }
     inbound.iter().for_each(|row| summary.add_inbound(row));
 
-    let open = tracked.identity.open();
+    let open = match &row {
+        Some(row) => Cow::Borrowed(&row.open),
+        None => Cow::Owned(tracked.identity.open()),
+    };
     let life = tracked.life(run);
     count_end(summary, &open, &life, &tracked.status());
     if let Some(figures) = row.as_ref().map(|row| &row.figures)

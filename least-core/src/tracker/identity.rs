@@ -115,13 +115,13 @@ impl Identity {
 
     pub(super) fn open(&self) -> Open {
         let shared = &self.shared.0;
-        let [local, remote] = [0, 1].map(|end| match (self.ends[end], shared.v6[end]) {
+        let address = |end: usize| match (self.ends[end], shared.v6[end]) {
             ((ip, port), Some((flow, scope))) => SocketAddrV6::new(ip, port, flow, scope).into(),
             ((ip, port), None) => SocketAddr::new(ip.to_canonical(), port),
-        });
+        };
         Open {
-            local,
-            remote,
+            local: address(0),
+            remote: address(1),
             netns: shared.netns,
             owner: shared.owner.clone(),
             is_server: shared.is_server,

@@ -159,20 +159,20 @@ impl Tracker {
     /// The rows of the open connections that have sent data, in no order.
     pub fn connections(&self) -> impl Iterator<Item = Connection> + '_ {
         let open = self.open.values();
-        open.filter_map(|tracked| tracked.row(&self.run, false))
+        open.filter_map(|tracked| Some(*tracked.row(&self.run, false)?))
     }
 
     /// The rows of the open connections that have received data, in no order.
     pub fn inbound(&self) -> impl Iterator<Item = Inbound> + '_ {
         let open = self.open.values();
-        open.filter_map(|tracked| tracked.inbound_row(&self.run, false))
+        open.filter_map(|tracked| Some(*tracked.inbound_row(&self.run, false)?))
     }
 
     /// The row of the open connection with this [`Connection::id`], found by a search of them all.
     #[doc(hidden)]
     pub fn connection(&self, id: u64) -> Option<Connection> {
         let tracked = self.open.values().find(|tracked| tracked.id == id)?;
-        tracked.row(&self.run, false)
+        Some(*tracked.row(&self.run, false)?)
     }
 
     /// The unit, container and pod of this owner's cgroup, as far as they are known.
@@ -215,8 +215,8 @@ impl Tracker {
         publish_judgments(&mut tracked, first, &self.run, &mut self.updates);
         let (row, inbound) = count(&mut self.closed, &tracked, &self.run, true);
         let updates = &mut self.updates;
-        updates.extend(row.map(Box::new).map(Update::Closed));
-        updates.extend(inbound.map(Box::new).map(Update::Inbound));
+        updates.extend(row.map(Update::Closed));
+        updates.extend(inbound.map(Update::Inbound));
     }
 }
 

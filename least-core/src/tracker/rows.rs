@@ -17,12 +17,12 @@ use crate::units::Time;
 
 impl Tracked {
     /// The outbound row as it stands, unless no data was sent.
-    pub(super) fn row(&self, run: &Run, is_final: bool) -> Option<Connection> {
+    pub(super) fn row(&self, run: &Run, is_final: bool) -> Option<Box<Connection>> {
         let totals = self.totals();
         if self.detail.is_none() && totals.segments_sent == 0 {
             return None;
         }
-        let mut row = Connection {
+        let mut row = Box::new(Connection {
             id: self.id,
             open: self.identity.open(),
             workload: self.identity.workload(),
@@ -44,10 +44,14 @@ impl Tracked {
             silence: None,
             needless_between: [None; 2],
             were_acks_dropped_here: false,
-        };
+        });
         match &self.detail {
-            Some(detail) => detail.fill(&mut row, run),
-            None => self.clean.to_detail().fill(&mut row, run),
+            Some(detail) if run.source.is_capture || !detail.has_sent_cleanly() => {
+                detail.fill(&mut row, run)
+            }
+            // In a capture, a pause may hide loss before the capture point.
+            None if run.source.is_capture => self.clean.to_detail().fill(&mut row, run),
+            _ => row.figures.delays = Some(Delays::default()),
         }
         let figures = &row.figures;
         let has_tried =
@@ -56,7 +60,7 @@ impl Tracked {
     }
 
     /// The inbound row as it stands, unless no data came.
-    pub(super) fn inbound_row(&self, run: &Run, is_final: bool) -> Option<Inbound> {
+    pub(super) fn inbound_row(&self, run: &Run, is_final: bool) -> Option<Box<Inbound>> {
         if !run.source.sees_inbound {
             return None;
         }
@@ -65,15 +69,17 @@ impl Tracked {
             None => self.clean.to_detail().inbound_figures(run, is_final),
         };
         let has_data = figures.sent_by_peer() > 0 || figures.dropped_elsewhere > 0;
-        has_data.then(|| Inbound {
-            id: self.id,
-            open: self.identity.open(),
-            workload: self.identity.workload(),
-            method: self.status().inbound_method,
-            figures,
-            life: self.life(run),
-            is_final,
-            holes,
+        has_data.then(|| {
+            Box::new(Inbound {
+                id: self.id,
+                open: self.identity.open(),
+                workload: self.identity.workload(),
+                method: self.status().inbound_method,
+                figures,
+                life: self.life(run),
+                is_final,
+                holes,
+            })
         })
     }
 
@@ -104,6 +110,19 @@ impl Tracked {
 }
 
 impl Detail {
+    /// Whether there is nothing to estimate or to reconcile, as on most connections.
+    fn has_sent_cleanly(&self) -> bool {
+        let counts = [
+            self.totals.unreported,
+            self.totals.local_drops.unwrap_or(0),
+            self.status.zero_window_ms.into(),
+        ];
+        self.outbound.is_none()
+            && self.drops.is_none()
+            && self.warnings.is_empty()
+            && counts == [0; 3]
+    }
+
     fn fill(&self, row: &mut Connection, run: &Run) {
         let figures = &mut row.figures;
         figures.warnings = self.warnings;

@@ -44,6 +44,15 @@ impl GroupBy {
         }
     }
 
+    /// Whether two connections are sure to be of one group. This is much quicker than their keys are.
+    fn joins(self, a: &Open, b: &Open) -> bool {
+        match self {
+            Self::Remote => a.remote.ip() == b.remote.ip(),
+            Self::Port => server_port(a) == server_port(b),
+            _ => false,
+        }
+    }
+
     pub(super) fn key(self, open: &Open, workload: &Workload) -> Key {
         let name = match self {
             Self::Remote => Some(open.remote.ip().to_string().into()),
@@ -151,7 +160,10 @@ impl Group {
 pub(crate) struct Groups {
     pub(super) by: GroupBy,
     /// The standard hasher resists collisions, which peers could cause by their addresses.
-    sums: HashMap<Key, Box<Group>>,
+    indices: HashMap<Key, usize>,
+    sums: Vec<Group>,
+    /// The last connection that was looked up, and the index of its group.
+    last: Option<(Open, usize)>,
     limit: usize,
 }
 
@@ -159,22 +171,41 @@ impl Groups {
     pub(crate) fn new(by: GroupBy) -> Self {
         Self {
             by,
-            sums: HashMap::new(),
+            indices: HashMap::new(),
+            sums: Vec::new(),
+            last: None,
             limit: MAX_GROUPS,
         }
     }
 
     pub(crate) fn add(&mut self, row: &Row) {
+        let index = match &self.last {
+            Some((last, index)) if self.by.joins(last, row.open()) => *index,
+            _ => self.look_up(row),
+        };
+        self.sums[index].add(row);
+    }
+
+    fn look_up(&mut self, row: &Row) -> usize {
         let mut key = self.by.key(row.open(), row.workload());
-        if self.sums.len() >= self.limit && !self.sums.contains_key(&key) {
+        if self.sums.len() >= self.limit && !self.indices.contains_key(&key) {
             key = Key::Overflow;
         }
-        self.sums.entry(key).or_default().add(row);
+        let index = *self.indices.entry(key).or_insert(self.sums.len());
+        if index == self.sums.len() {
+            self.sums.push(Group::default());
+        }
+        self.last = Some((row.open().clone(), index));
+        index
     }
 
     /// The groups, those that `rank` highest first.
     pub(super) fn by_rank<R: Ord>(&self, rank: impl Fn(&Group) -> R) -> Vec<(&Key, &Group)> {
-        let mut groups = Vec::from_iter(self.sums.iter().map(|(key, group)| (key, &**group)));
+        let mut groups = Vec::from_iter(
+            self.indices
+                .iter()
+                .map(|(key, &index)| (key, &self.sums[index])),
+        );
         groups.sort_by_cached_key(|&(key, group)| (Reverse(rank(group)), key));
         groups
     }

@@ -40,7 +40,9 @@ fn line<T>(r#type: &'static str, fields: T) -> Line<T> {
 /// A socket's addresses and owner.
 #[derive(Serialize)]
 struct Socket<'a> {
+    #[serde(serialize_with = "address")]
     local: SocketAddr,
+    #[serde(serialize_with = "address")]
     remote: SocketAddr,
     pid: Option<u32>,
     comm: Option<&'a str>,
@@ -49,6 +51,20 @@ struct Socket<'a> {
     unit: Option<&'a str>,
     container: Option<&'a str>,
     pod: Option<&'a str>,
+}
+
+/// The usual text of an address. `Display` takes a tenth of a row's time to make it for IPv4.
+fn address<S: Serializer>(address: &SocketAddr, out: S) -> Result<S::Ok, S::Error> {
+    let SocketAddr::V4(address) = address else {
+        return address.serialize(out);
+    };
+    let mut text = String::with_capacity("255.255.255.255:65535".len());
+    for (octet, separator) in address.ip().octets().into_iter().zip(['.', '.', '.', ':']) {
+        text.push_str(itoa::Buffer::new().format(octet));
+        text.push(separator);
+    }
+    text.push_str(itoa::Buffer::new().format(address.port()));
+    out.serialize_str(&text)
 }
 
 fn socket<'a>(open: &'a Open, workload: &'a Workload) -> Socket<'a> {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use jiff::fmt::temporal::DateTimePrinter;
 use jiff::{Timestamp, ZonedDateTime};
 use unicode_width::UnicodeWidthChar;
 
@@ -77,9 +78,8 @@ pub(super) fn exact_clock(time: SystemTime) -> String {
 
 /// A time of day in UTC, to the millisecond. The format ends with the year 9999.
 pub(super) fn rfc3339(time: SystemTime) -> Option<String> {
-    Timestamp::try_from(time)
-        .ok()
-        .map(|time| format!("{time:.3}"))
+    const PRINTER: DateTimePrinter = DateTimePrinter::new().precision(Some(3));
+    Some(PRINTER.timestamp_to_string(&Timestamp::try_from(time).ok()?))
 }
 
 /// The terminal columns that [`harmless`] text takes.

@@ -67,7 +67,8 @@ impl PathLoss {
     /// `finding` makes a finding on the connection, given its lost segments.
     pub(super) fn add(&mut self, sample: &Sample, finding: impl FnOnce(u64) -> Finding) {
         let on_path = |count: u64| count.saturating_sub(sample.dropped_elsewhere);
-        let [min, lost, max] = sample.lost.map(on_path);
+        let [min, lost, max] = sample.lost;
+        let (min, lost, max) = (on_path(min), on_path(lost), on_path(max));
         self.dropped_elsewhere.add(&sample.dropped_elsewhere);
         self.is_sent_stale |= sample.is_sent_stale;
         let traffic = if sample.runs >= STEADY_LOSSES {

@@ -13,17 +13,35 @@ use super::schema;
 
 pub(super) struct Json<W> {
     out: W,
+    line: Vec<u8>,
 }
 
 impl<W: Write> Json<W> {
     pub(super) fn new(out: W) -> Self {
-        Self { out }
+        Self {
+            out,
+            line: Vec::new(),
+        }
     }
 
-    fn line(&mut self, object: impl Serialize) -> io::Result<()> {
-        let mut serializer = serde_json::Serializer::with_formatter(&mut self.out, Ascii);
-        object.serialize(&mut serializer)?;
-        self.out.write_all(b"\n")
+    /// Escapes all but ASCII: JSON allows bare C1 and bidirectional controls, which a terminal obeys.
+    /// They can stand only inside strings, where any character may be escaped.
+    pub(super) fn line(&mut self, object: impl Serialize) -> io::Result<()> {
+        const DELETE: u8 = 0x7f;
+        self.line.clear();
+        serde_json::to_writer(&mut self.line, &object)?;
+        self.line.push(b'\n');
+        if self.line.is_ascii() && !self.line.contains(&DELETE) {
+            return self.out.write_all(&self.line);
+        }
+        for unit in String::from_utf8_lossy(&self.line).encode_utf16() {
+            if unit < DELETE.into() {
+                self.out.write_all(&[unit as u8])?;
+            } else {
+                write!(self.out, "\\u{unit:04x}")?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -55,23 +73,5 @@ impl<W: Write> Output for Json<W> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.out.flush()
-    }
-}
-
-/// Escapes all but ASCII: JSON allows bare C1 and bidirectional controls, which a terminal obeys.
-struct Ascii;
-
-impl serde_json::ser::Formatter for Ascii {
-    fn write_string_fragment<W>(&mut self, out: &mut W, text: &str) -> io::Result<()>
-    where
-        W: Write + ?Sized,
-    {
-        if text.bytes().all(|byte| byte < 0x7f) {
-            return out.write_all(text.as_bytes());
-        }
-        text.encode_utf16().try_for_each(|unit| match unit {
-            ..0x7f => out.write_all(&[unit as u8]),
-            _ => write!(out, "\\u{unit:04x}"),
-        })
     }
 }

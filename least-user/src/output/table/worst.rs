@@ -19,10 +19,15 @@ pub(super) struct Worst {
 impl Worst {
     pub(super) fn offer(&mut self, row: &Row, sort: SortBy) {
         let rank = |row: &Row| (row.counts().rank_by(sort), Reverse(row.id()));
-        let index = self.rows.partition_point(|kept| rank(kept) >= rank(row));
-        if index == ROWS {
+        let own = rank(row);
+        if self
+            .rows
+            .get(ROWS - 1)
+            .is_some_and(|least| rank(least) >= own)
+        {
             return self.leave_out(row);
         }
+        let index = self.rows.partition_point(|kept| rank(kept) >= own);
         self.rows.insert(index, row.clone());
         if self.rows.len() > ROWS {
             let least = self.rows.remove(ROWS);
