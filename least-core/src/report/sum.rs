@@ -1,5 +1,6 @@
 //! How the figures of several connections combine into those of a group or a run.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::causes::Causes;
@@ -93,7 +94,8 @@ pub(super) fn most<T: Copy + Ord>(kept: &mut T, other: &T) {
 
 /// Adds, unless there is nothing to add. For a large struct that is quicker to see than to do.
 pub(super) fn unless_empty(sum: &mut Causes, more: &Causes) {
-    if more.retransmits != [0; 5] || more.timeout_count() > 0 || more.repaired > 0 {
+    static EMPTY: LazyLock<Causes> = LazyLock::new(Causes::default);
+    if *more != *EMPTY {
         *sum += more;
     }
 }

@@ -29,7 +29,9 @@ pub(super) fn count(
         Some(row) => Cow::Borrowed(&row.open),
         None => Cow::Owned(tracked.identity.open()),
     };
-    let life = tracked.life(run);
+    let life = row
+        .as_ref()
+        .map_or_else(|| tracked.life(run), |row| row.life);
     count_end(summary, &open, &life, &tracked.status());
     if let Some(figures) = row.as_ref().map(|row| &row.figures)
         && let Some(refused @ 1..) = figures.local_drops

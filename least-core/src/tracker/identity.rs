@@ -68,17 +68,21 @@ pub(super) struct Identity {
 
 impl Identity {
     pub(super) fn new(open: &Open, pool: &mut Pool) -> Self {
-        let addresses = [open.local, open.remote];
+        let flow_and_scope = |address| match address {
+            SocketAddr::V4(_) => None,
+            SocketAddr::V6(address) => Some((address.flowinfo(), address.scope_id())),
+        };
+        let end = |address: SocketAddr| match address.ip() {
+            IpAddr::V4(ip) => (ip.to_ipv6_mapped(), address.port()),
+            IpAddr::V6(ip) => (ip, address.port()),
+        };
         let shared = Shared {
             owner: open.owner.clone(),
             netns: open.netns,
             is_server: open.is_server,
             partial: open.partial,
             sack: open.sack,
-            v6: addresses.map(|address| match address {
-                SocketAddr::V4(_) => None,
-                SocketAddr::V6(address) => Some((address.flowinfo(), address.scope_id())),
-            }),
+            v6: [flow_and_scope(open.local), flow_and_scope(open.remote)],
         };
         // These differ among one process's connections, so each combination gets its own slot.
         let variant = (
@@ -92,10 +96,7 @@ impl Identity {
         let shared = known.unwrap_or_else(|| Arc::new((shared, pool.workload(&open.owner))));
         Self {
             shared: pool.recent[slot].insert(shared).clone(),
-            ends: addresses.map(|address| match address.ip() {
-                IpAddr::V4(ip) => (ip.to_ipv6_mapped(), address.port()),
-                IpAddr::V6(ip) => (ip, address.port()),
-            }),
+            ends: [end(open.local), end(open.remote)],
         }
     }
 

@@ -190,7 +190,8 @@ impl Detail {
         let times = times.filter(|_| missing > 0);
         figures.timeline = times.map(|times| Box::new(times.timeline));
         if !lacks_acks {
-            (figures.delays, figures.delays_settled) = delays(times, figures.lost, row.is_final);
+            (figures.delays, figures.delays_settled) =
+                delays(times.as_ref(), figures.lost, row.is_final);
         }
 
         let here = figures
@@ -256,10 +257,11 @@ impl Detail {
         reconcile::inbound(&mut figures, self);
 
         let estimator = self.inbound.as_ref().filter(|_| figures.missing() > 0);
-        let times = estimator.map(|inbound| inbound.times());
-        figures.timeline = times.map(|times| Box::new(times.timeline));
+        let times = estimator.map(|inbound| Box::new(inbound.times()));
+        figures.timeline = times.as_ref().map(|times| Box::new(times.timeline));
         if figures.warnings.is_empty() {
-            (figures.delays, figures.delays_settled) = delays(times, figures.lost, is_final);
+            (figures.delays, figures.delays_settled) =
+                delays(times.as_deref(), figures.lost, is_final);
         }
 
         figures.lost_settled = figures.lost;
@@ -276,11 +278,11 @@ impl Detail {
 
 /// A row's `delays` and `delays_settled`. They are unknown if no delay shows for what was `lost`.
 fn delays(
-    times: Option<LossTimes>,
+    times: Option<&LossTimes>,
     lost: u64,
     is_final: bool,
 ) -> (Option<Delays>, Option<Box<DelayHistogram>>) {
-    let Some(mut times) = times else {
+    let Some(&(mut times)) = times else {
         return ((lost == 0).then(Delays::default), None);
     };
     times.delays.end();

@@ -44,6 +44,7 @@ impl Printer {
         self.now = self.now.max(time);
     }
 
+    #[inline]
     pub(super) fn take(&mut self, item: Item, scope: Scope) {
         if !scope.includes(&item) {
             return;

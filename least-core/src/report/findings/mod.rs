@@ -37,7 +37,8 @@ const PACKETS_PER_BROKEN: u64 = 100;
 /// The signs of faults so far, in bounded memory.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Faults {
-    peers: BTreeMap<IpAddr, Peer>,
+    /// By the bits of their addresses, which compare much faster than an `IpAddr` does.
+    peers: BTreeMap<(bool, u128), Peer>,
     uses: u64,
     /// The findings of the peers that were dropped, and those that have no peer.
     kept: Vec<Finding>,
@@ -52,7 +53,7 @@ impl Faults {
             self.drop_old_peers();
         }
         self.uses += 1;
-        let peer = self.peers.entry(open.remote.ip()).or_default();
+        let peer = self.peers.entry(key(open.remote.ip())).or_default();
         peer.last_used = self.uses;
         peer
     }
@@ -116,7 +117,17 @@ impl Faults {
 
     /// The cause of the outbound loss to this peer, if its connections prove any.
     pub(super) fn cause_of_loss_to(&self, peer: IpAddr) -> Option<Option<Cause>> {
-        self.peers.get(&peer)?.outbound_loss().map(|it| it.cause)
+        self.peers
+            .get(&key(peer))?
+            .outbound_loss()
+            .map(|it| it.cause)
+    }
+}
+
+fn key(address: IpAddr) -> (bool, u128) {
+    match address {
+        IpAddr::V4(address) => (false, address.to_bits().into()),
+        IpAddr::V6(address) => (true, address.to_bits()),
     }
 }
 

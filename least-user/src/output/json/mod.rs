@@ -31,7 +31,7 @@ impl<W: Write> Json<W> {
         self.line.clear();
         serde_json::to_writer(&mut self.line, &object)?;
         self.line.push(b'\n');
-        if self.line.is_ascii() && !self.line.contains(&DELETE) {
+        if self.line.iter().copied().fold(0, u8::max) < DELETE {
             return self.out.write_all(&self.line);
         }
         for unit in String::from_utf8_lossy(&self.line).encode_utf16() {
