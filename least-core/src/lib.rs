@@ -7,6 +7,8 @@
 
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
+pub mod compare;
 mod diagnosis;
 mod estimator;
 pub mod event;

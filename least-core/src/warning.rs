@@ -51,6 +51,10 @@ warnings! {
     21 SizeGuessed "size_guessed" "the size into which the network card cuts packets had to be guessed, so counts of segments are rough; capture the handshake too",
     22 PastWindow "past_window" "data was sent beyond the receiver's window and then resent: that is in lost_max, and not in lost",
     23 HookSkipped "hook_skipped" "the kernel did not run a hook for a retransmission, an open or a close, which no setting helps: the range allows for it, but a row may be missing",
+    24 PathDuplicates "path_duplicates" "the path delivered some segments twice, and each such copy can hide a loss",
+    25 AmbiguousPair "ambiguous_pair" "more than one connection, or place in one, fits the other file; begin both files before the connection does",
+    26 SpanEdges "span_edges" "data was in flight where one of the files begins or ends, so its fate is in the range",
+    27 AfterClose "after_close" "a retransmission may have reached the receiver after its socket had closed, where nothing counts it",
 }
 
 impl Warning {

@@ -1,5 +1,7 @@
 //! The fuzz targets: any bytes through each parser of ours, the tracker and every output.
 
+use least_core::compare::{Comparison, Found, Sighting, Sockets};
+
 use crate::event::{Event, codec};
 use crate::output::{self, Choice, Directions, Format, GroupBy, Groups, Item, OpenRows, Report};
 use crate::report::Update;
@@ -19,7 +21,16 @@ pub fn fuzz(target: &str, input: &[u8]) {
             let file = [&recording::MAGIC[..], &[1, 0, 0, 0], input].concat();
             check_file(&file, variant.into());
         }
-        "tracker" => drop(check_events(events(input), variant.into())),
+        "tracker" => {
+            check_events(events(input), variant.into());
+            check_pairs(halves(input).map(|half| {
+                let mut sockets = Sockets::default();
+                let mut sightings: Vec<_> =
+                    events(half).filter_map(|it| sockets.observe(&it)).collect();
+                sightings.extend(sockets.finish());
+                sightings
+            }));
+        }
         "btf" => {
             // BTF's magic number, version and header length.
             let btf = [&0x1_eb9f_u32.to_ne_bytes(), &24_u32.to_ne_bytes(), input].concat();
@@ -88,7 +99,37 @@ pub(crate) fn check_file(file: &[u8], variant: u64) -> u64 {
     let mut events = Vec::new();
     // A file may be refused. The events that came before the error are checked all the same.
     let _ = file::read("", file, &Filter::default(), 4, &mut events);
+    // The file's first half stands for another point.
+    check_pairs([file, halves(file)[0]].map(|bytes| {
+        let mut sightings = Vec::new();
+        let _ = file::sight("", bytes, 4, |sighting| sightings.push(sighting));
+        sightings
+    }));
     check_events(events.into_iter(), variant)
+}
+
+fn halves(input: &[u8]) -> [&[u8]; 2] {
+    input.split_at(input.len() / 2).into()
+}
+
+fn check_pairs(files: [Vec<Sighting>; 2]) {
+    let check = |found| {
+        let Found::Pair(_, rows) = found else { return };
+        for it in rows.iter().map(|row| &row.figures) {
+            assert!(
+                [it.lost_min, it.lost, it.lost_max, it.segments_sent].is_sorted(),
+                "{it:?}"
+            );
+        }
+    };
+    let mut comparison = Comparison::new(4);
+    for (file, sightings) in files.into_iter().enumerate() {
+        sightings
+            .into_iter()
+            .filter_map(|it| comparison.add(file, it))
+            .for_each(check);
+    }
+    comparison.finish(check);
 }
 
 fn check_events(events: impl Iterator<Item = Event>, variant: u64) -> u64 {

@@ -98,7 +98,10 @@ fn run(task: Task) -> Result<()> {
     match task {
         Task::Demo { args } => lab::run("demo", &args),
         Task::Accuracy { args } => {
-            if args.iter().any(|arg| arg == "--capture") {
+            if args
+                .iter()
+                .any(|arg| arg == "--capture" || arg == "--compare")
+            {
                 packages::install("captures", &[packages::need("tcpdump", "tcpdump")])?;
             }
             packages::install("the veth set", &[packages::need("nft", "nftables")])?;

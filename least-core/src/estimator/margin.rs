@@ -1,4 +1,4 @@
-//! The margin that both estimators leave in their ranges.
+//! The margin that the estimators and `compare` leave in their ranges.
 
-/// For each late original or duplicate that shows, at most so many are assumed not to.
-pub(super) const HIDDEN_PER_SEEN: u64 = 4;
+/// For each late original, duplicate or missed packet that shows, at most so many are assumed not to.
+pub(crate) const HIDDEN_PER_SEEN: u64 = 4;

@@ -2,7 +2,7 @@
 //! and ACKs, and [`inbound`] at the receiver, from holes and what fills them.
 
 pub(crate) mod inbound;
-mod margin;
+pub(crate) mod margin;
 pub(crate) mod outbound;
 
 pub(crate) use self::outbound::{Estimate, Estimators, Peer};

@@ -4,6 +4,7 @@
 //! sent, and an [`Inbound`] for what it received. A [`Summary`] sums them over the run.
 
 mod causes;
+mod compared;
 mod delays;
 mod findings;
 mod host;
@@ -17,6 +18,8 @@ mod update;
 mod verdict;
 
 pub use causes::*;
+#[doc(hidden)]
+pub use compared::{Compared, ComparedFigures};
 pub(crate) use delays::{DelayCounter, LossTimes};
 pub use delays::{DelayHistogram, Delays};
 #[doc(hidden)]

@@ -54,6 +54,9 @@ pub(super) enum Action {
     /// Report on a recording, a pcap or a pcapng file; needs no privileges
     #[command(after_help = help::READ_EXAMPLES, mut_args = without_watching)]
     Read(Read),
+    /// Count the loss between two points exactly, from a recording or a capture of each
+    #[command(after_help = help::COMPARE_EXAMPLES, mut_args = without_watching)]
+    Compare(Compare),
     /// Ask a peer whether it sends D-SACKs, and so how exact its figures will be
     #[command(after_help = help::PROBE)]
     Probe(Probe),
@@ -139,6 +142,36 @@ pub(super) struct Read {
 }
 
 #[derive(clap::Args)]
+pub(super) struct Compare {
+    /// A recording or a capture from one point; it may be compressed, and - is standard input
+    #[arg(value_name = "A")]
+    pub(super) first: PathBuf,
+
+    /// The same from another point, in either order
+    #[arg(value_name = "B")]
+    pub(super) second: PathBuf,
+
+    #[command(flatten)]
+    pub(super) narrowing: Narrowing,
+
+    /// The form of the report
+    #[arg(long, default_value = "table", ignore_case = true)]
+    pub(super) format: Format,
+
+    /// Sum the rows whose senders have this in common
+    #[arg(long, value_name = "WHAT", ignore_case = true)]
+    pub(super) group_by: Option<GroupBy>,
+
+    /// Exit with status 3 if the overall loss rate is higher, such as 1%
+    #[arg(long, value_name = "RATE", value_parser = values::rate)]
+    pub(super) fail_above: Option<f64>,
+
+    /// The most connections of one file that are open, or that await their pair, at once
+    #[arg(long, value_name = "N", help_heading = LIMITS, default_value_t = Limits::default().max_connections, value_parser = value_parser!(u32).range(1..=1 << 24))]
+    pub(super) max_connections: u32,
+}
+
+#[derive(clap::Args)]
 pub(super) struct Probe {
     /// A TCP server that you may connect to
     #[arg(value_name = "HOST:PORT")]
@@ -155,9 +188,8 @@ pub(super) enum ProbeFormat {
     Json,
 }
 
-/// The options of both a watch and `read`.
 #[derive(clap::Args)]
-pub(super) struct Common {
+pub(super) struct Narrowing {
     /// Only connections with such a local or remote port: 443, 80,443 or 8000-8100 (repeatable)
     #[arg(long, value_name = "PORTS", help_heading = SELECTORS, value_parser = values::ports)]
     port: Vec<List<RangeInclusive<u16>>>,
@@ -165,6 +197,13 @@ pub(super) struct Common {
     /// Only connections to this address or network (repeatable)
     #[arg(long, value_name = "ADDR|CIDR", help_heading = SELECTORS, value_parser = values::network)]
     remote: Vec<IpNet>,
+}
+
+/// The options of both a watch and `read`.
+#[derive(clap::Args)]
+pub(super) struct Common {
+    #[command(flatten)]
+    narrowing: Narrowing,
 
     /// The form of the report; without it, a watch on a terminal shows the live view
     #[arg(long, ignore_case = true)]
@@ -247,12 +286,27 @@ impl Watch {
     }
 }
 
-impl Common {
+impl Narrowing {
     pub(super) fn filter(&self) -> Filter {
         Filter {
             ports: self.port.concat(),
             remotes: self.remote.clone(),
         }
+    }
+}
+
+impl Compare {
+    pub(super) fn look(&self) -> Look {
+        Look {
+            width: terminal::columns().unwrap_or(Look::default().width),
+            ..Look::default()
+        }
+    }
+}
+
+impl Common {
+    pub(super) fn filter(&self) -> Filter {
+        self.narrowing.filter()
     }
 
     pub(super) fn choice(&self) -> Choice {

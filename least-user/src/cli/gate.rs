@@ -24,8 +24,7 @@ pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> R
     }
     let rates = judged.iter().filter_map(|&(_, rate)| rate);
     let highest = rates.fold(0.0, f64::max);
-    if highest > limit * TOLERANCE {
-        log::info!("the loss rate, {}, is above --fail-above", percent(highest));
+    if judge(highest, limit) == TOO_LOSSY {
         return Ok(TOO_LOSSY);
     }
     let inbound = summary
@@ -46,4 +45,13 @@ pub(super) fn status(summary: &Summary, directions: Directions, limit: f64) -> R
         );
     }
     Ok(0)
+}
+
+/// The exit status for one loss rate.
+pub(super) fn judge(rate: f64, limit: f64) -> u8 {
+    if rate <= limit * TOLERANCE {
+        return 0;
+    }
+    log::info!("the loss rate, {}, is above --fail-above", percent(rate));
+    TOO_LOSSY
 }

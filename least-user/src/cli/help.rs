@@ -13,6 +13,7 @@ needs root, and Linux 5.10 or later with BTF.";
 pub(super) const USAGE: &str = "\
 least-bpf [OPTIONS] [-- COMMAND...]
        least-bpf read [OPTIONS] FILE...
+       least-bpf compare [OPTIONS] A B
        least-bpf probe [OPTIONS] HOST:PORT
        least-bpf check";
 
@@ -40,6 +41,13 @@ Examples:
   Read from tcpdump as it captures
     sudo tcpdump -i eth0 -s 128 -U -w - tcp | least-bpf read -";
 
+pub(super) const COMPARE_EXAMPLES: &str = "\
+Examples:
+  Count the loss between two hosts, from `least-bpf --write` on each
+    least-bpf compare client.least server.least
+  Tell whether a router loses more than 0.1%, from a capture on each side of it
+    least-bpf compare before.pcap after.pcap --port 443 --fail-above 0.1%";
+
 pub(super) const PROBE: &str = "\
 It opens one connection of its own, and sends two bytes: a carriage return and a line feed. Its \
 first two segments overlap by one byte, which a peer with D-SACK reports. It touches no other \
@@ -60,7 +68,9 @@ mod tests {
 
     #[test]
     fn every_example_is_accepted() {
-        let lines = EXAMPLES.lines().chain(READ_EXAMPLES.lines());
+        let lines = [EXAMPLES, READ_EXAMPLES, COMPARE_EXAMPLES]
+            .into_iter()
+            .flat_map(str::lines);
         let examples: Vec<_> = lines.filter(|line| line.starts_with("    ")).collect();
         assert!(!examples.is_empty());
         for example in examples {
@@ -75,7 +85,7 @@ mod tests {
 
     #[test]
     fn options_and_examples_stand_once_in_each_help() {
-        for line in ["-h", "--help", "read -h", "read --help"] {
+        for line in ["-h", "--help", "read -h", "read --help", "compare -h"] {
             let words = ["least-bpf"].into_iter().chain(line.split(' '));
             let help = command_line().try_get_matches_from(words).unwrap_err();
             let help = help.to_string();

@@ -4,8 +4,10 @@ mod args;
 mod caller;
 mod check;
 mod command;
+mod compare;
 mod gate;
 mod help;
+mod input;
 mod logger;
 mod pipeline;
 mod printer;
@@ -35,6 +37,7 @@ pub fn main() -> ExitCode {
     let outcome = match args.action {
         Some(Action::Check) => check::run(),
         Some(Action::Read(args)) => read::run(&args),
+        Some(Action::Compare(args)) => compare::run(&args),
         Some(Action::Probe(args)) => probe::run(&args),
         None => watch::run(args.watch),
     };

@@ -72,10 +72,9 @@ impl Pipeline {
     /// Only input that `has_end` is put in order, since a pipe's events would be held for long.
     pub(super) fn new(args: &Read, has_end: bool) -> Self {
         let common = &args.common;
-        let filter = common.filter();
         let mut choice = common.choice();
         choice.lists_periods = args.interval.is_some();
-        choice.look.is_whole_file = filter.ports.is_empty() && filter.remotes.is_empty();
+        choice.look.is_whole_file = common.filter().is_empty();
         let mut pipeline = Self::writing_to(Box::new(io::stdout().lock()), common, choice);
         pipeline.periods = args.interval.map(Periods::new);
         pipeline.printer.is_sorting = common.events && has_end;

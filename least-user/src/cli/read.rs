@@ -1,46 +1,32 @@
 //! Reports on a recording, or on the files of a capture.
 
 use std::cell::{Cell, RefCell};
-use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind, IsTerminal};
+use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use anyhow::Result;
+use indicatif::ProgressBar;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 
 use super::args::Read;
+use super::input::{bar, is_file, is_stdin, open};
 use super::pipeline::Pipeline;
 use crate::event::Event;
 use crate::output::Format;
 use crate::source::{Sink, file};
 
-/// The least size for a progress bar. A smaller file is read before the bar could be seen.
-const LARGE: u64 = 32 << 20;
-
 pub(super) fn run(args: &Read) -> Result<ExitCode> {
     let paths = &args.files;
     let common = &args.common;
-    ensure!(
-        paths.iter().filter(|path| is_stdin(path)).count() <= 1,
-        "standard input is named twice; name it once"
-    );
-    let len = paths
-        .iter()
-        .filter_map(|path| Some(metadata(path)?.len()))
-        .sum();
-    // Rows that stream to the terminal would tear the bar.
     let streams =
         matches!(common.format, Some(Format::Json | Format::Csv)) || args.interval.is_some();
-    let has_bar = len >= LARGE && !(streams && io::stdout().is_terminal());
-    let bar = has_bar.then(|| bar(len)).transpose()?;
     let run = Run {
-        bar: bar.unwrap_or_else(ProgressBar::hidden),
+        bar: bar(paths, streams)?,
         pipeline: RefCell::new(Pipeline::new(args, paths.iter().all(|path| is_file(path)))),
         interval: args.interval,
         failure: Cell::new(None),
@@ -65,47 +51,6 @@ pub(super) fn run(args: &Read) -> Result<ExitCode> {
     run.bar.finish_and_clear();
     run.failure.take().map_or(outcome, Err)?;
     run.pipeline.into_inner().finish().map(ExitCode::from)
-}
-
-fn is_stdin(path: &Path) -> bool {
-    path.as_os_str() == "-"
-}
-
-fn metadata(path: &Path) -> Option<Metadata> {
-    if is_stdin(path) {
-        return open(path).ok()?.metadata().ok();
-    }
-    path.metadata().ok()
-}
-
-/// Whether the input has an end that is soon reached, unlike a pipe.
-fn is_file(path: &Path) -> bool {
-    metadata(path).is_some_and(|it| it.is_file())
-}
-
-fn open(path: &Path) -> Result<File> {
-    let file = if is_stdin(path) {
-        io::stdin().as_fd().try_clone_to_owned()?.into()
-    } else {
-        let failed = |error| anyhow!("cannot open {path:?} ({error}); check the path");
-        File::open(path).map_err(failed)?
-    };
-    ensure!(
-        !file.metadata()?.is_dir(),
-        "{path:?} is a directory; name the files in it"
-    );
-    ensure!(
-        !file.is_terminal(),
-        "the input is a terminal; name a file, or pipe one in"
-    );
-    Ok(file)
-}
-
-/// Draws on standard error, and only if that is a terminal.
-fn bar(len: u64) -> Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{wide_bar} {bytes} of {total_bytes}, {eta} left")?;
-    let bar = ProgressBar::new(len).with_style(style);
-    Ok(bar.with_finish(ProgressFinish::AndClear))
 }
 
 /// Catches Ctrl-C, which is how `tcpdump -w - | least-bpf read -` ends, so that the report follows.

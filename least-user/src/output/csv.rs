@@ -71,10 +71,19 @@ impl<W: Write> Csv<W> {
         }
         Self {
             lists_periods: choice.lists_periods,
-            out: csv::Writer::from_writer(out),
-            columns: columns.iter().map(|path| format!("/{path}")).collect(),
-            has_header: false,
             has_other_types,
+            ..Self::with_columns(out, columns)
+        }
+    }
+
+    /// A table whose columns are these fields of the objects that [`Csv::row`] gets.
+    pub(super) fn with_columns<'a>(out: W, columns: impl IntoIterator<Item = &'a str>) -> Self {
+        Self {
+            out: csv::Writer::from_writer(out),
+            columns: columns.into_iter().map(|path| format!("/{path}")).collect(),
+            has_header: false,
+            has_other_types: false,
+            lists_periods: false,
         }
     }
 
@@ -87,7 +96,7 @@ impl<W: Write> Csv<W> {
         self.out.write_record(names).map_err(io_error)
     }
 
-    fn row(&mut self, object: impl Serialize) -> io::Result<()> {
+    pub(super) fn row(&mut self, object: impl Serialize) -> io::Result<()> {
         self.header()?;
         let object = serde_json::to_value(object)?;
         let cells = self

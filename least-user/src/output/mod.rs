@@ -4,6 +4,7 @@
 //! programs read are listed once, in [`counters`].
 
 mod breakdown;
+mod compared;
 mod counters;
 mod csv;
 mod event;
@@ -25,6 +26,7 @@ pub(crate) mod view;
 
 use std::io::{BufWriter, Write};
 
+pub(crate) use self::compared::ComparedReport;
 pub(crate) use self::finding::Words;
 pub(crate) use self::groups::{GroupBy, Groups};
 pub(crate) use self::metrics::{GroupLimit, Metrics};

@@ -7,7 +7,8 @@ use super::periods::Period;
 use super::text::{compact, percent, seconds};
 use crate::event::{Handshake, Open, Warnings, Workload};
 use crate::report::{
-    Cause, Connection, Delays, Direction, Figures, Inbound, InboundFigures, Judged, Life, Update,
+    Cause, ComparedFigures, Connection, Delays, Direction, Figures, Inbound, InboundFigures,
+    Judged, Life, Update,
 };
 
 /// An [`Update`] from the tracker, with the rows of both directions as one type.
@@ -23,6 +24,7 @@ pub(crate) enum Item {
 }
 
 impl Item {
+    #[inline]
     pub(crate) fn new(update: Update) -> Option<Self> {
         match update {
             Update::Closed(row) => Some(Self::Row(Row::Out(*row))),
@@ -172,6 +174,18 @@ impl Counts {
             delayed_us: micros(figures.delays),
             warnings: figures.warnings,
             is_sent_stale: figures.lost > 0 && figures.loss_rate().is_none(),
+        }
+    }
+
+    pub(super) fn compared(figures: &ComparedFigures) -> Self {
+        Self {
+            sent: figures.segments_sent,
+            lost: figures.lost,
+            lost_min: figures.lost_min,
+            lost_max: figures.lost_max,
+            dropped_here: figures.dropped_by_receiver.unwrap_or(0),
+            warnings: figures.warnings,
+            ..Self::default()
         }
     }
 

@@ -22,14 +22,14 @@ const SCHEMA: u32 = 1;
 
 /// One line: the schema's version, the object's type, and the fields of that type.
 #[derive(Serialize)]
-struct Line<T> {
+pub(super) struct Line<T> {
     schema: u32,
     r#type: &'static str,
     #[serde(flatten)]
     fields: T,
 }
 
-fn line<T>(r#type: &'static str, fields: T) -> Line<T> {
+pub(super) fn line<T>(r#type: &'static str, fields: T) -> Line<T> {
     Line {
         schema: SCHEMA,
         r#type,
@@ -39,7 +39,7 @@ fn line<T>(r#type: &'static str, fields: T) -> Line<T> {
 
 /// A socket's addresses and owner.
 #[derive(Serialize)]
-struct Socket<'a> {
+pub(super) struct Socket<'a> {
     #[serde(serialize_with = "address")]
     local: SocketAddr,
     #[serde(serialize_with = "address")]
@@ -67,7 +67,7 @@ fn address<S: Serializer>(address: &SocketAddr, out: S) -> Result<S::Ok, S::Erro
     out.serialize_str(&text)
 }
 
-fn socket<'a>(open: &'a Open, workload: &'a Workload) -> Socket<'a> {
+pub(super) fn socket<'a>(open: &'a Open, workload: &'a Workload) -> Socket<'a> {
     Socket {
         local: open.local,
         remote: open.remote,

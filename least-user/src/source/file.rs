@@ -3,11 +3,13 @@
 use std::io::{BufReader, Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use least_core::compare::{Sighting, Sockets};
 
 use super::capture::{self, Part, Waiting};
 use super::filter::Filter;
 use super::unpack::Unpacked;
 use super::{Sink, recording};
+use crate::event::{Event, Kind, Warning, Warnings};
 
 /// Passes on the events of a recording or a capture, either of which may be compressed. `name`
 /// goes before its errors.
@@ -55,11 +57,44 @@ pub(crate) fn read_parts<R: Read>(
     capture::read(files, filter, max_connections, sink)
 }
 
+/// Passes on a sighting of each connection in a recording or a capture, and gives the warnings on
+/// the file as a whole.
+pub(crate) fn sight(
+    name: &str,
+    input: impl Read,
+    max_connections: usize,
+    mut sink: impl FnMut(Sighting),
+) -> Result<Warnings> {
+    let name = || name.to_owned();
+    let input = Unpacked::new(input).with_context(name)?;
+    if !input.start().starts_with(&recording::MAGIC) {
+        let file = Waiting::new(name(), part(input).with_context(name)?, None::<fn() -> _>);
+        return capture::sightings::read(file, max_connections, sink);
+    }
+    let mut sockets = Sockets::default();
+    let mut warnings = Warnings::default();
+    let observe = &mut |event: &Event| {
+        if let Kind::Health(health) = &event.kind {
+            warnings = health.warnings;
+            if health.connections_missed > 0 {
+                warnings.insert(Warning::ConnectionsMissed);
+            }
+        }
+        sockets.observe(event).into_iter().for_each(&mut sink);
+    };
+    let input = BufReader::with_capacity(1 << 16, input);
+    recording::read(input, &Filter::default(), max_connections, observe).with_context(name)?;
+    sockets.finish().for_each(sink);
+    Ok(warnings)
+}
+
 fn part(input: Unpacked) -> Result<Part> {
     match input.start() {
         start if capture::is_capture(start) => Part::new(input),
         start if start.starts_with(&recording::MAGIC) => {
-            bail!("it is a recording, and no part of a capture; read it alone")
+            bail!(
+                "it is a recording, and no part of a capture; read it alone, or give the two ends' to `least-bpf compare`"
+            )
         }
         start => bail!(refusal(start)),
     }

@@ -17,7 +17,11 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    pub(super) fn matches(&self, local: SocketAddr, remote: SocketAddr) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ports.is_empty() && self.remotes.is_empty()
+    }
+
+    pub(crate) fn matches(&self, local: SocketAddr, remote: SocketAddr) -> bool {
         let has_port = |range: &RangeInclusive<u16>| {
             range.contains(&local.port()) || range.contains(&remote.port())
         };

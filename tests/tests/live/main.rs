@@ -4,6 +4,7 @@
 
 mod bpf;
 mod command;
+mod compare;
 mod containers;
 mod demo;
 mod devices;

@@ -129,6 +129,7 @@ mod tests {
             [
                 "least-bpf.1",
                 "least-bpf-read.1",
+                "least-bpf-compare.1",
                 "least-bpf-probe.1",
                 "least-bpf-check.1"
             ]

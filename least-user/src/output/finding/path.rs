@@ -9,6 +9,9 @@ const BLACK_HOLE: &str = "It looks like an MTU black hole, as only large packets
                           tunnel and blocked ICMP, or set net.ipv4.tcp_mtu_probing=1.";
 const OUTAGE: &str = "It looks like an outage: look for a host, a link or a route that went down.";
 
+/// A range is wide if it spans over half of the loss, and over half of this many segments.
+const WIDE_RANGE: u64 = 10;
+
 pub(super) fn loss(finding: &Finding, source: Source) -> String {
     let loss = match finding.facts {
         Facts::Loss(loss) => loss,
@@ -39,6 +42,9 @@ pub(super) fn loss(finding: &Finding, source: Source) -> String {
         sentences.push("Its cause shows only at the sender: run least-bpf there.".into());
     } else {
         sentences.extend(finding.cause.and_then(|cause| advice(cause, loss)));
+    }
+    if loss.max - loss.min > finding.packets.max(WIDE_RANGE) / 2 {
+        sentences.push("For an exact count, record at both ends and run least-bpf compare.".into());
     }
     if !source.sees_drops && !source.is_capture {
         sentences.push("This machine's own drops were not visible, and may be among them.".into());

@@ -1,7 +1,9 @@
 //! What one row of the table shows, and the notes that explain its marks.
 
+use std::net::SocketAddr;
+
 use super::line::wrap;
-use crate::event::{Warning, Warnings};
+use crate::event::{Open, Warning, Warnings};
 use crate::output::groups::{Group, Key};
 use crate::output::row::{Counts, Row};
 use crate::output::text::{compact, harmless};
@@ -9,16 +11,15 @@ use crate::report::{Cause, Direction, InboundFigures};
 
 /// Room for any process name that the kernel allows, unless it needs escapes.
 const NAME_WIDTH: usize = 16;
-const PARTIAL: &str = "partial: older than the watch; the counts cover the watched time only";
 
 /// A connection or a group.
 #[derive(Default)]
 pub(super) struct Entry {
     pub(super) counts: Counts,
-    /// For an inbound entry: the segments that were received, and those that came twice.
-    pub(super) arrivals: Option<[u64; 2]>,
+    /// Titles and counts in place of SENT and RETRANS.
+    pub(super) first_columns: Option<[(&'static str, u64); 2]>,
     pub(super) cause: Option<Cause>,
-    is_partial: bool,
+    pub(super) is_partial: bool,
     pub(super) process: String,
     pub(super) connections: String,
     /// The sender, or the group's name.
@@ -28,22 +29,37 @@ pub(super) struct Entry {
 
 impl Entry {
     pub(super) fn of_row(row: &Row) -> Self {
-        let owner = &row.open().owner;
-        let comm = harmless(owner.comm.as_deref().unwrap_or(""), NAME_WIDTH);
-        let pid = owner.pid.map_or(String::new(), |pid| format!("[{pid}]"));
         let (sender, receiver) = row.sender_and_receiver();
-        Self {
+        let entry = Self {
             counts: row.counts(),
-            arrivals: match row {
+            first_columns: match row {
                 Row::Out(_) => None,
                 Row::In(row) => Some(arrivals(&row.figures)),
             },
             cause: row.cause(),
-            is_partial: row.open().partial,
+            ..Self::default()
+        };
+        entry.on_connection(row.open(), sender, receiver)
+    }
+
+    /// Adds a connection's process and addresses.
+    pub(super) fn on_connection(
+        self,
+        open: &Open,
+        sender: SocketAddr,
+        receiver: SocketAddr,
+    ) -> Self {
+        let comm = harmless(open.owner.comm.as_deref().unwrap_or(""), NAME_WIDTH);
+        let pid = open
+            .owner
+            .pid
+            .map_or(String::new(), |pid| format!("[{pid}]"));
+        Self {
+            is_partial: open.partial,
             process: comm + &pid,
-            connections: String::new(),
             name: sender.to_string(),
             receiver: Some(receiver.to_string()),
+            ..self
         }
     }
 
@@ -51,7 +67,7 @@ impl Entry {
         let is_inbound = direction == Direction::In;
         Self {
             counts: group.counts(direction),
-            arrivals: is_inbound.then(|| arrivals(&group.inbound)),
+            first_columns: is_inbound.then(|| arrivals(&group.inbound)),
             connections: compact(if is_inbound {
                 group.receivers
             } else {
@@ -63,8 +79,18 @@ impl Entry {
     }
 }
 
-fn arrivals(figures: &InboundFigures) -> [u64; 2] {
-    [figures.segments_received, figures.duplicates]
+/// A receiver sees no retransmission as such.
+fn arrivals(figures: &InboundFigures) -> [(&'static str, u64); 2] {
+    [
+        ("RECEIVED", figures.segments_received),
+        ("TWICE", figures.duplicates),
+    ]
+}
+
+/// What the mark `*` and the column HERE stand for.
+pub(super) struct Legend {
+    pub(super) partial: &'static str,
+    pub(super) drops: &'static str,
 }
 
 /// The marks that the entries carry.
@@ -99,17 +125,13 @@ impl Notes {
     }
 
     /// Explains each mark, and under `!` each warning of the run that no entry carries.
-    pub(super) fn legend(&self, of_run: Warnings, width: usize) -> Vec<String> {
+    pub(super) fn legend(&self, legend: &Legend, of_run: Warnings, width: usize) -> Vec<String> {
         let mut lines = Vec::new();
         if self.has_partial {
-            lines.extend(wrap("*  ", PARTIAL, width));
+            lines.extend(wrap("*  ", legend.partial, width));
         }
         if self.has_drops {
-            lines.extend(wrap(
-                "HERE: ",
-                "dropped by this host, and so not in LOST",
-                width,
-            ));
+            lines.extend(wrap("HERE: ", legend.drops, width));
         }
         let others = of_run.iter().filter(|&it| !self.warnings.contains(it));
         for (mark, warning) in self.lettered().chain(others.map(|warning| ('!', warning))) {

@@ -30,9 +30,6 @@ const COLUMNS: [(&str, Align); 11] = [
     ("CONNS", Align::Right),
 ];
 
-/// A receiver sees no retransmission as such, so its first columns have these titles instead.
-const INBOUND_TITLES: [&str; 2] = ["RECEIVED", "TWICE"];
-
 type Cells = [String; COLUMNS.len()];
 
 /// The heading and the rows, or nothing if there are no rows. `title` heads the names.
@@ -42,8 +39,8 @@ pub(super) fn lines(rows: &[Entry], title: &str, notes: &Notes, room: usize) -> 
     }
     let cells: Vec<_> = rows.iter().map(|row| cells(row, notes)).collect();
     let mut heading = COLUMNS.map(|(title, _)| title.to_owned());
-    if rows[0].arrivals.is_some() {
-        heading[..2].clone_from_slice(&INBOUND_TITLES.map(String::from));
+    if let Some(columns) = rows[0].first_columns {
+        heading[..2].clone_from_slice(&columns.map(|(title, _)| title.to_owned()));
     }
     // A column that is empty on every row gets no width, and is left out.
     let widest = |column: usize| cells.iter().map(|row| width(&row[column])).max();
@@ -71,10 +68,13 @@ fn cells(row: &Entry, notes: &Notes) -> Cells {
         0 => String::new(),
         count => compact(count),
     };
-    let [all, again] = row.arrivals.unwrap_or([counts.sent, counts.retransmitted]);
+    let [first, second] = match row.first_columns {
+        Some(columns) => columns.map(|(_, count)| count),
+        None => [counts.sent, counts.retransmitted],
+    };
     [
-        compact(all),
-        compact(again),
+        compact(first),
+        compact(second),
         compact(counts.lost),
         counts.rate_cell(),
         counts.range_cell(),

@@ -1,5 +1,6 @@
 //! The report for people: the worst connections, their notes, and the findings.
 
+pub(super) mod compared;
 mod entry;
 mod grid;
 mod line;
@@ -10,7 +11,7 @@ mod worst;
 
 use std::io::{self, Write};
 
-use self::entry::{Entry, Notes};
+use self::entry::{Entry, Legend, Notes};
 use self::line::wrap;
 use self::worst::{ROWS, Worst};
 use super::breakdown;
@@ -22,6 +23,11 @@ use super::row::{Item, Row, SortBy};
 use super::scope::Look;
 use super::text::{counted, grouped, percent, rate_and_range};
 use crate::report::{Direction, Figures, Summary};
+
+const LEGEND: Legend = Legend {
+    partial: "partial: older than the watch; the counts cover the watched time only",
+    drops: "dropped by this host, and so not in LOST",
+};
 
 pub(super) struct Table<W> {
     out: W,
@@ -155,7 +161,7 @@ fn grids(rows: &Rows, report: &Report, look: Look) -> Vec<Vec<String>> {
     if report.directions().has(Direction::In) {
         warnings.merge(report.summary.inbound.warnings);
     }
-    let legend = notes.legend(warnings, look.width);
+    let legend = notes.legend(&LEGEND, warnings, look.width);
     vec![outbound.lines(&notes, look.width), inbound, legend]
 }
 

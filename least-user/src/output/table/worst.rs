@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use crate::output::row::{Row, SortBy};
 
 /// With the notes and the summary, about what one tall terminal shows.
-pub(super) const ROWS: usize = 30;
+pub(crate) const ROWS: usize = 30;
 
 #[derive(Clone, Default)]
 pub(super) struct Worst {

@@ -7,6 +7,8 @@ use rustc_hash::FxBuildHasher;
 
 pub(super) struct Frame<'a> {
     pub(super) time: Time,
+    /// Tells the files of one capture apart.
+    pub(super) file: usize,
     /// The link type, as tcpdump.org numbers them.
     pub(super) link: u16,
     pub(super) interface: u32,

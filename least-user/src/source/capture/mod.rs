@@ -13,6 +13,7 @@ mod holes;
 mod input;
 mod limited_transmit;
 mod links;
+mod overlap;
 mod parts;
 mod pcap;
 mod pcapng;
@@ -21,6 +22,7 @@ mod recovery;
 mod segment;
 mod selector;
 mod sender;
+pub(super) mod sightings;
 mod sizing;
 mod table;
 #[cfg(test)]
@@ -35,6 +37,7 @@ use anyhow::Result;
 
 use self::census::Census;
 use self::input::Ending;
+use self::overlap::Overlap;
 pub(super) use self::parts::{Part, Waiting};
 use self::table::Table;
 use super::Sink;
@@ -62,15 +65,25 @@ pub(super) fn read(
     };
     let mut table = Table::new(filter, max_connections, count_period);
     let mut census = Census::default();
+    let mut overlap = (files.len() > 1).then(Overlap::default);
     let ending = parts::merge(files, |frame| {
         match segment::parse(frame, |message| table.on_too_big(&message)) {
             Ok(segment) => {
                 census.tcp += 1;
+                if let Some(overlap) = &mut overlap {
+                    overlap.take(frame.file, &segment);
+                }
                 table.take(&segment, sink);
             }
             Err(skip) => census.skip(skip),
         }
     })?;
+    if overlap.is_some_and(|it| it.is_found()) {
+        log::warn!(
+            "the files show the same packets at two points, which `read` cannot put together; \
+             `least-bpf compare A B` counts the loss between them"
+        );
+    }
     let mut warnings = Warnings::default();
     let skipped = census.finish(&mut warnings)?;
     if ending == Ending::Damaged {

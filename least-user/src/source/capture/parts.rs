@@ -23,6 +23,8 @@ pub(crate) struct Part<'a> {
     next: Result<Record, Ending>,
     /// The latest time in the file so far.
     latest: Time,
+    /// The file's place among all, in the order of their first packets.
+    number: usize,
 }
 
 impl<'a> Part<'a> {
@@ -36,6 +38,7 @@ impl<'a> Part<'a> {
             format,
             next: Ok(Record::default()),
             latest: Time(0),
+            number: 0,
         };
         part.advance()?;
         Ok(part)
@@ -66,6 +69,7 @@ impl<'a> Part<'a> {
         while let Ok(record) = &self.next {
             take(&Frame {
                 time: record.time,
+                file: self.number,
                 link: record.link,
                 interface: record.interface ^ (slot as u32) << 16,
                 wire_len: record.wire_len,
@@ -110,6 +114,7 @@ pub(super) fn merge(mut waiting: Vec<Waiting>, mut take: impl FnMut(&Frame)) -> 
     // The open files with their names and slots. Of two frames with one time, the earlier file's wins.
     let mut open: Vec<(Part, String, usize)> = Vec::new();
     let mut ending = Ending::Whole;
+    let mut opened = 0;
     loop {
         open.retain(|(part, ..)| {
             if matches!(part.next, Err(Ending::Damaged)) {
@@ -128,7 +133,10 @@ pub(super) fn merge(mut waiting: Vec<Waiting>, mut take: impl FnMut(&Frame)) -> 
             );
             let is_free = |slot: &usize| open.iter().all(|(.., taken)| taken != slot);
             let slot = (0..).find(is_free).unwrap_or(0);
-            open.push(((file.open)().context(file.name.clone())?, file.name, slot));
+            let mut part = (file.open)().context(file.name.clone())?;
+            part.number = opened;
+            opened += 1;
+            open.push((part, file.name, slot));
         } else if let Some((_, index)) = earliest {
             let others = times().filter(|&(_, other)| other != index);
             let next_file = waiting.peek().and_then(|file| file.first);

@@ -57,9 +57,19 @@ pub(super) struct Recaptures {
     /// The peer's last acknowledgment, and when the peer last sent a duplicate ACK or a SACK.
     peer_ack: Seq,
     asked_at: Option<Time>,
+    is_habitual: bool,
 }
 
 impl Recaptures {
+    /// Takes a repeat at one point for a recapture only if the capture repeats its packets as a rule.
+    /// Away from the sender, the cause of a retransmission need not show.
+    pub(super) fn habitual() -> Self {
+        Self {
+            is_habitual: true,
+            ..Self::default()
+        }
+    }
+
     pub(super) fn note_reply(&mut self, reply: &Segment) {
         /// The size of the timestamp option. Longer options on an ACK mean SACK blocks.
         const TIMESTAMPS: usize = 12;
@@ -125,6 +135,8 @@ impl Recaptures {
             MAX_RECENT
         };
         let usual = self.usual_recaptures;
+        let is_first =
+            self.recent.len() == 1 && self.first.is_some_and(|it| it.fingerprint == fingerprint);
         let recent = self.recent.iter_mut().rev().take(depth);
         let mut alike = recent
             .chain(&mut self.first)
@@ -158,6 +170,8 @@ impl Recaptures {
             false
         } else if segment.has(SYN) {
             true
+        } else if self.is_habitual {
+            is_first && age < AT_ONCE
         } else if segment.is_pure_ack() {
             // Without IP IDs, duplicate ACKs may be alike in every bit, and come at once.
             self.has_ids

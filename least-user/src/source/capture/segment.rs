@@ -17,7 +17,7 @@ const TCP: u8 = 6;
 const AUTHENTICATION: u8 = 51;
 const TCP_HEADER: usize = 20;
 /// About the year 2262. The cap leaves room to add any timer to a time.
-const LATEST: Time = Time(1 << 63);
+pub(super) const LATEST: Time = Time(1 << 63);
 
 /// The most tags, labels and tunnels in one frame. Real ones have under a dozen.
 const MAX_LAYERS: usize = 24;

@@ -21,7 +21,7 @@ use crate::source::Sink;
 use crate::source::filter::Filter;
 
 /// Both ends, the lower first.
-type Key = (Endpoint, Endpoint);
+pub(super) type Key = (Endpoint, Endpoint);
 
 /// The size, in words, of the bitmap that keeps a missed connection from being counted twice.
 const MISSED_WORDS: usize = 1 << 18;
@@ -43,7 +43,7 @@ struct Entry {
 
 /// The key of a packet's connection, after the index of its sender in that key.
 #[inline(always)]
-fn side_and_key(from: Endpoint, to: Endpoint) -> (usize, Key) {
+pub(super) fn side_and_key(from: Endpoint, to: Endpoint) -> (usize, Key) {
     if from <= to {
         (0, (from, to))
     } else {

@@ -52,6 +52,8 @@ pub(super) struct Connection {
     /// Whether it has data that the peer has yet to acknowledge.
     pub(super) is_sending: bool,
     pub(super) is_closed: bool,
+    /// It has had no snapshot yet.
+    is_new: bool,
     /// The sweeps that have gone by since its last snapshot.
     pub(super) missed_sweeps: u8,
     /// The time of its last snapshot, as [`coarse`] gives it.
@@ -101,6 +103,7 @@ impl Connection {
             owner,
             is_sending: false,
             is_closed: false,
+            is_new: true,
             missed_sweeps: 0,
             snapshot_time: coarse(first.time),
             sent: 0,
@@ -234,7 +237,10 @@ impl Connection {
             emit(time, Kind::Abandoned(decode::in_flight(snapshot)));
         }
         // An estimator also settles verdicts as time passes, so it is told even if nothing was sent.
-        if before != (self.sent, self.received) || self.details.is_some() || is_last {
+        let has_news = before != (self.sent, self.received) || self.details.is_some();
+        // Where the watch takes an older connection up tells `compare` which part of it this is.
+        let is_taken_up = has(flag::PARTIAL) && std::mem::take(&mut self.is_new);
+        if has_news || is_last || is_taken_up {
             emit(time, Kind::Status(status));
             emit(time, Kind::Totals(Box::new(totals)));
         }

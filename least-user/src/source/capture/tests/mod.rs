@@ -1,6 +1,7 @@
 //! Captures built in code, read as far as the tracker's rows.
 
 mod causes;
+mod compared;
 mod files;
 mod fuzz;
 mod places;

@@ -28,6 +28,9 @@ pub(super) struct Selection {
     /// Only these congestion controls
     #[arg(long, value_parser = CONGESTION, value_delimiter = ',')]
     congestion: Vec<String>,
+    /// Make every transfer over IPv6
+    #[arg(long)]
+    ipv6: bool,
 }
 
 /// The far end of a transfer: Linux with each of its settings, or another stack.
@@ -118,6 +121,9 @@ impl Selection {
                         let mut scenario = scenario.clone();
                         scenario.config.receiver = receiver.kernel();
                         scenario.config.congestion = congestion;
+                        if self.ipv6 {
+                            scenario.use_ipv6();
+                        }
                         scenario.seed(case.link_seed());
                         cases.push((case, scenario));
                     }

@@ -1,5 +1,6 @@
 //! Scores the live binary's figures against what the link really dropped.
 
+mod both_ends;
 mod case;
 mod causes;
 mod delays;
@@ -43,6 +44,9 @@ pub(crate) struct Options {
     /// Score `least-bpf read` on tcpdump's capture at the watched end, in place of the watch
     #[arg(long)]
     capture: bool,
+    /// Also record and capture each transfer over the link at both ends, and score `least-bpf compare`
+    #[arg(long)]
+    compare: bool,
     /// Have another least-bpf binary watch the same transfers over the link, and score it too
     #[arg(long, value_name = "BINARY")]
     baseline: Option<PathBuf>,
@@ -71,12 +75,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         if !own.is_empty() {
             tables::print(set, &own);
             causes::print(&own);
+            both_ends::print(&own);
             if set == Set::Delays {
                 delays::print(&own);
             }
             checks.extend(targets::check(set, &own));
         }
     }
+    checks.extend(targets::check_both_ends(&samples));
     tables::print_checks(&checks);
     let faulty = tables::print_problems(&outcomes);
     if let Some(file) = &options.svg {
@@ -118,6 +124,7 @@ fn measure(options: &Options, keep: Option<&Path>, jobs: usize) -> Result<Vec<Ou
     let observers = transfer::Observers {
         keep,
         capture: options.capture,
+        compare: options.compare,
         baseline: options.baseline.as_deref(),
     };
     let done = AtomicUsize::new(0);

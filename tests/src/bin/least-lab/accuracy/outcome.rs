@@ -10,6 +10,7 @@ use least_tests::watch::Row;
 use least_tests::wire::Truth;
 use serde::{Deserialize, Serialize};
 
+use super::both_ends::Ranges;
 use super::case::Case;
 use super::scenario::Set;
 
@@ -37,6 +38,7 @@ pub(super) struct Facts {
     /// For how long the link's drops held the stream up.
     #[serde(default)]
     pub(super) delayed_ms: f64,
+    pub(super) compared: Option<Ranges>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -113,6 +115,7 @@ pub(super) struct Sample<'a> {
     pub(super) counters: &'a Stats,
     pub(super) baseline: Option<u64>,
     pub(super) delayed_ms: f64,
+    pub(super) compared: Option<Ranges>,
     pub(super) estimate: &'a Estimate,
 }
 
@@ -140,6 +143,7 @@ impl Outcome {
             counters: &facts.counters,
             baseline: facts.baseline,
             delayed_ms: facts.delayed_ms,
+            compared: facts.compared,
             estimate,
         })
     }

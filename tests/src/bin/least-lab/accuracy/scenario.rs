@@ -147,6 +147,13 @@ impl Scenario {
         }
     }
 
+    pub(super) fn use_ipv6(&mut self) {
+        /// No link of IPv6 is narrower (RFC 8200, section 5).
+        const LEAST_MTU: u32 = 1280;
+        self.address = RECEIVER_V6;
+        self.config.mtu = self.config.mtu.max(LEAST_MTU);
+    }
+
     fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
         change(&mut self);
         self

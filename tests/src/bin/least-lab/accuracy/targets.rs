@@ -2,6 +2,7 @@
 
 use clap::ValueEnum;
 
+use super::both_ends;
 use super::case::Receiver;
 use super::causes;
 use super::delays;
@@ -157,6 +158,23 @@ pub(super) fn check(set: Set, samples: &[Sample]) -> Vec<Check> {
                     met: measured.at_most_below(theirs, BELOW_BASELINE),
                 });
             }
+        }
+    }
+    checks
+}
+
+/// The targets of `compare`, for all transfers together.
+pub(super) fn check_both_ends(samples: &[Sample]) -> Vec<Check> {
+    let mut checks = Vec::new();
+    for (kind, name) in both_ends::KIND_NAMES.into_iter().enumerate() {
+        let [exact, holds] = both_ends::score(samples, kind);
+        for (what, measured, percent) in [("exact", exact, 99), ("range holds", holds, 100)] {
+            checks.extend((measured.whole > 0).then(|| Check {
+                row: format!("both ends, {name}"),
+                target: format!("{what}: {percent}% or more"),
+                measured,
+                met: measured.at_least(percent),
+            }));
         }
     }
     checks

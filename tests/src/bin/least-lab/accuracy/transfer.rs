@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use least_tests::lab::smoltcp::{Server, Service};
 use least_tests::lab::veth::Veth;
-use least_tests::lab::{DEVICE, Lab, Netns, SMOLTCP_V4};
+use least_tests::lab::{DEVICE, Lab, Netns, SMOLTCP_V4, SMOLTCP_V6};
 use least_tests::peer::{Peer, Socket, Stats, Step};
 use least_tests::watch::{Output, Watch};
 use least_tests::wire::Log;
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::both_ends::Files;
 use super::case::{Case, Receiver};
 use super::outcome::{Ending, Estimate, Facts, Outcome};
 use super::scenario::{Scenario, Set, value_name};
@@ -42,6 +43,7 @@ pub(super) struct Kept {
 pub(super) struct Observers<'a> {
     pub(super) keep: Option<&'a Path>,
     pub(super) capture: bool,
+    pub(super) compare: bool,
     pub(super) baseline: Option<&'a Path>,
 }
 
@@ -118,7 +120,11 @@ fn over_link(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
         .then(|| {
             Server::start(
                 &lab.receiver,
-                SMOLTCP_V4,
+                if scenario.address.is_ipv6() {
+                    SMOLTCP_V6
+                } else {
+                    SMOLTCP_V4
+                },
                 scenario.config.mtu,
                 Service::Drain,
             )
@@ -139,6 +145,17 @@ fn over_link(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
     let baseline = (observers.baseline.filter(|_| !is_inbound))
         .map(|binary| watch_with(binary, &sender))
         .transpose()?;
+    let scratch = tempfile::tempdir()?;
+    let files = Files::new(
+        observers
+            .keep
+            .unwrap_or(scratch.path())
+            .join(case.to_string()),
+    );
+    let writers = observers
+        .compare
+        .then(|| files.start(&lab, !is_smoltcp))
+        .transpose()?;
 
     let socket = sender.connect(sink)?;
     let (ending, counters) = send(&mut sender, socket, scenario)?;
@@ -155,7 +172,14 @@ fn over_link(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
     if let Some(directory) = observers.keep {
         write(&file(directory, case, "log"), &describe(&log, socket))?;
     }
+    for writer in writers.into_iter().flatten() {
+        writer.stop()?;
+    }
     let facts = Facts {
+        compared: observers
+            .compare
+            .then(|| files.compare(socket))
+            .transpose()?,
         ending,
         truth: log.truth(socket.local, socket.remote),
         delayed_ms: log.delayed(socket.local, socket.remote).as_secs_f64() * 1e3,
@@ -215,6 +239,7 @@ fn over_veth(case: &Case, scenario: &Scenario, observers: Observers) -> Result<(
         counters,
         baseline: None,
         delayed_ms: 0.0,
+        compared: None,
     };
     Ok((facts, estimate(case, &facts, &witnesses.end(true)?)?))
 }
@@ -233,7 +258,7 @@ fn estimate(case: &Case, facts: &Facts, output: &Output) -> Result<Estimate> {
         .try_fold(Estimate::default(), |sum, row| Ok(sum.and(row?)))
 }
 
-fn tcpdump(netns: &Netns, file: &Path) -> Result<Watch> {
+pub(super) fn tcpdump(netns: &Netns, file: &Path) -> Result<Watch> {
     let mut command = netns.command("tcpdump");
     command.args([
         "-Z",
@@ -277,7 +302,11 @@ impl Kept {
     pub(super) fn replay(&self, directory: &Path, capture: bool) -> Outcome {
         let replay = || {
             let failure = self.failure.as_deref().unwrap_or("its truth is unreadable");
-            let facts = self.facts.with_context(|| failure.to_owned())?;
+            let mut facts = self.facts.with_context(|| failure.to_owned())?;
+            if facts.compared.is_some() {
+                let files = Files::new(directory.join(self.case.to_string()));
+                facts.compared = Some(files.compare(facts.counters.socket)?);
+            }
             let output = read(&file(
                 directory,
                 &self.case,

@@ -81,14 +81,14 @@ fn time(command: &mut Command, runs: usize) -> Result<f64> {
 }
 
 /// By GNU time, since a child of this process would be charged with its parent's memory.
-fn peak_mb(file: &Path) -> Result<f64> {
-    let note = file.with_extension("peak");
+fn peak_mb(subcommand: &str, files: &[&Path]) -> Result<f64> {
+    let note = files[0].with_extension("peak");
     let mut command = Command::new("time");
     command
         .args(["-f", "%M", "-o"])
         .arg(&note)
         .arg(Watch::command()?.get_program());
-    time(command.args(["read", "--format=json"]).arg(file), 1)?;
+    time(command.args([subcommand, "--format=json"]).args(files), 1)?;
     Ok(fs::read_to_string(note)?.trim().parse::<f64>()? * 1024.0 / 1e6)
 }
 
@@ -100,6 +100,12 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
 
     let ours = time(
         Watch::command()?.args(["read", "--format=json"]).arg(&once),
+        7,
+    )?;
+    let both = time(
+        Watch::command()?
+            .args(["compare", "--format=json"])
+            .args([&once, &once]),
         7,
     )?;
     let tcptrace = time(Command::new("tcptrace").arg("-ln").arg(&once), 7)?;
@@ -116,11 +122,22 @@ pub(super) fn read(scale: Scale) -> Result<Vec<Line>> {
     };
     // Only now, since writing it out would disturb the timing.
     write(&capture, 10, &tenfold)?;
-    let (small, large) = (peak_mb(&once)?, peak_mb(&tenfold)?);
-    let memory = format!("{small:.1} MB, and {large:.1} MB at ten times the size");
+    let memory = |what: &str, subcommand, copies| -> Result<Line> {
+        let small = peak_mb(subcommand, &vec![&*once; copies])?;
+        let large = peak_mb(subcommand, &vec![&*tenfold; copies])?;
+        let measured = format!("{small:.1} MB, and {large:.1} MB at ten times the size");
+        Ok(Line::new(format!("{what}: peak memory"), measured)
+            .target("flat: within 25%", large <= small * 1.25))
+    };
+    let compared = format!(
+        "{both:.2} s against {ours:.2} s: {:.1} times as long",
+        both / ours
+    );
     Ok(vec![
         beside("`tcptrace -ln`", tcptrace, "twice as fast", 2.0),
-        Line::new("Reading a capture: peak memory", memory)
-            .target("flat: within 25%", large <= small * 1.25),
+        memory("Reading a capture", "read", 1)?,
+        Line::new("Comparing two captures, beside reading one", compared)
+            .target("three times as long at most", both <= 3.0 * ours),
+        memory("Comparing two captures", "compare", 2)?,
     ])
 }
