@@ -28,8 +28,9 @@ impl Alignment {
     }
 }
 
-/// The alignment of two streams that share sequence numbers, if they do.
-pub(super) fn by_numbers(a: &Stream, b: &Stream) -> Option<Alignment> {
+/// The alignment of two streams that share sequence numbers, if they do. A socket's position is known
+/// only from its first reading on, so if the two are `likely` one, they need only come near each other.
+pub(super) fn by_numbers(a: &Stream, b: &Stream, likely: bool) -> Option<Alignment> {
     let (Some(ours), Some(theirs)) = (a.bytes, b.bytes) else {
         return Some(Alignment::default());
     };
@@ -42,8 +43,13 @@ pub(super) fn by_numbers(a: &Stream, b: &Stream) -> Option<Alignment> {
     if (at_ends - unshifted(at_ends)).abs() <= FIN {
         return Some(Alignment::by(unshifted(at_ends)));
     }
-    // A socket's position is known only from its first reading on, though its counts begin earlier.
-    let slack = |stream: &Stream| if stream.socket.is_some() { NEAR } else { FIN };
+    let slack = |stream: &Stream| {
+        if likely && stream.socket.is_some() {
+            NEAR
+        } else {
+            FIN
+        }
+    };
     let lowest = (ours.start - slack(a) - theirs.end + WRAP - 1).div_euclid(WRAP);
     let highest = (ours.end + slack(b) - theirs.start).div_euclid(WRAP);
     if lowest >= highest {
@@ -65,7 +71,7 @@ pub(super) fn by_content(a: &Stream, b: &Stream) -> Option<Alignment> {
         return Some(Alignment::by(shift));
     }
     let is_alike = a.has_end && b.has_end || !a.has_data() && !b.has_data();
-    by_numbers(a, b).or_else(|| is_alike.then(|| Alignment::by(a.top() - b.top())))
+    by_numbers(a, b, true).or_else(|| is_alike.then(|| Alignment::by(a.top() - b.top())))
 }
 
 /// The shift on which several marks agree, and a third of all that both have.

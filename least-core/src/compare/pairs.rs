@@ -14,9 +14,11 @@ use super::sighting::{Fit, Sighting, rows};
 use super::stream::Stream;
 use crate::event::Open;
 use crate::report::Compared;
+use crate::units::{Offset, Span};
 
 /// Sequence numbers are looked up by blocks of two to the power of this.
-const BLOCK_BITS: u32 = 24;
+const BLOCK_BITS: u32 = 20;
+const BLOCKS: u32 = 1 << (u32::BITS - BLOCK_BITS);
 /// The most sightings with one key that are tried. Real traffic has a few.
 const MAX_CANDIDATES: usize = 4096;
 
@@ -34,7 +36,7 @@ enum Key {
     Number(u32),
     Addresses([SocketAddr; 2]),
     Signature(u64),
-    Block(u8),
+    Block(u32),
 }
 
 /// One file's sightings that await their pair, by the order in which they came.
@@ -198,22 +200,28 @@ fn bounds(sighting: &Sighting) -> impl Iterator<Item = u32> + '_ {
         .map(|offset| offset.seq().0)
 }
 
-fn addresses(sighting: &Sighting) -> Vec<Key> {
+fn ends(sighting: &Sighting) -> [SocketAddr; 2] {
     let mut ends = [sighting.open.local, sighting.open.remote];
     ends.sort_unstable();
-    vec![Key::Addresses(ends)]
+    ends
+}
+
+fn addresses(sighting: &Sighting) -> Vec<Key> {
+    vec![Key::Addresses(ends(sighting))]
 }
 
 fn signature(sighting: &Sighting) -> Vec<Key> {
     sighting.signature.map(Key::Signature).into_iter().collect()
 }
 
-/// The blocks that the shorter stream touches, and the one before for a socket's unknown start.
+/// The blocks that the streams touch.
 fn blocks(sighting: &Sighting) -> Vec<Key> {
     let spans = sighting.streams.iter().filter_map(|stream| stream.bytes);
-    let touched =
-        spans.flat_map(|it| ((it.start.0 >> BLOCK_BITS) - 1..=it.end.0 >> BLOCK_BITS).take(256));
-    touched.map(|block| Key::Block(block as u8)).collect()
+    let touched = spans
+        .flat_map(|it| (it.start.0 >> BLOCK_BITS..=it.end.0 >> BLOCK_BITS).take(BLOCKS as usize));
+    touched
+        .map(|block| Key::Block(block as u32 % BLOCKS))
+        .collect()
 }
 
 /// Tries both ways in which the streams can correspond. Addresses settle that, unless a NAT has
@@ -238,52 +246,44 @@ fn fit(a: &Sighting, b: &Sighting, rule: Rule) -> Option<Fit> {
     })
 }
 
-/// Both directions share sequence numbers.
+type StreamPair<'a> = (&'a Stream, &'a Stream);
+
+fn streams<'a>(a: &'a Sighting, b: &'a Sighting, order: [usize; 2]) -> [StreamPair<'a>; 2] {
+    [0, 1].map(|index| (&a.streams[index], &b.streams[order[index]]))
+}
+
+/// Both directions share sequence numbers. A server has many connections, so some of them overlap
+/// by chance in one direction, or come near in both.
 fn by_numbers(a: &Sighting, b: &Sighting, order: [usize; 2]) -> Option<[Alignment; 2]> {
-    let streams = [0, 1].map(|index| (&a.streams[index], &b.streams[order[index]]));
-    let is_known = |(a, b): &(&Stream, &Stream)| a.bytes.is_some() && b.bytes.is_some();
-    // Two streams that merely overlap may do so by chance, if the addresses differ as well.
-    let is_pinned = |&(a, b): &(&Stream, &Stream)| {
-        let is_start_same = a
-            .bytes
-            .zip(b.bytes)
-            .is_some_and(|(a, b)| a.start.seq() == b.start.seq());
-        is_start_same
-            || i64::from(a.top().seq().since(b.top().seq())).abs() <= FIN
-            || align::by_marks(a, b).is_some()
-    };
-    let [sent, received] = streams.map(|(a, b)| align::by_numbers(a, b));
+    let streams = streams(a, b, order);
+    let are_whole = streams.iter().all(|(a, b)| a.is_whole() && b.is_whole());
+    let is_likely = ends(a) == ends(b) && !are_whole;
+    let [sent, received] = streams.map(|(a, b)| align::by_numbers(a, b, is_likely));
     let alignments = [sent?, received?];
-    let shares_an_end = [a.open.local, a.open.remote]
-        .iter()
-        .any(|end| [b.open.local, b.open.remote].contains(end));
-    let is_likely =
-        streams.iter().all(is_known) && (shares_an_end || !a.is_socket() && !b.is_socket());
-    (is_likely || streams.iter().any(|it| is_known(it) && is_pinned(it))).then_some(alignments)
+    let is_known = |(a, b): &StreamPair| a.bytes.is_some() && b.bytes.is_some();
+    let is_fit = streams.iter().any(shares_a_bound) || streams.iter().all(is_known) && !are_whole;
+    is_fit.then_some(alignments)
+}
+
+/// Whether two streams begin or end at one sequence number.
+fn shares_a_bound(&(a, b): &StreamPair) -> bool {
+    let is_same = |a: Offset, b: Offset| i64::from(a.seq().since(b.seq())).abs() <= FIN;
+    let spans = a.bytes.zip(b.bytes);
+    spans.is_some_and(|(a, b)| is_same(a.start, b.start) || is_same(a.end, b.end))
 }
 
 /// The numbers differ, and something else shows that these are no two connections between the same
-/// ports: the handshake, the timestamps, or that both carried the same.
+/// ports: the handshake, the timestamps, or the numbers of the direction that was not shifted.
 fn by_content(a: &Sighting, b: &Sighting, order: [usize; 2]) -> Option<[Alignment; 2]> {
-    let streams = [0, 1].map(|index| (&a.streams[index], &b.streams[order[index]]));
-    let has_same_handshake = a.signature.is_some() && a.signature == b.signature;
-    let has_same_marks = streams.iter().any(|(a, b)| align::by_marks(a, b).is_some());
-    let has_other_handshake = a.signature.zip(b.signature).is_some_and(|(a, b)| a != b);
-    let carried_the_same = streams.iter().all(|(a, b)| has_carried_the_same(a, b));
-    let is_same = has_same_handshake || has_same_marks || carried_the_same && !has_other_handshake;
+    let streams = streams(a, b, order);
+    let signatures = a.signature.zip(b.signature);
+    // Only where a handshake has nothing that tells it apart must the lengths do.
+    let is_as_long = |(a, b): &StreamPair| {
+        has_first_byte(a) && has_first_byte(b) && a.bytes.map(Span::len) == b.bytes.map(Span::len)
+    };
+    let is_same = signatures.map_or(streams.iter().all(is_as_long), |(a, b)| a == b)
+        || streams.iter().any(shares_a_bound)
+        || streams.iter().any(|(a, b)| align::by_marks(a, b).is_some());
     let [sent, received] = streams.map(|(a, b)| align::by_content(a, b).filter(|_| is_same));
     Some([sent?, received?])
-}
-
-/// Whether two whole streams are as long, in bytes or else in segments.
-fn has_carried_the_same(a: &Stream, b: &Stream) -> bool {
-    if has_first_byte(a) && has_first_byte(b) {
-        return a.bytes.map(|it| it.len()) == b.bytes.map(|it| it.len());
-    }
-    let repeats = a.repeats.segments() + b.repeats.segments();
-    a.has_start
-        && b.has_start
-        && a.has_end
-        && b.has_end
-        && a.segments.abs_diff(b.segments) <= repeats
 }

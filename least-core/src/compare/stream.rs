@@ -184,6 +184,10 @@ impl Stream {
         self.bytes.get_or_insert(first.to(first)).end.locate(seq)
     }
 
+    pub(super) fn is_whole(&self) -> bool {
+        self.has_start && self.has_end
+    }
+
     pub(super) fn top(&self) -> Offset {
         self.bytes.unwrap_or_default().end
     }

@@ -492,3 +492,17 @@ fn a_recording_pairs_with_a_capture_of_either_end() {
     let receiver = || recorded(false, 11, Vec::new(), 410);
     assert_eq!(range(&row(|| sent(at(0)).end(), receiver).figures), [1; 3]);
 }
+
+#[test]
+fn sockets_whose_numbers_only_come_near_are_no_pair() {
+    // Two connections between the same ports, of which the second began a moment later.
+    let later = || {
+        let mut sighting = recorded(false, 12, Vec::new(), 410);
+        sighting.open.remote = open(5000).local;
+        for bytes in sighting.streams.iter_mut().flat_map(|it| &mut it.bytes) {
+            *bytes = (bytes.start + 50_000).to(bytes.end + 50_000);
+        }
+        sighting
+    };
+    assert_eq!(compare([vec![sender()], vec![later()]]), (Vec::new(), 2));
+}
