@@ -229,6 +229,14 @@ impl<'a> Pair<'a> {
         let receiver = self.receiver();
         let uncounted = receiver.dropped.unwrap_or(0) - receiver.dropped_after_count;
         let arrived = self.far.segments.saturating_add(uncounted);
+        // TC ingress can miss a hole, whose filler then looks like a repeat. The socket's count shows that.
+        let originals = self
+            .near
+            .segments
+            .saturating_sub(self.near.repeats.segments());
+        if self.far.socket.is_some() && originals + self.far.repeats.segments() > arrived {
+            figures.duplicates = 0;
+        }
         figures.duplicates = figures
             .duplicates
             .max(arrived.saturating_sub(self.near.segments));
@@ -311,12 +319,13 @@ impl<'a> Pair<'a> {
         let mut likely = 0;
         for retransmission in &self.sender().last_flight {
             let left_too_late = self.is_whole() && retransmission.since_open > watched_for;
-            if left_too_late
-                || !receiver.has_lingered && retransmission.verdict == Verdict::Spurious
-            {
-                likely += 1;
-            } else if !receiver.has_lingered && retransmission.verdict != Verdict::Needed {
-                doubtful += 1;
+            let may_be_unseen = left_too_late || !receiver.has_lingered;
+            match retransmission.verdict {
+                Verdict::Spurious if may_be_unseen => likely += 1,
+                // A lost handshake ACK delays the receiver's open, and so makes its life seem shorter.
+                Verdict::Needed if left_too_late => doubtful += 1,
+                Verdict::NeedlessAndLost if may_be_unseen => doubtful += 1,
+                _ => {}
             }
         }
         self.widen(figures, Warning::AfterClose, likely + doubtful, 0);

@@ -460,7 +460,7 @@ fn a_retransmission_that_finds_the_socket_closed_is_not_proven_lost() {
     let figures = row(sender, || recorded(false, 10, Vec::new(), 210)).figures;
     assert_eq!(
         (range(&figures), warnings(&figures)),
-        ([1, 1, 2], vec![Warning::AfterClose])
+        ([1, 2, 2], vec![Warning::AfterClose])
     );
 }
 
@@ -477,6 +477,9 @@ fn a_socket_shows_the_paths_duplicate_by_its_bytes() {
     })
     .figures;
     assert_eq!((range(&figures), figures.duplicates), ([2; 3], 1));
+    // The socket has counted no segment twice, so the source had missed a hole.
+    let receiver = || recorded(false, 10, vec![(1, Kind::Arrival(again))], 410);
+    assert_eq!(row(sender, receiver).figures.duplicates, 0);
 }
 
 #[test]
