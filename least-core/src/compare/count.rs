@@ -17,7 +17,7 @@ use crate::units::{Offset, Span};
 
 /// A packet that has not come this long after it was due is not on its way.
 const SETTLED: Duration = Duration::from_secs(1);
-/// Lie before and after any byte, and leave room to add a flight.
+/// Stream offsets below and above every real one, with room to add a flight without overflow.
 const BEFORE_ALL: Offset = Offset(i64::MIN / 4);
 const AFTER_ALL: Offset = Offset(i64::MAX / 4);
 
@@ -193,7 +193,8 @@ impl<'a> Pair<'a> {
         self.far.socket.is_some() && !self.far.warnings.is_empty()
     }
 
-    /// Adds the originals that never came. They may have been small, and so more.
+    /// Adds the originals that a dead path never delivered. They are counted as full segments, so
+    /// `lost_max` leaves room for smaller ones.
     fn add_undelivered(&self, figures: &mut ComparedFigures) {
         let Some(acked) = self.near.acked.filter(|_| self.is_dead) else {
             return;
@@ -251,7 +252,7 @@ impl<'a> Pair<'a> {
         }
     }
 
-    /// Allows for what makes a count by repeats rough.
+    /// Widens the range for missed packets, missing records, resegmented data and a guessed MSS.
     fn allow_for_what_was_missed(&self, figures: &mut ComparedFigures) {
         // A repeat that the far file missed looks like a loss, and one that the near file missed hides one.
         let [near_missed, far_missed] = self.missed();

@@ -272,12 +272,12 @@ fn shares_a_bound(&(a, b): &StreamPair) -> bool {
     spans.is_some_and(|(a, b)| is_same(a.start, b.start) || is_same(a.end, b.end))
 }
 
-/// The numbers differ, and something else shows that these are no two connections between the same
-/// ports: the handshake, the timestamps, or the numbers of the direction that was not shifted.
+/// Pairs two sightings whose sequence numbers a firewall has shifted. Ports are reused, so they must
+/// also share the handshake, TCP timestamps, or the sequence numbers of one direction.
 fn by_content(a: &Sighting, b: &Sighting, order: [usize; 2]) -> Option<[Alignment; 2]> {
     let streams = streams(a, b, order);
     let signatures = a.signature.zip(b.signature);
-    // Only where a handshake has nothing that tells it apart must the lengths do.
+    // If a handshake has no signature, both streams must have the same length in bytes instead.
     let is_as_long = |(a, b): &StreamPair| {
         has_first_byte(a) && has_first_byte(b) && a.bytes.map(Span::len) == b.bytes.map(Span::len)
     };

@@ -52,7 +52,7 @@ pub(super) struct Connection {
     /// Whether it has data that the peer has yet to acknowledge.
     pub(super) is_sending: bool,
     pub(super) is_closed: bool,
-    /// It has had no snapshot yet.
+    /// No snapshot has yet shown that the connection is older than the watch.
     is_new: bool,
     /// The sweeps that have gone by since its last snapshot.
     pub(super) missed_sweeps: u8,

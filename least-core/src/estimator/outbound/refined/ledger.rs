@@ -57,7 +57,8 @@ pub(crate) struct Retransmission {
     pub(super) redundant: Option<Evidence>,
     /// Before this was sent, later data had arrived without the previous transmission.
     pub(super) follows_hole: bool,
-    /// It left so soon that it may [race](super::flights) an original which is only just late.
+    /// The retransmission left before DupThresh later segments were SACKed, so it may
+    /// [race](super::flights) an original which is only just late.
     pub(super) may_be_race: bool,
     /// The retransmission was redundant, and no ACK was lost where its D-SACK was due.
     pub(super) was_awaited: bool,
